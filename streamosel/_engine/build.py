@@ -21,9 +21,10 @@ from streamosel._engine.run import next_size
 from streamosel._engine.workspace import checkpoint_seconds
 from streamosel._errors import InputError, warn
 from streamosel._store import blocks, layout
-from streamosel._store.cocycle import Cocycle, description_of
+from streamosel._store.cocycle import Cocycle, description_of, store_of
 from streamosel._store.commit import APPEND_JOURNAL, cocycle_root, tidy
 from streamosel._store.description import Description
+from streamosel._store.guard import spare_inputs
 from streamosel._store.inputs import open_cocycle, refuse_lone_matrix
 from streamosel._store.location import Location, PathLike, locate
 from streamosel._store.lock import locked
@@ -58,7 +59,10 @@ def write_cocycle(
     overwrite
         Replace an existing store. That one stays whole until the new one is complete.
     """
-    described = description_of(matrices) if isinstance(matrices, Cocycle) else Description()
+    described = Description()
+    if isinstance(matrices, Cocycle):
+        spare_inputs([path], [store_of(matrices)])
+        described = description_of(matrices)
     changes: dict[str, Any] = {"provenance": {"source": "write_cocycle"}}
     if dt is not None:
         changes["dt"] = dt

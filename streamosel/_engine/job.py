@@ -21,12 +21,12 @@ from streamosel._engine.workspace import LostCheckpointError, Workspace
 from streamosel._errors import ConvergenceError, InputError, warn, whole_number
 from streamosel._store import layout
 from streamosel._store.arrays import Array
-from streamosel._store.cocycle import Cocycle, description_of, fingerprint
+from streamosel._store.cocycle import Cocycle, description_of, fingerprint, store_of
+from streamosel._store.guard import spare_inputs
 from streamosel._store.location import Location, PathLike, locate
 from streamosel._store.output import WORK, Output, claim
-from streamosel._store.remote import RemoteLocation
 from streamosel._store.results import Result, open_result, stored_arrays
-from streamosel._store.sources import HeldMatrices, StoredMatrices
+from streamosel._store.sources import HeldMatrices
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,19 +55,13 @@ def stream_of(cocycle: Cocycle) -> Stream:
     return Stream(cocycle._source, cocycle._steps)
 
 
-def _store_of(cocycle: Cocycle) -> Location | None:
-    return cocycle._source.location if isinstance(cocycle._source, StoredMatrices) else None
-
-
 def scratch_beside(cocycle: Cocycle, tag: str) -> Location:
     """A hidden place that workers are likely to see: by the cocycle's store, if writable."""
     if chosen := os.environ.get("STREAMOSEL_SCRATCH"):
         return locate(chosen) / f"streamosel-{tag}"
-    store = _store_of(cocycle)
-    if store and (
-        isinstance(store, RemoteLocation) or os.access(os.path.dirname(store.path), os.W_OK)
-    ):
-        return store.beside(f".{{}}.{tag}")
+    store = store_of(cocycle)
+    if store and (hidden := store.beside(f".{{}}.{tag}")).is_writable():
+        return hidden
     return locate(tempfile.gettempdir()) / f"streamosel-{tag}"
 
 
@@ -133,7 +127,7 @@ def _running(
     landmark: Location | None,
 ) -> Iterator[Run]:
     """`landmark` is a file that a worker must see if it shares the workspace."""
-    store, stop = _store_of(cocycle), threading.Event()
+    store, stop = store_of(cocycle), threading.Event()
     landmarks = [file for file in (store and store / layout.METADATA, landmark) if file]
     stream = stream_of(cocycle)
     helpers = max(plan.threads, budget.READ_AHEAD) if is_remote(stream) else plan.threads - 1
@@ -164,9 +158,7 @@ class _Job:
         return dataset
 
     def to_store(self, place: Location) -> "xr.Dataset":
-        store = _store_of(self.cocycle)
-        if store and (place.holds(store) or store.holds(place)):
-            raise InputError(f"The output {place} would overlap the input {store}. Choose another.")
+        spare_inputs([place], [store_of(self.cocycle)])
         request = {
             **self.options,
             "cocycle": fingerprint(self.cocycle),

@@ -1,5 +1,6 @@
 """Lets commands resume even when the user names no output."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ from streamosel._engine.job import scratch_beside
 from streamosel._store import layout
 from streamosel._store.cocycle import fingerprint
 from streamosel._store.inputs import open_cocycle
-from streamosel._store.lock import BusyError
+from streamosel._store.lock import BusyError, locked
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,4 +33,5 @@ def solve_and_report(
     except BusyError:
         return report(solver(cocycle, **options, **keywords))
     report(result)
-    hidden.remove()
+    with contextlib.suppress(BusyError), locked(hidden):  # another run may have taken it up
+        hidden.remove()

@@ -11,6 +11,7 @@ from streamosel._errors import InputError
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
+from streamosel._store.location import Location
 from streamosel._store.slabs import Slab
 from streamosel._store.sources import Operators, Source, StoredMatrices
 
@@ -103,6 +104,10 @@ class Cocycle:
 
     def __repr__(self) -> str:
         return f"<Cocycle of {len(self)} matrices, {self.dim} x {self.dim}, dt={self.dt:g}>"
+
+
+def store_of(cocycle: Cocycle) -> Location | None:
+    return getattr(cocycle._source, "location", None)
 
 
 def description_of(cocycle: Cocycle) -> Description:

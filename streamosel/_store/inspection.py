@@ -65,7 +65,7 @@ def verify(path: PathLike) -> dict[str, Any]:
 
 
 def _metadata_damage(node: Location, expected: dict[str, Any], steps: range) -> Iterator[_Damage]:
-    if layout.read_json(node / layout.METADATA) != expected:
+    if layout.as_written(layout.read_json(node / layout.METADATA)) != expected:
         yield f"{node / layout.METADATA} is missing or changed", steps
 
 

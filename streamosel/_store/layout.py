@@ -17,6 +17,7 @@ from streamosel._store.location import Location
 FORMAT = 1
 METADATA = "zarr.json"
 JOURNAL = "unfinished.json"
+_LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
 def as_bytes(array: np.ndarray) -> np.ndarray:
@@ -83,7 +84,7 @@ def array_metadata(
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         # Other tools read a missing chunk as this value, so it must not pass for data.
         "fill_value": {"f": "NaN", "i": -1, "b": False}[dtype[0]],
-        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+        "codecs": [_LITTLE_ENDIAN, {"name": "crc32c"}],
         "dimension_names": list(dims),
         "attributes": attributes or {},
     }
@@ -91,6 +92,20 @@ def array_metadata(
 
 def group_metadata(attributes: dict[str, Any] | None = None) -> dict[str, Any]:
     return {"zarr_format": 3, "node_type": "group", "attributes": attributes or {}}
+
+
+def as_written(node: Any) -> Any:
+    """A node's metadata without the respellings of `zarr.consolidate_metadata`."""
+    if not isinstance(node, dict):
+        return node
+    node = {key: value for key, value in node.items() if key != "consolidated_metadata"}
+    if node.get("storage_transformers") == []:
+        del node["storage_transformers"]
+    codecs = node.get("codecs")
+    single_bytes = node.get("data_type") in ("bool", "int8", "uint8")
+    if single_bytes and isinstance(codecs, list) and codecs[:1] == [{"name": "bytes"}]:
+        node["codecs"] = [_LITTLE_ENDIAN, *codecs[1:]]
+    return node
 
 
 def write_metadata(node: Location, metadata: dict[str, Any], durable: bool = False) -> Location:

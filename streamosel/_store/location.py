@@ -5,10 +5,10 @@ import os
 import shutil
 import uuid
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Location:
     """A place on the local file system."""
 
     path: str
+    is_local: ClassVar[bool] = True
 
     def __str__(self) -> str:
         return self.path
@@ -48,6 +49,16 @@ class Location:
 
     def names(self) -> list[str]:
         return os.listdir(self.path) if os.path.isdir(self.path) else []
+
+    def files(self) -> Iterator[str]:
+        """The relative paths of all the files and links in this folder, at any depth."""
+        for top, folders, names in os.walk(self.path):
+            links = [name for name in folders if os.path.islink(f"{top}/{name}")]
+            yield from (f"{top}/{name}"[len(self.path) + 1 :] for name in names + links)
+
+    def is_writable(self) -> bool:
+        """Whether something new could be made under this name."""
+        return os.access(os.path.dirname(self.path), os.W_OK)
 
     def read(self) -> bytes:
         with open(self.path, "rb") as file:
@@ -82,6 +93,15 @@ class Location:
         if durable:
             _fsync(folder)
 
+    def create(self, content: bytes) -> bool:
+        """Write the file unless it exists. Of writers that try together, one succeeds."""
+        try:
+            with open(self.path, "xb", buffering=0) as file:
+                file.write(content)
+        except FileExistsError:
+            return False
+        return True
+
     def sync(self, files: Sequence["Location"]) -> None:
         """Make these files durable, with the folders between them and this one."""
         folders = set()
@@ -93,7 +113,7 @@ class Location:
 
     def remove(self) -> None:
         with contextlib.suppress(FileNotFoundError):
-            if os.path.isdir(self.path):
+            if os.path.isdir(self.path) and not os.path.islink(self.path):
                 shutil.rmtree(self.path)
             else:
                 os.unlink(self.path)

@@ -1,4 +1,8 @@
-"""One writer to an output. The lock of a writer that has died does not count."""
+"""One writer to an output. The lock of a writer that has died does not count.
+
+The lock is a lease: a file that only one writer can create, and that its holder keeps renewing.
+`flock` is taken too, since it refuses at once, but on some shared file systems it sees one node.
+"""
 
 import contextlib
 import errno
@@ -17,9 +21,9 @@ import psutil
 from streamosel._errors import InputError, RunError, StreamoselError, warn
 from streamosel._store.layout import read_json
 from streamosel._store.location import Location
-from streamosel._store.remote import RemoteLocation
 
 _RENEW_SECONDS, _EXPIRY_SECONDS = 10, 60
+_SIGNING_SECONDS = 2  # for which a new lease may be blank
 
 
 class BusyError(InputError):
@@ -31,45 +35,118 @@ class BusyError(InputError):
 
 @contextlib.contextmanager
 def locked(output: Location) -> Iterator[Callable[[], None]]:
-    """Yields a function that raises if the lock was lost, as a stalled writer's lease can be."""
-    file = output.beside(".{}.lock")
-    descriptor = None if isinstance(file, RemoteLocation) else _flock(file, output)
-    if descriptor is None:
-        with _leased(output.beside(".{}.lease"), output) as confirm:
-            yield confirm
-        return
-    try:
-        yield lambda: None
-    finally:
-        file.remove()
-        os.close(descriptor)
-
-
-def _flock(file: Location, output: Location) -> int | None:
-    """The kernel frees this lock when its holder dies. None if the file system has no locks."""
-    while True:
+    """Yields a function that raises if the lock was lost, as a stalled writer's can be."""
+    file, lease = output.beside(".{}.lock"), _Lease(output.beside(".{}.lease"), output)
+    with contextlib.ExitStack() as stack:
         try:
-            os.makedirs(os.path.dirname(file.path), exist_ok=True)
-            descriptor = os.open(file.path, os.O_RDWR | os.O_CREAT, 0o666)
+            flocked = output.is_local and _flock(file, output, stack)
+            stack.enter_context(lease.held())
         except OSError as error:
-            if error.errno == errno.ENOSPC:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise
             raise InputError(
                 f"Cannot write {output}: {error.strerror}. Choose another place."
             ) from None
         try:
+            yield lease.confirm
+        finally:
+            if flocked and lease.is_mine():
+                file.remove()
+
+
+def _flock(file: Location, output: Location, stack: contextlib.ExitStack) -> bool:
+    """Lock until the stack closes. True unless the file may be another writer's."""
+    os.makedirs(os.path.dirname(file.path), exist_ok=True)
+    while True:
+        new = not file.exists()
+        descriptor = os.open(file.path, os.O_RDWR | os.O_CREAT, 0o666)
+        stack.callback(os.close, descriptor)
+        try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            os.close(descriptor)
-            if isinstance(error, BlockingIOError):
-                raise BusyError(output) from None
-            file.remove()
-            return None
+        except BlockingIOError:
+            raise BusyError(output) from None
+        except OSError:  # this file system has no locks
+            return new
         # The last holder may have removed the file after we opened it.
         with contextlib.suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(descriptor), os.stat(file.path)):
-                return descriptor
-        os.close(descriptor)
+                return True
+
+
+class _Lease:
+    def __init__(self, file: Location, output: Location) -> None:
+        self.file, self.output = file, output
+        self._holder = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}
+
+    def _signed(self) -> bytes:
+        return json.dumps({**self._holder, "renewed": time.time()}).encode()
+
+    def _read(self) -> dict[str, Any]:
+        lease = read_json(self.file)
+        whole = isinstance(lease, dict) and {"machine", "pid", "renewed"} <= set(lease)
+        return lease if whole else {}
+
+    def is_mine(self) -> bool:
+        return self._read().get("token") == self._holder["token"]
+
+    def confirm(self) -> None:
+        if not self.is_mine():
+            raise RunError(f"Another run has taken over {self.output}, so this one has stopped.")
+
+    @contextlib.contextmanager
+    def held(self) -> Iterator[None]:
+        released = threading.Event()
+        keeper = threading.Thread(target=self._keep, args=[released], daemon=True)
+        try:
+            self._take()
+            keeper.start()
+            yield
+        finally:
+            released.set()
+            if keeper.is_alive():
+                keeper.join()
+            with contextlib.suppress(OSError, StreamoselError):  # it will run out by itself
+                if self.is_mine():
+                    self.file.remove()
+
+    def _keep(self, released: threading.Event) -> None:
+        while not released.wait(_RENEW_SECONDS):
+            with contextlib.suppress(OSError, StreamoselError):
+                if self.is_mine():
+                    self.file.write([self._signed()], durable=False)
+
+    def _take(self) -> None:
+        while not self.file.create(self._signed()):
+            if not self._is_abandoned(found := self._read()):
+                continue
+            # Several writers may find it so. A second lease lets one at a time look again.
+            with _Lease(self.file.beside("{}+"), self.output).held():
+                if self.file.exists() and self._read() == found:
+                    self.file.write([self._signed()], durable=False)
+                    return
+
+    def _is_abandoned(self, found: dict[str, Any]) -> bool:
+        """A holder elsewhere is watched: if it lives it soon renews. False if it has let go."""
+        left: float = _SIGNING_SECONDS
+        if found:
+            left = min(found["renewed"] + _EXPIRY_SECONDS - time.time(), _EXPIRY_SECONDS)
+            if found["machine"] == _machine():
+                if _is_running(found["pid"], renewing=left > 0):
+                    raise BusyError(self.output)
+                return True
+            if left > 0:
+                warn(
+                    f"A run elsewhere was writing {self.output}. "
+                    f"Waiting up to {left:.0f} s to see if it ended."
+                )
+        deadline = time.monotonic() + left
+        while self.file.exists():
+            if (latest := self._read()) and latest != found:
+                raise BusyError(self.output)
+            if time.monotonic() > deadline:
+                return True
+            time.sleep(_RENEW_SECONDS / 20)
+        return False
 
 
 def _machine() -> str:
@@ -79,77 +156,10 @@ def _machine() -> str:
     return socket.gethostname()
 
 
-def _is_running(pid: int) -> bool:
+def _is_running(pid: int, renewing: bool) -> bool:
+    """A process that does not renew has only inherited the number, unless it is suspended."""
     try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        status = psutil.Process(pid).status()
     except psutil.NoSuchProcess:
         return False
-
-
-def _read_lease(file: Location) -> dict[str, Any] | None:
-    lease = read_json(file)
-    return (
-        lease if isinstance(lease, dict) and {"machine", "pid", "renewed"} <= set(lease) else None
-    )
-
-
-def _wait_until_free(file: Location, output: Location) -> None:
-    """A holder elsewhere is watched: if it lives it soon renews, and if not its lease runs out."""
-    if (lease := _read_lease(file)) is None:
-        return
-    left = min(lease["renewed"] + _EXPIRY_SECONDS - time.time(), _EXPIRY_SECONDS)
-    if lease["machine"] == _machine():
-        if left > 0 and _is_running(lease["pid"]):
-            raise BusyError(output)
-        return
-    if left > 0:
-        warn(
-            f"A run elsewhere was writing {output}. Waiting up to {left:.0f} s to see if it ended."
-        )
-    deadline = time.monotonic() + left
-    while time.monotonic() < deadline:
-        time.sleep(_RENEW_SECONDS / 10)
-        if (latest := _read_lease(file)) is None:
-            return
-        if latest != lease:
-            raise BusyError(output)
-
-
-@contextlib.contextmanager
-def _leased(file: Location, output: Location) -> Iterator[Callable[[], None]]:
-    mine = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}
-    released = threading.Event()
-
-    def renew() -> None:
-        file.write([json.dumps({**mine, "renewed": time.time()}).encode()])
-
-    def is_mine() -> bool:
-        return (_read_lease(file) or {}).get("token") == mine["token"]
-
-    def confirm() -> None:
-        if not is_mine():
-            raise RunError(f"Another run has taken over {output}, so this one has stopped.")
-
-    def keep() -> None:
-        while not released.wait(_RENEW_SECONDS):
-            with contextlib.suppress(OSError, StreamoselError):
-                if is_mine():
-                    renew()
-
-    _wait_until_free(file, output)
-    began = time.monotonic()
-    renew()
-    # Of writers that start together, the last to sign wins. Let the others' signatures land.
-    time.sleep(min(2 * (time.monotonic() - began), 1))
-    if not is_mine():
-        raise BusyError(output)
-    keeper = threading.Thread(target=keep, daemon=True)
-    keeper.start()
-    try:
-        yield confirm
-    finally:
-        released.set()
-        keeper.join()
-        with contextlib.suppress(OSError, StreamoselError):  # it will run out by itself
-            if is_mine():
-                file.remove()
+    return status == psutil.STATUS_STOPPED or (renewing and status != psutil.STATUS_ZOMBIE)

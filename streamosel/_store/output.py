@@ -13,9 +13,9 @@ from typing import Any
 
 from streamosel._errors import DamageError, InputError
 from streamosel._store import layout
+from streamosel._store.guard import check_store_path, foreign_file, spare_foreign_files
 from streamosel._store.location import TEMPORARY, Location
 from streamosel._store.lock import locked
-from streamosel._store.remote import RemoteLocation
 
 WORK = "checkpoints"
 _NEXT, _OLD = "{}.replacement", ".{}.replaced"
@@ -62,7 +62,9 @@ class Output:
 
     def give_up(self, keep: bool = True) -> None:
         """After an error: keep committed work for the same request, and yield to any other."""
-        if keep and self.journal.progress and self.building == self.final:
+        self.journal.confirm_lock()
+        worth_keeping = keep and self.journal.progress and self.building == self.final
+        if worth_keeping or foreign_file(self.building):
             self.journal.failed = True
             self.journal.save()
         else:
@@ -74,8 +76,9 @@ def _settle(final: Location) -> None:
     """Finish whatever follows a commit. A kill may interrupt this anywhere."""
     successor, old = final.beside(_NEXT), final.beside(_OLD)
     if layout.committed_attributes(successor) and (successor / layout.JOURNAL).exists():
+        spare_foreign_files(final)
         old.remove()
-        if isinstance(final, RemoteLocation):
+        if not final.is_local:
             (successor / WORK).remove()  # or it would be copied
             final.remove()
         elif final.exists():
@@ -98,6 +101,7 @@ def remove_temporaries(store: Location) -> None:
 
 def _clear(store: Location) -> None:
     """Empty an unfinished store. The journal stays, as the proof that the folder is ours."""
+    spare_foreign_files(store)
     Journal(store / layout.JOURNAL, None, failed=True).save()
     for name in store.names():
         if name != layout.JOURNAL:
@@ -148,6 +152,7 @@ def claim(
     this request without `overwrite`.
     """
     request = json.loads(layout.canonical(request))
+    check_store_path(final)
 
     def is_done(record: dict[str, Any] | None) -> bool:
         return bool(record and request and not overwrite and record["request"] == request)
@@ -165,6 +170,8 @@ def claim(
         predecessor = record if record and not overwrite and extends(record) else None
         if record is not None and not (overwrite or predecessor):
             raise _made_otherwise(final, record["request"], request)
+        if record is not None:
+            spare_foreign_files(final)
         building = final if record is None else final.beside(_NEXT)
         journal = _journal_for(building, request, overwrite or record is not None)
         journal.confirm_lock = confirm_lock

@@ -1,6 +1,8 @@
 """A file or folder in an object store, where there is no renaming and no locking."""
 
 import contextlib
+import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,6 +18,8 @@ _REQUESTS_AT_ONCE = 8
 
 class RemoteLocation(Location):
     """Reached through fsspec, as Zarr reaches it. Names are never taken as patterns."""
+
+    is_local = False
 
     @contextlib.contextmanager
     def _files(self) -> Iterator[Any]:
@@ -40,6 +44,8 @@ class RemoteLocation(Location):
 
     def _explained(self, error: Exception) -> StreamoselError:
         kind = type(error).__name__
+        if self._is_on_the_web:
+            return RunError(f"Cannot reach {self}: {error}. Check the address and the network.")
         if _is_missing_bucket(error) or kind == "ParamValidationError":
             return InputError(f"The bucket of {self} does not exist. Check its name, or create it.")
         if isinstance(error, PermissionError) or "Credential" in kind or "Profile" in kind:
@@ -51,6 +57,10 @@ class RemoteLocation(Location):
             f"Cannot reach {self}: {error}. Check the network and AWS_ENDPOINT_URL; "
             "the same command then resumes."
         )
+
+    @property
+    def _is_on_the_web(self) -> bool:
+        return self.path.startswith(("http://", "https://"))
 
     def beside(self, pattern: str) -> Location:
         if "/" not in self.path.partition("://")[2]:
@@ -74,6 +84,25 @@ class RemoteLocation(Location):
             inside = self._relative(files, files.ls(self.path, detail=False))
             return [name.rstrip("/") for name in inside if name]
         return []
+
+    def files(self) -> Iterator[str]:
+        with contextlib.suppress(FileNotFoundError), self._files() as files:
+            inside = self._relative(files, files.find(self.path))
+            # A console marks a folder with an empty object.
+            return (name for name in inside if name and not name.endswith("/"))
+        return iter(())
+
+    def is_writable(self) -> bool:
+        """Only trying tells."""
+        if self._is_on_the_web:
+            return False
+        probe = self.beside(f"{{}}.{uuid.uuid4().hex}")
+        try:
+            probe.write([b""])
+            probe.remove()
+        except StreamoselError:
+            return False
+        return True
 
     def _relative(self, files: Any, keys: Iterable[str]) -> list[str]:
         root = f"{files._strip_protocol(self.path)}/"
@@ -101,6 +130,23 @@ class RemoteLocation(Location):
         content = b"".join(parts)
         with self._files() as files:
             files.pipe_file(self.path, content)
+
+    def create(self, content: bytes) -> bool:
+        began = time.monotonic()
+        if self.exists():
+            return False
+        try:
+            with self._files() as files:
+                files.pipe_file(self.path, content, mode="create")
+        except StreamoselError:  # another was quicker, or the server has no conditional writes
+            if self.exists():
+                return False
+            self.write([content])
+        # Without them the last writer wins, so let the others' writes land.
+        time.sleep(min(2 * (time.monotonic() - began), 1))
+        with contextlib.suppress(FileNotFoundError):
+            return self.read() == content
+        return False
 
     def sync(self, files: Sequence[Location]) -> None:
         """An object is durable once it has been put."""
@@ -136,9 +182,15 @@ class RemoteLocation(Location):
 
 class _RemoteReader(Reader):
     location: RemoteLocation
+    _whole: memoryview | None = None  # from a server that ignores ranges, fetched only once
 
     def read_into(self, view: memoryview, offset: int) -> int:
-        found = self.location.read_range(offset, offset + len(view)) if len(view) else b""
+        if not len(view):
+            return 0
+        stop = offset + len(view)
+        found = self._whole or memoryview(self.location.read_range(offset, stop))
+        if self._whole or len(found) > len(view):
+            self._whole, found = found, found[offset:stop]
         view[: len(found)] = found
         return len(found)
 

@@ -117,7 +117,8 @@ def stored_arrays(store: Location) -> dict[str, Array]:
             f"{store} holds a cocycle. Give a result, as made by `streamosel vectors`."
         )
     root = layout.read_json(store / layout.METADATA)
-    nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    nodes = {name: layout.as_written(node) for name, node in listed.items()}
     intact = all(
         root["attributes"].get(key) == value for key, value in record["attributes"].items()
     )
@@ -141,4 +142,6 @@ def open_result(path: PathLike | Location) -> "xr.Dataset":
 
     store = locate(path)
     stored_arrays(store)
-    return xr.open_zarr(StrictStore(store.zarr_store()), consolidated=True, zarr_format=3)
+    result = xr.open_zarr(StrictStore(store.zarr_store()), consolidated=True, zarr_format=3)
+    result.encoding["source"] = store.path
+    return result

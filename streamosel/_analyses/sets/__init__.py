@@ -17,6 +17,7 @@ from streamosel._engine.run import Run
 from streamosel._errors import InputError, whole_number
 from streamosel._methods.options import one_of
 from streamosel._store.arrays import Array
+from streamosel._store.cocycle import store_of
 from streamosel._store.inputs import as_cocycle
 from streamosel._store.location import PathLike
 from streamosel._store.results import Result
@@ -87,7 +88,7 @@ def coherent_sets(
         n = whole_number(f"n, the number of sets among {cocycle.dim} states,", n, 1, cocycle.dim)
     one_of("method", method, METHODS)
     window = None if window is None else whole_number("window", window)
-    table = None if csv is None else check_table_path(csv)
+    table = None if csv is None else check_table_path(csv, store_of(cocycle), out)
     setting = Setting(out, overwrite, memory, client, seed, progress)
 
     k = n or min(_MOST_SUGGESTED + 1, cocycle.dim)

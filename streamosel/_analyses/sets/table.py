@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from streamosel._errors import InputError
 from streamosel._store.grid import Grid
+from streamosel._store.guard import replacing, spare_inputs
 from streamosel._store.location import PathLike
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 _TIMES_PER_READ = 4096
 
 
-def check_table_path(path: PathLike) -> Path:
+def check_table_path(path: PathLike, *stores: object) -> Path:
     """Before the run, so that a slip in the name costs nothing."""
     if (
         not isinstance(path, str | os.PathLike)
@@ -24,6 +25,7 @@ def check_table_path(path: PathLike) -> Path:
         or Path(path).expanduser().is_dir()
     ):
         raise InputError(f"csv must name a local file, such as sets.csv, not {path!r}.")
+    spare_inputs([path], stores)
     return Path(path).expanduser()
 
 
@@ -43,10 +45,6 @@ def write_table(result: "xr.Dataset", path: Path) -> None:
         "area",
         *(f"centre_{a.name}" for a in (grid.axes if grid else ())),
     ]
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("w", newline="") as file:
-            for i, rows in enumerate(table_parts(result, columns)):
-                rows.to_csv(file, header=not i, index=False)
-    except OSError as error:
-        raise InputError(f"Cannot write the table {path}: {error.strerror or error}.") from error
+    with replacing(path, "table") as draft, draft.open("w", newline="") as file:
+        for i, rows in enumerate(table_parts(result, columns)):
+            rows.to_csv(file, header=not i, index=False)

@@ -14,6 +14,7 @@ from streamosel._sources.readers.ordering import input_paths, natural_order
 from streamosel._sources.readers.plan import make_plan
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.description import Description
+from streamosel._store.guard import check_store_path
 from streamosel._store.inputs import open_cocycle
 from streamosel._store.layout import canonical, sha256
 from streamosel._store.location import PathLike
@@ -76,6 +77,7 @@ def import_matrices(
     if append and (timing.t0 or timing.dt not in (1, open_cocycle(out).dt)):
         raise InputError(f"Appended matrices take their times from {out}. Leave out dt and t0.")
     paths = input_paths(files, out)
+    check_store_path(out, [] if append else paths)
     if not keep_order:
         paths = natural_order(paths)
     identity = {"files": file_identities(paths), "dt": timing.dt, "t0": timing.t0}

@@ -15,6 +15,7 @@ from streamosel._sources.ulam.trajectories import trajectory_identity, trajector
 from streamosel._sources.ulam.velocities import velocity_recipe
 from streamosel._store import layout
 from streamosel._store.cocycle import Cocycle
+from streamosel._store.guard import check_store_path
 from streamosel._store.inputs import open_cocycle
 from streamosel._store.location import PathLike, locate
 
@@ -96,6 +97,7 @@ def ulam(
     """
     options = Options(**{k: v for k, v in locals().items() if k in Options.__dataclass_fields__})
     paths = input_paths(files)
+    check_store_path(out, paths)
     how: dict[str, Any] = {
         "overwrite": overwrite,
         "memory": memory,
