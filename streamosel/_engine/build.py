@@ -26,6 +26,7 @@ from streamosel._store.commit import APPEND_JOURNAL, cocycle_root, tidy
 from streamosel._store.description import Description
 from streamosel._store.guard import spare_inputs
 from streamosel._store.inputs import open_cocycle, refuse_lone_matrix
+from streamosel._store.joining import with_tail_joined
 from streamosel._store.location import Location, PathLike, locate
 from streamosel._store.lock import locked
 from streamosel._store.output import Journal, claim
@@ -106,6 +107,11 @@ def _recipe_of(matrices: Any, description: Description) -> Recipe:
     return Recipe(None, lambda start, stop: matrices, description, length)
 
 
+def build_needs(working_bytes: int, advice: str = "") -> budget.Needs:
+    """Of a whole build, so that a source that checks early names a figure that will do."""
+    return budget.Needs(working_bytes + blocks.BLOCK_BYTES + 4 * SLAB_BYTES, advice=advice)
+
+
 def build_cocycle(
     path: PathLike,
     recipe: Recipe,
@@ -119,8 +125,7 @@ def build_cocycle(
     """Make the store that a recipe describes, or with `append` add its matrices to one."""
     place = locate(path)
     client = client if recipe.independent else None
-    needs = budget.Needs(recipe.working_bytes + blocks.BLOCK_BYTES + 4 * SLAB_BYTES)
-    plan = budget.plan(needs, memory, worker_threads(client))
+    plan = budget.plan(build_needs(recipe.working_bytes), memory, worker_threads(client))
     build = partial(_Build, recipe, plan, client, Progress(progress))
     with clean_endings():
         if append and overwrite:
@@ -154,8 +159,9 @@ def _create(
             raise
         provenance = {**recipe.description.provenance, "streamosel": __version__}
         description = replace(recipe.description, provenance=provenance)
+        output.journal.confirm_lock()
         tidy(output.building, written)
-        output.commit(cocycle_root(output.building, description, dim, written, request))
+        output.commit(cocycle_root(output.building, description, dim, written, request=request))
     _check_orientation(open_cocycle(place.path), recipe, 0)
 
 
@@ -176,12 +182,16 @@ def _append(place: Location, recipe: Recipe, build: Callable[..., "_Build"]) -> 
         try:
             dim, written = build(place, journal, old.length, old.dim).finish()
         except InputError:
+            confirm()
             tidy(place, old.blocks)
             raise
-        root = cocycle_root(place, old.description, dim, old.blocks + written, request)
+        listed = with_tail_joined(place, old.blocks + written, dim, old.joined_from)
+        facts = {"request": request, "joined_from": old.joined_from}
+        root = cocycle_root(place, old.description, dim, listed, **facts)
         confirm()
         layout.write_metadata(place, root, durable=True)
-        tidy(place, old.blocks + written)
+        confirm()
+        tidy(place, listed)
     _check_orientation(open_cocycle(place.path), recipe, old.length)
 
 

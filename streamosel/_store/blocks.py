@@ -1,5 +1,6 @@
 """Blocks: immutable Zarr groups, each an anndata-style CSR matrix made of consecutive slabs."""
 
+import errno
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from streamosel._store.location import Location
 from streamosel._store.slabs import Slab, banded_step, csr_bytes, in_batches
 
 BLOCK_BYTES = 64 << 20
+GROWTH = 8  # how many times larger a block is than each of those that were joined into it
 ARRAYS = {"indptr": "int64", "indices": "int32", "data": "float64"}
 
 
@@ -26,6 +28,19 @@ class Block(NamedTuple):
     entries: int
     digest: int  # of the entries, whatever their grouping
     total: float  # the sum of the entries
+
+    @property
+    def extent(self) -> range:
+        return range(self.first_row, self.first_row + self.rows)
+
+    @property
+    def nbytes(self) -> int:
+        return csr_bytes(self.rows, self.entries)
+
+    def may_join(self, dim: int) -> bool:
+        """Whether it is small, and holds whole matrices."""
+        whole = not (self.first_row % dim or self.rows % dim)
+        return whole and self.nbytes * GROWTH <= BLOCK_BYTES
 
 
 class Span(NamedTuple):
@@ -121,6 +136,11 @@ class BlockReader:
     def __init__(self, store: Location, block: Block, dim: int) -> None:
         self.folder, self.first_row, self.dim = store / "blocks" / block.name, block.first_row, dim
         self._files = [(self.folder / f"{name}/c.0").reader() for name in ARRAYS]
+        self._store, self._block = store, block
+
+    def slabs(self) -> Iterator[Slab]:
+        table = read_table(self._store, self._block)
+        return (self.read([span]) for span in spans_of(self._block, table))
 
     def read(self, spans: Sequence[Span]) -> Slab:
         """Consecutive spans, as one slab."""
@@ -153,7 +173,9 @@ class BlockReader:
         try:
             if file.read_into(content, offset) < len(content):
                 raise DamageError(f"{file.location} is cut short")
-        except FileNotFoundError:
+        except OSError as error:
+            if not isinstance(error, FileNotFoundError) and error.errno != errno.ESTALE:  # on NFS
+                raise
             raise DamageError(f"{file.location} is missing") from None
         found = [
             layout.crc_of_bytes(view[start - offset : stop - offset]) for start, stop in places

@@ -1,5 +1,6 @@
 """The commit record of a cocycle store."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ from streamosel._store import layout
 from streamosel._store.arrays import Array
 from streamosel._store.blocks import Block
 from streamosel._store.description import Description
+from streamosel._store.guard import BLOCK_NAME
 from streamosel._store.location import Location
 from streamosel._store.output import remove_temporaries
 
@@ -14,7 +16,7 @@ APPEND_JOURNAL = "appending.json"
 
 
 def cocycle_root(
-    store: Location, description: Description, dim: int, blocks: Sequence[Block], request: Any
+    store: Location, description: Description, dim: int, blocks: Sequence[Block], **facts: Any
 ) -> dict[str, Any]:
     """Write what surrounds the blocks, and return the root metadata that commits them."""
     files = [layout.write_metadata(store / "blocks", layout.group_metadata())]
@@ -25,7 +27,7 @@ def cocycle_root(
     store.sync(files)
     record = {
         "kind": "cocycle",
-        "request": request,
+        **facts,
         "dim": dim,
         "length": sum(block.rows for block in blocks) // dim,
         "description": description.record(),
@@ -35,9 +37,9 @@ def cocycle_root(
 
 
 def tidy(store: Location, blocks: Sequence[Block]) -> None:
-    """Remove what interrupted writers left and no record names."""
-    wanted = {block.name for block in blocks} | {layout.METADATA}
-    for name in set((store / "blocks").names()) - wanted:
-        (store / "blocks" / name).remove()
+    """Remove what no record names: blocks that were joined, and what killed writers left."""
+    for name in set((store / "blocks").names()) - {block.name for block in blocks}:
+        if re.fullmatch(BLOCK_NAME, name):
+            (store / "blocks" / name).remove()
     remove_temporaries(store)
     (store / APPEND_JOURNAL).remove()

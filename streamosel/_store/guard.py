@@ -11,10 +11,11 @@ from pathlib import Path
 from streamosel._errors import InputError
 from streamosel._store.location import TEMPORARY, Location, PathLike, locate
 
+BLOCK_NAME = r"\d+-[0-9a-f]{16}"
 # All that a store holds, by its path inside it.
 _OURS = re.compile(
     r"unfinished\.json|appending\.json|checkpoints/[^/]+/.*"
-    r"|(blocks/\d+-[0-9a-f]{16}/|sweep/)?([^/]+/)?(zarr\.json|c(\.\d+)+)"
+    rf"|(blocks/{BLOCK_NAME}/|sweep/)?([^/]+/)?(zarr\.json|c(\.\d+)+)"
     rf"|.*{re.escape(TEMPORARY)}"
 )
 # What file browsers and NFS leave in any folder.

@@ -53,7 +53,11 @@ def verify(path: PathLike) -> dict[str, Any]:
     """
     store = locate(path)
     check = _cocycle_damage if layout.read_record(store)["kind"] == "cocycle" else _result_damage
-    found = [*_root_damage(store), *check(store)]
+    while True:
+        seal = layout.committed_attributes(store)
+        found = [*_root_damage(store), *check(store)]
+        if not found or seal == layout.committed_attributes(store):  # or a writer moved blocks
+            break
     damaged: list[list[int]] = []
     for steps in sorted((steps for _, steps in found if steps), key=lambda steps: steps[0]):
         if damaged and steps[0] <= damaged[-1][1] + 1:
@@ -80,7 +84,7 @@ def _cocycle_damage(store: Location) -> Iterator[_Damage]:
     source = StoredMatrices(store)
     yield from _metadata_damage(store / "blocks", layout.group_metadata(), range(0))
     for block in source.blocks:
-        steps = source.steps_of(range(block.first_row, block.first_row + block.rows))
+        steps = source.steps_of(block.extent)
         for name, expected in blocks.array_metadata(block).items():
             yield from _metadata_damage(store / "blocks" / block.name / name, expected, steps)
         try:

@@ -35,14 +35,27 @@ class Slab(NamedTuple):
     def nbytes(self) -> int:
         return csr_bytes(len(self.rows), len(self.data))
 
-    def matrix(self, rows: range, dim: int) -> sp.csr_array:
-        """A copy of those of `rows` that lie in this slab."""
+    def part(self, rows: range) -> "Slab":
+        """Those of `rows` that lie in this slab, of which there must be some."""
         start, stop = max(rows.start - self.first_row, 0), rows.stop - self.first_row
         indptr = self.indptr[start : stop + 1]
         entries = slice(indptr[0], indptr[-1])
-        pointers = (indptr - indptr[0]).astype(np.int32)
-        arrays = self.data[entries].copy(), self.indices[entries].copy(), pointers
+        first_row = self.first_row + start
+        return Slab(first_row, indptr - indptr[0], self.indices[entries], self.data[entries])
+
+    def matrix(self, rows: range, dim: int) -> sp.csr_array:
+        """A copy of those of `rows` that lie in this slab."""
+        _, indptr, indices, data = self.part(rows)
+        arrays = data.copy(), indices.copy(), indptr.astype(np.int32)
         return sp.csr_array(arrays, shape=(len(indptr) - 1, dim))
+
+
+def concatenated(slabs: list[Slab]) -> Slab:
+    """Consecutive slabs as one."""
+    counts = np.concatenate([[0], *(np.diff(slab.indptr) for slab in slabs)])
+    indices = np.concatenate([slab.indices for slab in slabs])
+    data = np.concatenate([slab.data for slab in slabs])
+    return Slab(slabs[0].first_row, np.cumsum(counts), indices, data)
 
 
 def csr_bytes(rows: int, entries: int) -> int:
@@ -140,6 +153,4 @@ def _bands(slab: Slab) -> Iterator[Slab]:
     shares = np.linspace(0, slab.nbytes, -(-slab.nbytes * _FINER_BANDS // SLAB_BYTES) + 1)
     cuts = np.unique(np.searchsorted(sizes, shares)).tolist()
     for start, stop in pairwise(cuts):
-        entries = slice(slab.indptr[start], slab.indptr[stop])
-        indptr = slab.indptr[start : stop + 1] - entries.start
-        yield Slab(slab.first_row + start, indptr, slab.indices[entries], slab.data[entries])
+        yield slab.part(slab.rows[start:stop])

@@ -1,6 +1,7 @@
 """What stands behind a cocycle: a store, matrices in memory, or operators."""
 
 import bisect
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -15,7 +16,14 @@ from streamosel._store.description import Description
 from streamosel._store.grid import Grid
 from streamosel._store.location import Location
 from streamosel._store.remote import RemoteLocation
-from streamosel._store.slabs import SLAB_BYTES, Slab, csr_bytes, describe_step, to_slabs
+from streamosel._store.slabs import (
+    SLAB_BYTES,
+    Slab,
+    concatenated,
+    csr_bytes,
+    describe_step,
+    to_slabs,
+)
 from streamosel._store.validation import check_real, check_shape
 
 
@@ -44,6 +52,8 @@ class StoredMatrices:
         self.dim: int = record["dim"]
         self.length: int = record["length"]
         self.blocks = [blocks.Block(*line) for line in record.pop("blocks")]
+        # The step from which appends may have joined blocks.
+        self.joined_from: int = record.get("joined_from", self.length)
         described = dict(record["description"])
         if grid := described.pop("grid"):
             mask = layout.read_checked(location / "mask" / mask_chunk(len(grid["axes"]))).view(bool)
@@ -66,8 +76,8 @@ class StoredMatrices:
             try:
                 spans = blocks.spans_of(block, blocks.read_table(self.location, block))
             except DamageError as error:
-                rows = range(block.first_row, block.first_row + block.rows)
-                raise self._damage(rows, error) from None
+                yield Unread.held(self._moved(block, block.extent, error))
+                continue
             reader = blocks.BlockReader(self.location, block, self.dim)
             needed = [span for span in spans if span.rows.start < stop and span.rows.stop > start]
             runs = [[span] for span in needed]
@@ -76,25 +86,42 @@ class StoredMatrices:
             for run in runs[::order]:
                 rows = range(run[0].rows.start, run[-1].rows.stop)
                 size = csr_bytes(len(rows), run[-1].entries.stop - run[0].entries.start)
-                yield Unread(rows, size, partial(self._read, reader, run, rows))
+                yield Unread(rows, size, partial(self._read, block, reader, run, rows))
 
-    def _read(self, reader: blocks.BlockReader, spans: list[blocks.Span], rows: range) -> Slab:
+    def _read(
+        self, block: blocks.Block, reader: blocks.BlockReader, spans: list[blocks.Span], rows: range
+    ) -> Slab:
         try:
             return reader.read(spans)
         except DamageError as error:
-            raise self._damage(rows, error) from None
+            return self._moved(block, rows, error)
 
-    def _damage(self, rows: range, error: DamageError) -> DamageError:
-        return DamageError(
+    def _moved(self, block: blocks.Block, rows: range, error: DamageError) -> Slab:
+        """Rows of a block that cannot be read: damage, unless an append has since joined it."""
+        with contextlib.suppress(InputError):
+            now = StoredMatrices(self.location)
+            grown = now.dim == self.dim and now.length > self.length
+            if grown and block.may_join(self.dim) and block not in now.blocks:
+                whole = concatenated(list(now._parts(block.extent)))
+                if int(digest(*whole)) == block.digest:
+                    return whole.part(rows)
+        raise DamageError(
             f"The cocycle is damaged at {name_steps(self.steps_of(rows))}: {error}. "
             "`streamosel verify` lists all the damage; restore the store or make it again."
-        )
+        ) from None
+
+    def _parts(self, rows: range) -> Iterator[Slab]:
+        """Just these rows, which are those of whole matrices."""
+        return (unread.read().part(rows) for unread in self.slabs(self.steps_of(rows)))
 
     def fingerprint(self, steps: range) -> int:
         """Of the blocks up to `steps.stop`, so that appending does not change it."""
-        ends = [block.first_row + block.rows for block in self.blocks]
-        last = bisect.bisect_left(ends, steps.stop * self.dim)
-        return sum(block.digest for block in self.blocks[: last + 1]) % 2**64
+        stop = steps.stop * self.dim
+        *before, last = (block for block in self.blocks if block.first_row < stop)
+        rest = last.digest
+        if steps.stop > self.joined_from and last.extent.stop > stop:  # where it ends may change
+            rest = sum(int(digest(*slab)) for slab in self._parts(range(last.first_row, stop)))
+        return (sum(block.digest for block in before) + rest) % 2**64
 
 
 def mask_chunk(dimensions: int) -> str:

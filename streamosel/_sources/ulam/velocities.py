@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamosel._engine import budget
+from streamosel._engine.build import build_needs
 from streamosel._engine.recipe import Recipe, file_identities
 from streamosel._errors import InputError, warn
 from streamosel._sources.ulam import units
@@ -31,7 +32,7 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     slice_bytes = _BYTES_PER_NODE * _slice_size(slices)
     # The checks below already read slices and seed particles.
     needed = slice_bytes + seeding_bytes((mesh.x.axis, mesh.y.axis), options.samples)
-    budget.plan(budget.Needs(needed, advice=", or lower --boxes, --samples or --region"), memory)
+    budget.plan(build_needs(needed, advice=", or lower --boxes, --samples or --region"), memory)
     if needs := _missing_units(series):
         whole = options.start is None and options.end is None and not options.bridge
         holes = _holes(slices, 0, len(series.times) - 1) if whole else []
