@@ -17,6 +17,10 @@ READ_AHEAD = 3
 _LARGEST_CACHE = 256 << 20
 
 
+class TooLittleMemoryError(InputError):
+    least = 0  # in bytes
+
+
 @dataclass(frozen=True)
 class Needs:
     """What a computation holds at its peak, in bytes."""
@@ -46,20 +50,27 @@ def memory_bytes(memory: str | float) -> int:
     return size
 
 
+def require(least: int, memory: str | float, advice: str = "") -> int:
+    """What is spare of `memory` beyond `least` bytes."""
+    if (spare := memory_bytes(memory) - least) >= 0:
+        return spare
+    error = TooLittleMemoryError(
+        f"memory={memory} is too little. The least that would do is "
+        f"{math.ceil(least / 1e6)}MB: raise --memory (memory=){advice}."
+    )
+    error.least = least
+    raise error
+
+
 def plan(needs: Needs, memory: str | float, worker_threads: int | None = None) -> Plan:
-    """`worker_threads` is how many tasks a cluster's worker runs at once."""
-    budget = memory_bytes(memory)
+    """A cluster's worker could run `worker_threads` tasks at once, and runs as many as fit."""
     reading = (READ_AHEAD + 1) * SLAB_BYTES
     task = needs.task + reading
-    least = BASE_BYTES + max(needs.caller + task, (worker_threads or 1) * task)
-    if least > budget:
-        raise InputError(
-            f"memory={memory} is too little. The least that would do is "
-            f"{math.ceil(least / 1e6)}MB: raise --memory (memory=){needs.advice}."
-        )
-    spare = budget - least
+    spare = require(BASE_BYTES + needs.caller + task, memory, needs.advice)
     if worker_threads:
-        return Plan(1, worker_threads, min(spare // (4 * worker_threads), _LARGEST_CACHE))
+        tasks = min(worker_threads, 1 + spare // task)
+        spare -= (tasks - 1) * task
+        return Plan(1, tasks, min(spare // (4 * tasks), _LARGEST_CACHE))
     # A few more tasks than cores keep the cores busy while some wait for the disk.
     tasks = min(CPU_COUNT + min(1 + CPU_COUNT // 4, 4), 1 + spare // task)
     spare -= (tasks - 1) * task

@@ -1,8 +1,10 @@
 """Runs one bounded dask graph at a time, on threads or on a cluster."""
 
 import contextlib
+import math
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
@@ -11,11 +13,15 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels call, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
-from streamosel._errors import InputError, RunError
+from streamosel._errors import InputError, RunError, warn
 from streamosel._kernels.buffers import release
 from streamosel._store.location import Location
 
 Task = Callable[[], Any]
+
+_GUESS = 8  # of the workers, and of each one's threads, where a cluster does not say
+_MOST_LOSSES = 3  # of one task
+_POLL_SECONDS = 2.0
 
 
 class _Working:
@@ -50,6 +56,9 @@ class Inline:
     def run(self, tasks: Sequence[Task]) -> list[Any]:
         return [task() for task in tasks]
 
+    def close(self) -> None:
+        """Return once no task runs in this process."""
+
 
 class Threads(Inline):
     def __init__(self, slots: int) -> None:
@@ -62,65 +71,119 @@ class Threads(Inline):
         graph = {("streamosel", i): (task,) for i, task in enumerate(tasks)}
         return list(dask.threaded.get(graph, list(graph), pool=self.pool))
 
+    def close(self) -> None:
+        self.pool.shutdown(cancel_futures=True)
+
 
 class Cluster(Inline):
-    def __init__(self, client: Any, landmarks: Sequence[Location]) -> None:
-        self.client, self._landmarks = client, landmarks
+    """Tasks are sent whether or not there are workers: an adaptive cluster starts some for them."""
+
+    def __init__(self, client: Any, per_worker: int, landmarks: Sequence[Location]) -> None:
+        self.client, self._per_worker, self._landmarks = client, per_worker, landmarks
+        self._expected = _expected_workers(client)
+        self._closed = threading.Event()
+        self._watcher = threading.Thread(target=self._tell_of_waits, daemon=True)
 
     @property
     def slots(self) -> int:  # type: ignore[override]
-        """Asked afresh, since batch jobs come and go."""
-        return max(1, sum(self.client.nthreads().values()))
+        """With the workers that are yet to come. Asked afresh, since batch jobs come and go."""
+        threads = [min(count, self._per_worker) for count in self.client.nthreads().values()]
+        return max(sum(threads), self._expected * max(threads, default=1))
 
     def run(self, tasks: Sequence[Task]) -> list[Any]:
         from distributed import KilledWorker
 
-        calls = [partial(_on_worker, task, self._landmarks) for task in tasks]
+        calls = [partial(_on_worker, task, self._per_worker, self._landmarks) for task in tasks]
         futures = [self.client.submit(call, pure=False) for call in calls]
+        losses = [0] * len(calls)
+        if self._watcher.ident is None:
+            self._watcher.start()
         try:
-            return self.client.gather(futures)
-        except KilledWorker:
+            while max(losses, default=0) < _MOST_LOSSES:
+                with contextlib.suppress(KilledWorker):
+                    return self.client.gather(futures)
+                # dask hands a task from one worker of a dying job to the next, and blames the task.
+                self._outwait_deaths()
+                for i, future in enumerate(futures):
+                    if future.status == "error" and isinstance(future.exception(), KilledWorker):
+                        losses[i] += 1
+                        if losses[i] < _MOST_LOSSES:
+                            futures[i] = self.client.submit(calls[i], pure=False)
             raise RunError(
-                "Several workers in a row died on one task, which usually means that they lack "
-                "memory. Give them at least --memory each; the same command then resumes."
-            ) from None
+                "Workers died again and again on one task. Their logs say why: they may have less "
+                "memory than --memory, or too little time. The same command then resumes."
+            )
         except BaseException:
             with contextlib.suppress(Exception):
                 self.client.cancel(futures)
             raise
 
+    def close(self) -> None:
+        self._closed.set()
 
-def _on_worker(task: Task, landmarks: Sequence[Location]) -> Any:
+    def _workers(self) -> set[str]:
+        return set(self.client.nthreads())
+
+    def _outwait_deaths(self) -> None:
+        for _ in range(30):
+            before = self._workers()
+            time.sleep(_POLL_SECONDS)
+            if before <= self._workers():
+                return
+
+    def _tell_of_waits(self) -> None:
+        waiting = False
+        with contextlib.suppress(Exception):  # the run itself reports a lost scheduler
+            while not self._closed.wait(_POLL_SECONDS):
+                told, waiting = waiting, not self._workers()
+                if waiting and not told and not self._closed.is_set():
+                    warn("Waiting for workers: the cluster has none. Tasks start as they come.")
+
+
+def _expected_workers(client: Any) -> int:
+    """As many as the cluster may grow to, or has asked for."""
+    cluster = getattr(client, "cluster", None)
+    if adaptive := getattr(cluster, "_adaptive", None):
+        return max(1, int(adaptive.maximum)) if math.isfinite(adaptive.maximum) else _GUESS
+    return len(getattr(cluster, "plan", ())) or (1 if client.nthreads() else _GUESS)
+
+
+@cache
+def _turnstile(worker: str, tasks: int) -> threading.Semaphore:
+    """Holds a worker to the tasks that fit in its memory, however many threads it has."""
+    return threading.Semaphore(tasks)
+
+
+def _on_worker(task: Task, at_once: int, landmarks: Sequence[Location]) -> Any:
+    from distributed import get_worker
+
     for place in landmarks:
         if not place.exists():
             raise RunError(
                 f"A worker on {socket.gethostname()} cannot see {place}. Workers read and write "
                 "the stores themselves: use a shared file system with the same paths, or S3."
             )
-    with _WORKING:
+    with _turnstile(get_worker().id, at_once), _WORKING:
         return task()
 
 
 def worker_threads(client: Any) -> int | None:
-    """The most tasks that one of the client's workers runs at once."""
+    """The most tasks that one of the client's workers could run at once."""
     if client is None:
         return None
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a distributed.Client, not {client!r}.")
-    client.wait_for_workers(1)
-    return max(client.nthreads().values(), default=1)
+    return max(client.nthreads().values(), default=_GUESS)
 
 
 @contextlib.contextmanager
 def executing(
-    client: Any, slots: int, landmarks: Sequence[Location], stop: threading.Event
+    client: Any, tasks: int, landmarks: Sequence[Location], stop: threading.Event
 ) -> Iterator[Inline]:
-    """An executor whose local tasks have all ended when the block does."""
-    executor = Threads(slots) if client is None else Cluster(client, landmarks)
-    with _WORKING:
+    """An executor of `tasks` at once in each process. Local ones have ended when the block does."""
+    executor = Threads(tasks) if client is None else Cluster(client, tasks, landmarks)
+    with _WORKING, contextlib.closing(executor):
         try:
             yield executor
         finally:
             stop.set()
-            if isinstance(executor, Threads):
-                executor.pool.shutdown(cancel_futures=True)

@@ -4,12 +4,14 @@ import contextlib
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
-from streamosel._errors import InputError, RunError, warn
+from streamosel._errors import InputError, RunError, whole_number
 
 # Without an address, dask serves its web pages on every interface even when the dashboard is off.
 LOOPBACK = "127.0.0.1:0"
+_IDLE_WORKER_BYTES = 250_000_000
 
 
 class DeferredClient:
@@ -20,13 +22,11 @@ class DeferredClient:
     """
 
     def __init__(self, workers: int, start: Callable[[], Any]) -> None:
-        self._workers, self._start, self._client = workers, start, None
+        self._start, self._client = start, None
+        self.cluster = SimpleNamespace(plan=range(workers))  # dask's name for those asked for
 
-    def nthreads(self) -> dict[int, int]:
-        return dict.fromkeys(range(self._workers), 1)
-
-    def wait_for_workers(self, count: int) -> None:
-        """Tasks wait at the scheduler instead."""
+    def nthreads(self) -> dict[str, int]:
+        return {"any": 1} if self._client is None else self._client.nthreads()
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -44,12 +44,27 @@ def deferred(
         yield DeferredClient(workers, lambda: stack.enter_context(cluster()))
 
 
+def checked_workers(workers: object) -> int:
+    """A slip of the finger must not start more processes than this machine can hold."""
+    from dask.system import CPU_COUNT
+    from distributed.system import MEMORY_LIMIT
+
+    count = whole_number("workers", workers)
+    most = max(min(max(4 * CPU_COUNT, 32), MEMORY_LIMIT // _IDLE_WORKER_BYTES), 1)
+    if count > most:
+        raise InputError(
+            f"{count} workers are too many for this machine's {CPU_COUNT} cores and "
+            f"{MEMORY_LIMIT / 1e9:.3g} GB. Give at most {most}, or use --scheduler or SLURM."
+        )
+    return count
+
+
 def connected(workers: int | None, scheduler: str | None) -> contextlib.AbstractContextManager[Any]:
     """A client for the `client` keyword, or None for threads in this process."""
     if workers and scheduler is not None:
         raise InputError("Give either --workers, for a local cluster, or --scheduler, not both.")
     if workers:
-        return deferred(workers, partial(_local, workers))
+        return deferred(checked_workers(workers), partial(_local, workers))
     return contextlib.nullcontext() if scheduler is None else _remote(scheduler)
 
 
@@ -79,8 +94,6 @@ def _remote(address: str) -> Iterator[Any]:
 
     # Dask logs tracebacks for what is explained here.
     with silence_logging_cmgr(logging.CRITICAL), _client_of(address) as client:
-        if not client.nthreads():
-            warn(f"The scheduler at {address} has no workers yet. Waiting for `dask worker`.")
         try:
             yield client
         except Exception as error:

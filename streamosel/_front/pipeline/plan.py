@@ -9,6 +9,7 @@ from typing import Any
 
 from streamosel._engine.budget import memory_bytes
 from streamosel._errors import InputError, whole_number
+from streamosel._front.clusters import checked_workers
 from streamosel._front.pipeline import stages
 from streamosel._front.pipeline.paths import Folders, resolved
 from streamosel._front.pipeline.reading import apply_changes, read_toml
@@ -72,7 +73,7 @@ def load_pipeline(
             workers, scheduler = top.get("workers"), top.get("scheduler")
         else:
             slurm = None
-        workers = None if workers is None else whole_number("workers", workers)
+        workers = None if workers is None else checked_workers(workers)
 
         base = str(file.resolve().parent)
         default = os.path.join(base, file.stem if file.suffix else f"{file.name}-output")
