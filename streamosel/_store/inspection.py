@@ -1,5 +1,6 @@
 """What a store holds, and whether all of it is intact."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -44,6 +45,18 @@ def info(path: PathLike) -> dict[str, Any]:
     shown = {key: value for key, value in record["attributes"].items() if key not in hidden}
     head = {"path": str(store), "kind": record["kind"], "format": layout.FORMAT}
     return {**head, **shown, "variables": variables}
+
+
+def reading_bytes(path: PathLike) -> int:
+    """What `verify` holds of a store at once."""
+    store = locate(path)
+    if layout.read_record(store)["kind"] == "cocycle":
+        return blocks.BLOCK_BYTES
+    # Rows are read, joined and cut; and the steps are held throughout.
+    return max(
+        8 * (3 * array.rows * math.prod(array.shape[1:]) + 2 * array.shape[0])
+        for array in stored_arrays(store).values()
+    )
 
 
 def verify(path: PathLike) -> dict[str, Any]:

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 METHODS = ("oseledets", "finite-time")
-_MOST_SUGGESTED = 12
+MOST_SUGGESTED = 12
 _SAMPLED_WINDOWS = 5
 _CLEAR_GAP = 1.5
 
@@ -91,8 +91,8 @@ def coherent_sets(
     table = None if csv is None else check_table_path(csv, store_of(cocycle), out)
     setting = Setting(out, overwrite, memory, client, seed, progress)
 
-    k = n or min(_MOST_SUGGESTED + 1, cocycle.dim)
-    needs = set_needs(cocycle, n or min(k, _MOST_SUGGESTED), k, window, out is None)
+    k = n or min(MOST_SUGGESTED + 1, cocycle.dim)
+    needs = set_needs(cocycle, n or min(k, MOST_SUGGESTED), k, window, out is None)
     more = with_multigrid(cocycle, needs, setting) if 1 in (len(cocycle), window) else None
     program = _Program(Spans(k, method == "finite-time", window, more is not None), n is None)
     request = {"kind": "sets", "n": n, "method": method, "window": window}

@@ -19,23 +19,35 @@ _SHORT = (
 def command(out: str, shared: Shared) -> None:
     """Draw the Oseledets vectors and coherent sets of two model flows."""
     from streamosel._analyses.sets import coherent_sets
-    from streamosel._front.plots import writing
+    from streamosel._engine import budget
+    from streamosel._front.plots.footprint import Subject
     from streamosel._front.plots.showcase import save_showcase
+    from streamosel._front.projection import foreseen, least_bytes
     from streamosel._methods.vectors import oseledets_vectors
-    from streamosel._sources.gallery import generate
+    from streamosel._sources.gallery import generate, model_recipe
+    from streamosel._store.guard import replacing
 
+    parts: dict[str, tuple[str, str, int, Any, int, dict[str, Any]]] = {
+        "vectors": ("cylinder", "cylinder", 64, oseledets_vectors, 4, {}),
+        "sets": ("bickley-jet", "jet", 10, coherent_sets, 8, {"method": "finite-time"}),
+    }
+    needs, results = [], []
+    for kind, (model, _, length, solver, count, options) in parts.items():
+        c = foreseen(model_recipe(model, length=length))
+        needs += [
+            least_bytes(generate, model, out, length=length),
+            least_bytes(solver, c, count, out=out, **options),
+            Subject(kind, length + 1, count, c.dim, c.grid).least_bytes(None, movie=False),
+        ]
+    budget.require(max(needs), shared.memory)
     with shared.keywords() as keywords:
-
-        def solve(solver: Any, cocycle: Any, count: int, name: str, **options: Any) -> Any:
-            store = Path(out, f"{name}.zarr")
-            return solver(cocycle, count, out=store, seed=shared.seed, **options, **keywords)
-
-        cylinder = generate("cylinder", Path(out, "cylinder.zarr"), length=64, **keywords)
-        vectors = solve(oseledets_vectors, cylinder, 4, "vectors")
-        jet = generate("bickley-jet", Path(out, "jet.zarr"), length=10, **keywords)
-        vortices = solve(coherent_sets, jet, 8, "sets", method="finite-time")
-    with writing(picture := Path(out, "demo.png")):
-        save_showcase(vortices, vectors, picture)
+        for kind, (model, name, length, solver, count, options) in parts.items():
+            c = generate(model, Path(out, f"{name}.zarr"), length=length, **keywords)
+            store = Path(out, f"{kind}.zarr")
+            results.append(solver(c, count, out=store, seed=shared.seed, **options, **keywords))
+    vectors, vortices = results
+    with replacing(picture := Path(out, "demo.png"), "picture") as draft:
+        save_showcase(vortices, vectors, draft)
     lines = [
         "The cylinder:",
         *exponent_lines(vectors),

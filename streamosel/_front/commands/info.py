@@ -9,8 +9,10 @@ from streamosel._front.report import cocycle_lines, print_json
 @shared_options
 def command(store: str, shared: Shared) -> None:
     """Describe a cocycle or a result."""
+    from streamosel._engine import budget
     from streamosel._store.inspection import info
 
+    budget.require(budget.BASE_BYTES, shared.memory)
     about = info(store)
     if shared.json:
         print_json(about)

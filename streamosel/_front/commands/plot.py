@@ -17,7 +17,7 @@ def command(
     """Draw a stored result."""
     from streamosel._front.plots import plot
 
-    plot(result, out, mode=mode, steps=parse_steps(steps), sets=sets)
+    plot(result, out, mode=mode, steps=parse_steps(steps), sets=sets, memory=shared.memory)
     if shared.json:
         print_json({"path": out})
     else:

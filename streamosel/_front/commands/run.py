@@ -70,8 +70,10 @@ def command(
 
 
 def _report_plan(plan: "Pipeline", shared: Shared) -> None:
+    from streamosel._front.pipeline.memory import check_memory
     from streamosel._front.pipeline.table import blaming
 
+    check_memory(plan)
     with blaming(f"{plan.file}: [slurm]"):
         script = plan.slurm and plan.slurm.sample_script(plan.memory, plan.logs)
     paths = {stage.name: stage.out.path for stage in plan.stages}

@@ -10,9 +10,11 @@ from streamosel._front.report import print_json
 @shared_options
 def command(store: str, shared: Shared) -> None:
     """Check every checksum of a store, and name the damaged steps."""
-    from streamosel._store.inspection import verify
+    from streamosel._engine import budget
+    from streamosel._store.inspection import reading_bytes, verify
     from streamosel._store.sources import name_steps
 
+    budget.require(budget.BASE_BYTES + reading_bytes(store), shared.memory)
     found = verify(store)
     if shared.json:
         print_json(found)

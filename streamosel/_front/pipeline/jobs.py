@@ -11,14 +11,15 @@ import importlib.util
 import itertools
 import logging
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
@@ -43,12 +44,14 @@ def check_machine(slurm: Slurm, script: str) -> None:
         raise InputError(
             f"There is no interface {slurm.interface}. Choose from: {', '.join(names)}."
         )
-    if (answer := _sbatch("--test-only", script)).returncode:
+    if (answer := _ask("sbatch", "--test-only", script=script)).returncode:
         raise InputError(f"SLURM would refuse the jobs ({_complaint(answer)}). Correct this table.")
 
 
-def _sbatch(option: str, script: str) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(["sbatch", option], input=script, capture_output=True, text=True)
+def _ask(*words: str, script: str = "") -> subprocess.CompletedProcess[str]:
+    # These variables would hide our jobs from squeue, or spare them from scancel.
+    plain = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    return subprocess.run(words, input=script, capture_output=True, text=True, env=plain)
 
 
 def _complaint(answer: subprocess.CompletedProcess[str]) -> str:
@@ -102,11 +105,28 @@ class _Arrivals(SchedulerPlugin):
         self.names.add(str(scheduler.workers[worker].name).partition("-")[0])
 
 
+class _Job(NamedTuple):
+    number: str
+    cluster: str  # empty for the default one; numbers are each cluster's own
+
+
+def _by_cluster(jobs: Iterable[_Job]) -> Iterator[tuple[list[str], list[_Job]]]:
+    """The options that name each cluster, and its jobs."""
+    ordered = sorted(jobs, key=lambda job: job.cluster)
+    for cluster, own in itertools.groupby(ordered, lambda job: job.cluster):
+        yield ["-M", cluster] if cluster else [], list(own)
+
+
+def _cancel(jobs: Iterable[_Job]) -> None:
+    for where, own in _by_cluster(jobs):
+        _ask("scancel", *where, *(job.number for job in own))
+
+
 class _Jobs:
     def __init__(self, slurm: Slurm, make: Callable[..., Any], arrived: set[str], logs: str):
         self._slurm, self._make, self._arrived, self._logs = slurm, make, arrived, logs
         self._names = (f"job{number}" for number in itertools.count(1))
-        self._queued: dict[str, str] = {}  # names, by SLURM's number
+        self._queued: dict[_Job, str] = {}  # with their names
         self._failures = 0
         self._fatal: Exception | None = None
         self._stop = threading.Event()
@@ -126,8 +146,7 @@ class _Jobs:
             self._stop.set()
             if keeper.is_alive():
                 keeper.join()
-            if self._queued:
-                subprocess.run(["scancel", *self._queued], capture_output=True)
+            _cancel(self._queued)
 
     def _keep(self, client: Any) -> None:
         # Sites ask that the controller be polled sparingly.
@@ -148,18 +167,29 @@ class _Jobs:
                     return
 
     def _forget_ended(self) -> None:
-        command = ["squeue", "--noheader", "--all", "--format=%i", f"--user={getpass.getuser()}"]
-        listed = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-        for number in [number for number in self._queued if number not in listed]:
-            self._failures = 0 if self._queued.pop(number) in self._arrived else self._failures + 1
+        ours = ["--noheader", "--all", "--format=%i", f"--user={getpass.getuser()}"]
+        for where, own in _by_cluster(self._queued):
+            if (answer := _ask("squeue", *where, *ours)).returncode:
+                continue  # a busy controller; no answer is not an empty queue
+            listed = {line.strip() for line in answer.stdout.splitlines()}
+            ended = [job for job in own if job.number not in listed]
+            _cancel(ended)  # so that jobs cannot pile up, even if squeue hides them
+            for job in ended:
+                self._failures = 0 if self._queued.pop(job) in self._arrived else self._failures + 1
 
     def _top_up(self) -> None:
         while len(self._queued) < self._slurm.jobs and self._failures < _MOST_FAILURES:
             name = next(self._names)
-            answer = _sbatch("--parsable", self._make(name).job_script())
+            answer = _ask("sbatch", "--parsable", script=self._make(name).job_script())
             if answer.returncode:
                 raise RunError(
                     f"SLURM refused a job ({_complaint(answer)}). "
                     "Once that is put right, the same command resumes."
                 )
-            self._queued[answer.stdout.split()[-1].partition(";")[0]] = name
+            # Sites add lines of their own.
+            if not (found := re.findall(r"(?m)^(?:\D*job )?(\d+)(?:;(\S+))?\s*$", answer.stdout)):
+                raise RunError(
+                    f"sbatch gave no job number, but {answer.stdout[:200]!r}. Cancel any job named "
+                    "streamosel, and take --quiet and the like out of directives."
+                )
+            self._queued[_Job(*found[-1])] = name

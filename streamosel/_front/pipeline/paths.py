@@ -2,10 +2,12 @@
 
 import glob
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from streamosel._errors import InputError
+from streamosel._sources.readers.ordering import ZARR_MARKERS
 from streamosel._store.location import Location, locate
 from streamosel._store.remote import RemoteLocation
 
@@ -39,6 +41,19 @@ def input_files(key: str, given: Any, base: str) -> list[str]:
     if not found:
         raise InputError(f"{key} lists no files. Give at least one.")
     return found
+
+
+def matches(given: list[str]) -> Iterator[str]:
+    """The files and Zarr folders that paths, patterns and plain folders stand for."""
+
+    def is_plain_folder(path: str) -> bool:
+        markers = (os.path.join(path, name) for name in ZARR_MARKERS)
+        return os.path.isdir(path) and not any(map(os.path.exists, markers))
+
+    for entry in given:
+        pattern = glob.escape(entry) if os.path.exists(entry) else entry
+        found = glob.glob(f"{pattern}/*" if is_plain_folder(entry) else pattern)
+        yield from (path for path in found if not is_plain_folder(path))
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,13 @@ from streamosel._engine.budget import memory_bytes
 from streamosel._errors import InputError, whole_number
 from streamosel._front.clusters import checked_workers
 from streamosel._front.pipeline import stages
-from streamosel._front.pipeline.paths import Folders, resolved
+from streamosel._front.pipeline.paths import Folders, matches, resolved
 from streamosel._front.pipeline.reading import apply_changes, read_toml
 from streamosel._front.pipeline.slurm import Slurm, slurm_settings
 from streamosel._front.pipeline.stages import Stage
 from streamosel._front.pipeline.table import blaming, checked
-from streamosel._store.location import PathLike
+from streamosel._store.guard import check_store_path, spare_inputs
+from streamosel._store.location import PathLike, locate
 
 _TOP = {
     "folder": Any,
@@ -80,7 +81,7 @@ def load_pipeline(
         folder = resolved("folder", top.get("folder", default), base)
         folders = Folders.at(folder if out is None else resolved("out", out, os.getcwd()), default)
         planned = _stages(top, base, listed, folders, seed)
-        _check_outputs(planned)
+        _check_outputs(planned, file)
     logs = (folders.local / "slurm").path
     return Pipeline(file, planned, memory, seed, workers, scheduler, slurm, logs)
 
@@ -106,7 +107,7 @@ def _stages(
     return [source, *results.values(), *pictures]
 
 
-def _check_outputs(planned: list[Stage]) -> None:
+def _check_outputs(planned: list[Stage], file: Path) -> None:
     outputs = [(stage, out) for stage in planned for out in (stage.out, stage.csv) if out]
     for (first, one), (second, other) in itertools.combinations(outputs, 2):
         if one.holds(other) or other.holds(one):
@@ -114,3 +115,15 @@ def _check_outputs(planned: list[Stage]) -> None:
                 f"{first.table} and {second.table} would both use {max(one, other, key=str)}. "
                 "Give each its own `out`."
             )
+    source = planned[0]
+    inputs: list[Any] = [file]
+    if source.function == "open_cocycle":
+        outputs, inputs = outputs[1:], [file, source.argument]
+    elif source.function != "generate":
+        inputs += [path for path in matches(source.argument) if locate(path) != source.out]
+    for stage, out in outputs:
+        with blaming(stage.table):
+            if stage.function == "plot" or out is stage.csv:
+                spare_inputs([out], inputs)
+            else:
+                check_store_path(out, inputs)

@@ -10,6 +10,13 @@ from streamosel._errors import InputError
 from streamosel._sources.text.lines import encoding_of
 
 _LARGEST = 16 << 20
+_DEEPEST = 20  # a pipeline needs 4
+# Strings and comments, whose dots and brackets mean nothing.
+_TEXT = re.compile(
+    r'"""(?:[^"\\]|\\.|"(?!""))*+(?:"{3,5})?|\'\'\'.*?(?:\'{3,5}|\Z)'
+    r'|"(?:[^"\\\n]|\\.)*+"?|\'[^\'\n]*+\'?|#[^\n]*',
+    re.DOTALL,
+)
 _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 _HINTS = {
     "[\u2018\u2019\u201c\u201d\u201e]": 'Use straight quotes, ".',
@@ -36,12 +43,34 @@ def read_toml(path: Path) -> dict[str, Any]:
     text = content.decode("utf-8" if encoding == "cp1252" else encoding, errors="replace")
     lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff"))
     try:
-        document = tomllib.loads("\n".join(lines))
-    except (ValueError, RecursionError) as error:
+        document = _parsed("\n".join(lines))
+    except InputError:
+        raise
+    except ValueError as error:
         raise InputError(f"This is not valid TOML: {error}.{_quoted(error, lines)}") from None
-    if found := re.search(f"[^']*{_UNDECODED}[^']*", repr(document)):
-        raise InputError(f"The text {found[0]!r} is not in UTF-8. Save the file as UTF-8.")
+    for part in repr(document).split("'") if _UNDECODED in text else ():
+        if _UNDECODED in part:
+            raise InputError(f"The text {part[:200]!r} is not in UTF-8. Save the file as UTF-8.")
     return document
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    """tomllib needs time and memory that are quadratic in a key's depth, and recurses on lists."""
+    bare = _TEXT.sub(lambda found: "\n" * found[0].count("\n"), text)
+    depth = dots = 0
+    for mark in re.finditer(r"[][{}.,=\n]", bare):
+        depth = max(depth + (mark[0] in "[{") - (mark[0] in "]}"), 0)
+        dots = dots + 1 if mark[0] == "." else 0
+        if max(depth, dots) > _DEEPEST:
+            raise _too_deep(f"Line {bare.count(chr(10), 0, mark.start()) + 1}")
+    return tomllib.loads(text)
+
+
+def _too_deep(what: str) -> InputError:
+    return InputError(
+        f"{what} nests keys or brackets more than {_DEEPEST} deep. "
+        "A pipeline's keys are like solve.vectors.k; see docs/pipelines.md."
+    )
 
 
 def _quoted(error: Exception, lines: list[str]) -> str:
@@ -59,7 +88,7 @@ def parse_change(text: str) -> tuple[str, Any]:
     if not (key and equals and value):
         raise InputError(f"--set needs KEY=VALUE, as in --set source.length=100, not {text!r}.")
     try:
-        (parsed,) = tomllib.loads(f"value = {value}").values()
+        (parsed,) = _parsed(f"value = {value}").values()
     except ValueError:
         return key, value
     return key, parsed
@@ -69,6 +98,8 @@ def apply_changes(document: dict[str, Any], changes: Mapping[str, Any]) -> None:
     """Set dotted keys. A number picks from a list of tables, counting from 1."""
     for dotted, value in changes.items():
         *tables, key = str(dotted).split(".")
+        if len(tables) > _DEEPEST:
+            raise _too_deep(f"The key {str(dotted)[:40]}...")
         place: Any = document
         for name in tables:
             if isinstance(place, list) and name.isdecimal() and 1 <= int(name) <= len(place):

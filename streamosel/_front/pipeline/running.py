@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from streamosel import __version__
+from streamosel._engine.budget import TooLittleMemoryError
 from streamosel._errors import InputError
 from streamosel._front.clusters import connected, deferred
+from streamosel._front.pipeline.memory import check_memory
 from streamosel._front.pipeline.plan import Pipeline
 from streamosel._front.pipeline.stages import Stage, public
 from streamosel._front.pipeline.table import blaming, nearest
@@ -35,6 +37,7 @@ def run_stages(
     client: Any,
     progress: bool | None,
 ) -> Generator[Outcome, None, None]:
+    check_memory(pipeline)
     with contextlib.ExitStack() as stack:
         with blaming(pipeline.file):
             again = _stages_to_redo(pipeline, redo)
@@ -53,6 +56,8 @@ def run_stages(
                     outcome = _store(stage, given, {**shared, "overwrite": afresh})
             done[stage.name] = outcome
             yield outcome
+            if stage.name == "source":
+                check_memory(pipeline, outcome.value)
 
 
 def _stages_to_redo(pipeline: Pipeline, redo: str | Iterable[str]) -> set[str]:
@@ -92,6 +97,10 @@ def _store(stage: Stage, given: Any, shared: dict[str, Any]) -> Outcome:
     before = _seal(stage.out)
     try:
         value = function(given, out=stage.out.path, **stage.options, **keywords)
+    except TooLittleMemoryError as error:
+        if stage.name == "source":
+            error.args = (f"{error} The later stages are projected once the files are read.",)
+        raise
     except MadeOtherwiseError as error:
         raise InputError(
             f"{str(error).removesuffix(error.REMEDY)}Replace it, and what depends on it, with "

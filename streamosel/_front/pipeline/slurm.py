@@ -112,7 +112,7 @@ class Slurm:
 
 def slurm_settings(table: Any, memory: str | float) -> Slurm:
     given = checked(table, _KEYS, ["jobs", "walltime"])
-    cores = whole_number("cores", given.get("cores", 1))
+    cores = whole_number("cores", given.get("cores", 1), most=10_000)
     for key in ("partition", "account", "interface"):
         if key in given:
             _check_plain(key, given[key], _WORD, "a name")

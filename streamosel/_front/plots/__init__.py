@@ -1,20 +1,24 @@
 """Pictures of results. Each kind of result has a module whose `draw` returns a figure."""
 
-import contextlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import dask
+import numpy as np
 import xarray as xr
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from streamosel._engine import budget
 from streamosel._errors import InputError
 from streamosel._front.plots import checks, exponents, spectrum, vectors
 from streamosel._front.plots import sets as coherent
+from streamosel._front.plots.footprint import Subject
 from streamosel._front.plots.movie import save_movie
 from streamosel._front.plots.selection import with_outlines
+from streamosel._store.guard import replacing, spare_inputs
 from streamosel._store.results import open_result
 
 _DRAWERS = {"exponents": exponents.draw, "spectrum": spectrum.draw, "vectors": vectors.draw}
@@ -30,6 +34,7 @@ def plot(
     mode: int | None = None,
     steps: Iterable[int] | slice | None = None,
     sets: Any = None,
+    memory: str | float | None = None,
 ) -> Figure:
     """Draw a result.
 
@@ -51,6 +56,8 @@ def plot(
         with the least estimated error; or in a movie all of them, thinned to at most 300.
     sets
         Coherent sets of the same cocycle, or their path, to outline on a vector.
+    memory
+        Refuse a picture that would need more than this, such as `"2GB"`. The default is no limit.
 
     Returns
     -------
@@ -65,19 +72,32 @@ def plot(
             f"plot draws results of these kinds: {', '.join(_DRAWERS)}. "
             f"This dataset's kind is {kind!r}."
         )
-    if sets is not None:
-        result = with_outlines(result, _opened(sets))
-    if target is not None and target.suffix.lower() == ".gif" and kind in _FILMERS:
-        frames = _FILMERS[kind](result, mode, steps)
-        with writing(target):
-            return save_movie(frames, target)
-    figure = _DRAWERS[kind](result, mode, steps)
+    sets = None if sets is None else _opened(sets)
     if target is not None:
-        with writing(target):
-            if target.suffix.lower() == ".gif":
-                return save_movie(iter([figure]), target)
-            figure.savefig(target, dpi=_DOTS_PER_INCH, bbox_inches="tight")
-    return figure
+        stores = [drawn.encoding.get("source") for drawn in (result, sets) if drawn is not None]
+        spare_inputs([target], stores)
+    gif = target is not None and target.suffix.lower() == ".gif"
+    if np.iterable(steps):
+        steps = list(steps)
+    if memory is not None:
+        least = Subject.of(result).least_bytes(steps, gif)
+        budget.require(least, memory, ", or draw fewer --steps" if kind in _FILMERS else "")
+    # A chunk at a time, however many cores there are.
+    with dask.config.set(scheduler="synchronous"):
+        if sets is not None:
+            result = with_outlines(result, sets)
+        if gif and kind in _FILMERS:
+            count, figures = _FILMERS[kind](result, mode, steps)
+        else:
+            count, figures = 1, iter([_DRAWERS[kind](result, mode, steps)])
+        if target is None:
+            return next(figures)
+        with replacing(target, "picture") as draft:
+            if gif:
+                return save_movie(figures, count, draft)
+            figure = next(figures)
+            figure.savefig(draft, dpi=_DOTS_PER_INCH, bbox_inches="tight")
+            return figure
 
 
 def _opened(result: Any) -> xr.Dataset:
@@ -99,12 +119,3 @@ def picture_path(out: str | os.PathLike[str]) -> Path:
     if path.suffix[1:].lower() not in formats:
         raise InputError(f"The picture's name, {path}, must end in one of: .{', .'.join(formats)}.")
     return path
-
-
-@contextlib.contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot write the picture {path}: {error.strerror or error}.") from error

@@ -1,13 +1,12 @@
 """Figures, one after another, as a GIF."""
 
+import gc
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.text import Text
-from matplotlib.transforms import Bbox
 from PIL import Image
 
 _DOTS_PER_INCH = 100
@@ -24,25 +23,28 @@ def paletted(figure: Figure, dots_per_inch: int) -> Image.Image:
     return image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
 
 
-def save_movie(figures: Iterator[Figure], path: Path) -> Figure:
-    """Returns the last frame."""
-    images: list[Image.Image] = []
-    places: list[Bbox] = []
-    headings: list[Text] = []
-    for figure in figures:
-        # Every frame takes the first one's layout, which is quicker, and keeps the axes still.
-        if images:
+def save_movie(figures: Iterator[Figure], count: int, path: Path) -> Figure:
+    """Write `count` figures, and return the last."""
+    figure = next(figures)
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    places = [axes.get_position(original=True) for axes in figure.axes]
+    headings = [(text.get_position(), text.get_verticalalignment()) for text in figure.texts]
+
+    def later_images() -> Iterator[Image.Image]:
+        nonlocal figure
+        for figure in figures:
+            # A figure is full of cycles, and its arrays would wait long for a collection.
+            gc.collect()
+            # Every frame takes the first one's layout, which is quicker, and keeps the axes still.
             figure.set_layout_engine("none")
             for axes, place in zip(figure.axes, places, strict=True):
                 axes.set_position(place)
-            for text, heading in zip(figure.texts, headings, strict=True):
-                text.set(position=heading.get_position(), va=heading.get_verticalalignment())
-        else:
-            figure.draw_without_rendering()
-            figure.set_layout_engine("none")
-            places = [axes.get_position(original=True) for axes in figure.axes]
-            headings = list(figure.texts)
-        images.append(paletted(figure, _DOTS_PER_INCH))
-    pause = min(max(_SECONDS * 1000 // len(images), _QUICKEST), _SLOWEST)
-    images[0].save(path, save_all=True, append_images=images[1:], duration=pause, loop=0)
+            for text, (position, alignment) in zip(figure.texts, headings, strict=True):
+                text.set(position=position, va=alignment)
+            yield paletted(figure, _DOTS_PER_INCH)
+
+    pause = min(max(_SECONDS * 1000 // count, _QUICKEST), _SLOWEST)
+    first = paletted(figure, _DOTS_PER_INCH)
+    first.save(path, save_all=True, append_images=later_images(), duration=pause, loop=0)
     return figure

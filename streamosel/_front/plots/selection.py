@@ -9,8 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from streamosel._errors import InputError, whole_number
 from streamosel._store.grid import Grid
 
-_MAX_PANELS = 36
-_MAX_FRAMES = 300
+MAX_PANELS = 36
+MAX_FRAMES = 300
 # Errors below this are all as good as each other, for a picture.
 _INVISIBLE_ERROR = 1e-6
 
@@ -30,7 +30,7 @@ def refuse_steps(steps: Any, kind: str) -> None:
         raise InputError(f"A picture of {kind} covers the whole cocycle: leave out steps.")
 
 
-def positions_of_steps(result: xr.Dataset, steps: Any, most: int = _MAX_PANELS) -> np.ndarray:
+def positions_of_steps(result: xr.Dataset, steps: Any, most: int = MAX_PANELS) -> np.ndarray:
     """Where the steps that the user asked for lie along the result's time."""
     held = np.atleast_1d(result["step"].values)
     span = range(int(held.max()) + 1)
@@ -58,7 +58,7 @@ def positions_of_steps(result: xr.Dataset, steps: Any, most: int = _MAX_PANELS) 
     return positions
 
 
-def frame_positions(result: xr.Dataset, steps: Any, most: int = _MAX_FRAMES) -> np.ndarray:
+def frame_positions(result: xr.Dataset, steps: Any, most: int = MAX_FRAMES) -> np.ndarray:
     """By default every time, or evenly spaced ones if there are too many."""
     if steps is not None:
         return positions_of_steps(result, steps, most)

@@ -20,14 +20,14 @@ from streamosel._store.grid import Grid
 
 # No greys, which are for land. Strong colours come first, then their pale twins.
 _COLOURS = colormaps["tab20"]([0, 2, 4, 6, 8, 18, 12, 16, 10, 1, 3, 5, 7, 9, 19, 13, 17, 11])[:, :3]
-_MOST_TIMES = 500  # in a picture of states against time
+MOST_TIMES = 500  # in a picture of states against time
 
 
 def draw(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
     _refuse_mode(mode)
     grid, times = Grid.of_result(result), result.sizes["time"]
     if grid is None or len(grid.axes) == 1:
-        return _history(result.isel(time=frame_positions(result, steps, _MOST_TIMES)), grid)
+        return _history(result.isel(time=frame_positions(result, steps, MOST_TIMES)), grid)
     if steps is not None:
         return panels(result, positions_of_steps(result, steps))
     count = min(times, 3 if len(grid.axes) == 3 else 6)
@@ -36,14 +36,15 @@ def draw(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
     return panels(result, (times - 1 - stride * (count - 1)) // 2 + stride * np.arange(count))
 
 
-def frames(result: xr.Dataset, mode: int | None, steps: Any) -> Iterator[Figure]:
+def frames(result: xr.Dataset, mode: int | None, steps: Any) -> tuple[int, Iterator[Figure]]:
     _refuse_mode(mode)
     grid = Grid.of_result(result)
     if grid is None or len(grid.axes) == 1:
         raise InputError(
             "A movie of sets needs a grid of 2 or 3 dimensions. A .png shows these at all times."
         )
-    return (panels(result, np.array([position])) for position in frame_positions(result, steps))
+    positions = frame_positions(result, steps)
+    return len(positions), (panels(result, np.array([position])) for position in positions)
 
 
 def panels(

@@ -33,12 +33,12 @@ def draw(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
     return panels(result, best_positions(_errors(result), 3 if grid and len(grid.axes) == 3 else 6))
 
 
-def frames(result: xr.Dataset, mode: int | None, steps: Any) -> Iterator[Figure]:
+def frames(result: xr.Dataset, mode: int | None, steps: Any) -> tuple[int, Iterator[Figure]]:
     """All on one scale, which a few of them set."""
     result = _one_vector(result, mode)
     positions = frame_positions(result, steps)
     limit = _limit(result, _fields(result, positions[:: -(-len(positions) // _SCALE_FRAMES)]))
-    return (panels(result, np.array([position]), limit) for position in positions)
+    return len(positions), (panels(result, np.array([position]), limit) for position in positions)
 
 
 def panels(

@@ -1,0 +1,46 @@
+"""Whether every stage of a pipeline fits in its memory."""
+
+from streamosel._engine import budget
+from streamosel._front.pipeline.plan import Pipeline
+from streamosel._front.pipeline.stages import Stage, public
+from streamosel._front.pipeline.table import blaming
+from streamosel._front.projection import foreseen, least_bytes
+from streamosel._sources.gallery import model_recipe
+from streamosel._store.cocycle import Cocycle
+
+
+def check_memory(pipeline: Pipeline, cocycle: Cocycle | None = None) -> None:
+    """Without a `cocycle`, check what can be known before the source has run."""
+    source, *later = pipeline.stages
+    needs = {source.table: budget.BASE_BYTES}
+    if cocycle is None and source.function == "generate":
+        options = {"out": source.out.path, **source.options}
+        needs[source.table] = least_bytes(public("generate"), source.argument, **options)
+        cocycle = foreseen(model_recipe(source.argument, **source.options))
+    elif cocycle is None and source.function == "open_cocycle":
+        cocycle = public("open_cocycle")(source.argument)
+    if cocycle is None:  # files, whose reader speaks for itself
+        return
+    stages = {stage.name: stage for stage in later}
+    for stage in later:
+        if stage.function == "plot":
+            needs[stage.table] = _picture_bytes(stage, stages[str(stage.after)], cocycle)
+        else:
+            options = {"out": stage.out.path, **stage.options}
+            needs[stage.table] = least_bytes(public(stage.function), cocycle, **options)
+    table, most = max(needs.items(), key=lambda item: item[1])
+    with blaming(f"{pipeline.file}: {table}"):
+        budget.require(most, pipeline.memory)
+
+
+def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
+    from streamosel._analyses.sets import MOST_SUGGESTED
+    from streamosel._analyses.sets.tracking import NUMBERS_PER_SET
+    from streamosel._front.plots.footprint import Subject
+
+    layers = drawn.options.get("k") or drawn.options.get("n", MOST_SUGGESTED + 1)
+    if drawn.name == "sets" and "window" in drawn.options:
+        layers *= NUMBERS_PER_SET
+    subject = Subject(drawn.name, len(cocycle) + 1, layers, cocycle.dim, cocycle.grid)
+    movie = picture.out.path.lower().endswith(".gif")
+    return subject.least_bytes(picture.options.get("steps"), movie)

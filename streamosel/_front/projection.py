@@ -1,0 +1,46 @@
+"""The memory of a command of several stages, so that one refusal speaks for them all."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from streamosel._engine.budget import TooLittleMemoryError
+from streamosel._engine.recipe import Recipe
+from streamosel._errors import InputError
+from streamosel._store.cocycle import Cocycle
+from streamosel._store.description import Description
+
+_SMALL = 64  # no fewer than the states of a model that does not say how many it has
+
+
+def least_bytes(function: Callable[..., Any], *arguments: Any, **options: Any) -> int:
+    """What a public function asks for when it is offered nothing, which is before any work."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            function(*arguments, **options, memory=1)
+    except TooLittleMemoryError as refusal:
+        return refusal.least
+    except InputError:
+        pass  # for the stage itself to report
+    return 0
+
+
+@dataclass(frozen=True)
+class _Unmade:
+    dim: int
+    length: int
+    description: Description
+
+    @property
+    def entries_per_step(self) -> int:
+        """The sparsest matrices make the longest segments, which need the most memory."""
+        return self.dim
+
+
+def foreseen(recipe: Recipe) -> Cocycle:
+    """A model's cocycle before it is made. It has sizes, and no matrices."""
+    grid, parameters = recipe.description.grid, (recipe.identity or {}).get("parameters", {})
+    dim = grid.dim if grid else parameters.get("dim", _SMALL)
+    unmade: Any = _Unmade(dim, recipe.length or 1, recipe.description)
+    return Cocycle(unmade)
