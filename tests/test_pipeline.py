@@ -197,3 +197,26 @@ def test_the_ocean_pipeline_runs_on_the_users_own_files(command, tmp_path):
     assert {"sets.csv", "vectors.png", "sets.gif"} < {
         path.name for path in (tmp_path / "o").iterdir()
     }
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "[" + "a." * 3000 + "a]",
+        '"a" . ' * 30000 + "a = 1",
+        "a = " + "[\n" * 3000,
+        "a = " + "{a=" * 99,
+    ],
+    ids=["table", "key", "list", "inline"],
+)
+def test_deep_toml_is_refused_by_line(tmp_path, command, line):
+    dots = "." * 50 + "[" * 50
+    head = f'folder = \'{dots}\' # {dots}\n[source]\ngenerate = """\nhenon"""\n'
+    (tmp_path / "p.toml").write_text(head + line)
+    ended = command("run", tmp_path / "p.toml", "--check")
+    assert (ended.exit_code, "nests keys or brackets" in ended.stderr) == (2, True)
+    assert ("Line 25 " if "\n" in line else "Line 5 ") in ended.stderr
+    (tmp_path / "p.toml").write_text(head)
+    assert command("run", tmp_path / "p.toml", "--check").exit_code == 0
+    for change in ("a." * 3000 + "a=1", "seed=" + "[" * 3000):
+        assert command("run", tmp_path / "p.toml", "--check", "--set", change).exit_code == 2

@@ -197,6 +197,27 @@ def test_places_that_cannot_be_used_are_explained(s3, bucket, command):
     assert "no-such-bucket" not in s3.ls("")
 
 
+def test_a_read_only_bucket_is_solved_with_scratch_elsewhere(s3, bucket, stored, command):
+    name = bucket.removeprefix("s3://")
+    deny = {"Effect": "Deny", "Principal": "*", "Action": ["s3:PutObject"]}
+    statements = [{**deny, "Resource": f"arn:aws:s3:::{name}/*"}]
+    policy = json.dumps({"Version": "2012-10-17", "Statement": statements})
+    s3.call_s3("put_bucket_policy", Bucket=name, Policy=policy)
+    ended = command("exponents", stored, "-k", 2, "--json")
+    expected = so.lyapunov_exponents(MATRICES, 2).exponents
+    np.testing.assert_allclose(json.loads(ended.stdout)["exponents"], expected)
+    ended = command("exponents", stored, "-k", 2, "-o", f"{bucket}/e.zarr")
+    assert (ended.exit_code, "No access" in ended.stderr) == (2, True), ended.stderr
+    assert names(bucket) == ["c.zarr"]
+
+
+def test_a_users_object_in_a_store_is_never_replaced_with_it(s3, stored):
+    s3.pipe_file(f"{stored}/notes.txt", b"years")
+    with pytest.raises(so.InputError, match=r"notes\.txt"):
+        so.write_cocycle(stored, MATRICES, overwrite=True)
+    assert s3.cat_file(f"{stored}/notes.txt") == b"years"
+
+
 def test_missing_credentials_are_explained(stored, monkeypatch):
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")

@@ -3,6 +3,9 @@ import gc
 import json
 import re
 import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import numpy as np
@@ -248,6 +251,42 @@ def test_a_chunk_from_elsewhere_is_noticed(tmp_path):
     shutil.copy(*(next(tmp_path.glob(f"{name}.zarr/blocks/*/data/c.0")) for name in "ba"))
     with pytest.raises(so.InputError, match="checksum"):
         so.open_cocycle(tmp_path / "a.zarr")[0]
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_consolidating_with_zarr_is_no_damage(tmp_path):
+    shutil.copytree(STORES / "format-1", tmp_path, dirs_exist_ok=True)
+    cocycle, out = tmp_path / "cocycle.zarr", tmp_path / "vectors.zarr"
+    before = xr.open_zarr(out).load()
+    for store in (cocycle, out):
+        zarr.consolidate_metadata(store)
+        assert so.verify(store)["ok"]
+    again = so.oseledets_vectors(cocycle, 2, steps=slice(0, None, 10), out=out)
+    xr.testing.assert_identical(again, before)
+    zarr.open_array(out / "exponents", mode="r+").attrs["units"] = "1/year"
+    zarr.consolidate_metadata(out)
+    with pytest.raises(so.InputError, match="changed or damaged"):
+        so.verify(out)
+
+
+def test_a_server_that_ignores_ranges(tmp_path, tiny_pieces, command):
+    pytest.importorskip("aiohttp")
+    tiny_pieces(slab=1000, block=5000)
+    A, _ = constant_rates([3, 2, 1], 90)
+    so.write_cocycle(tmp_path / "c.zarr", A)
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}/c.zarr"
+        try:
+            assert np.array_equal(dense(so.open_cocycle(url)), A)
+            found = json.loads(command("exponents", url, "-k", 2, "--json").stdout)["exponents"]
+            assert so.verify(url)["ok"]
+            damage(next(tmp_path.glob("c.zarr/blocks/*/data/c.0")), "cut")
+            assert not so.verify(url)["ok"]
+        finally:
+            server.shutdown()
+    np.testing.assert_allclose(found, so.lyapunov_exponents(A, 2).exponents)
 
 
 def test_a_newer_format_is_refused(tmp_path):
