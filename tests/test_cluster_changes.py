@@ -8,6 +8,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -101,7 +102,7 @@ def test_a_worker_runs_no_more_tasks_than_fit_in_its_memory(client, tmp_path):
 
 
 def deadly():
-    """The matrices of a cocycle, which kill any process but this one."""
+    """A cocycle whose matrices kill any process but this one."""
     spared = os.getpid()
 
     def matrix(step):
@@ -114,14 +115,24 @@ def deadly():
 
 @pytest.mark.filterwarnings("ignore:Waiting for workers")
 def test_losing_a_job_of_32_workers_loses_only_time(client, background, tmp_path):
-    with Processes(tmp_path) as processes:
+    def task(number):
+        while not (tmp_path / "killed").exists():
+            time.sleep(0.05)
+        return number
+
+    with (
+        Processes(tmp_path) as processes,
+        executors.executing(client, 1, [], threading.Event()) as executor,
+    ):
         job = processes.start(sys.executable, "-c", JOB, client.scheduler.address, 32)
         wait_until(lambda: len(client.nthreads()) == 32, job)
-        run = background(so.lyapunov_exponents, deadly(), 1, client=client)
-        job.wait(120)
-    until(lambda: not client.nthreads())
-    client.cluster.scale(1)
-    assert run.result(120).exponents.item() == pytest.approx(np.log(2), abs=0.05)
+        run = background(executor.run, [partial(task, number) for number in range(32)])
+        wait_until(lambda: sum(map(len, client.processing().values())) == 32, job)
+        job.kill()
+        until(lambda: not client.nthreads())
+        (tmp_path / "killed").touch()
+        client.cluster.scale(1)
+        assert run.result(120) == list(range(32))
 
 
 @pytest.mark.filterwarnings("ignore:Waiting for workers")

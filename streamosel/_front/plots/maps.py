@@ -1,6 +1,7 @@
 """Panels of fields on a grid of two or three dimensions."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from streamosel._store.grid import Axis, Grid
 
 _LAND_COLOUR = "#a9a598"
 _LEVELS = 3  # of a 3-D grid, drawn side by side
+_SIDES_PER_LINE = 2000
 _ROUND_DEGREES = [1, 2, 3, 5, 6, 10]
 
 
@@ -95,7 +97,15 @@ def _outlines(grid: Grid, plane: np.ndarray) -> LineCollection:
     row, column = np.nonzero(np.diff(labels, axis=0))
     level = [[x[column], y[row + 1]], [x[column + 1], y[row + 1]]]
     sides = np.concatenate([upright, level], axis=2).transpose(2, 0, 1)
-    return LineCollection(list(sides), colors="0.12", linewidths=0.5, capstyle="projecting")
+    lines = list(sides) if len(sides) <= _SIDES_PER_LINE else list(_broken_lines(sides))
+    return LineCollection(lines, colors="0.12", linewidths=0.5, capstyle="projecting")
+
+
+def _broken_lines(sides: np.ndarray) -> Iterator[np.ndarray]:
+    """Many sides in each line, parted by NaN, since a line costs ten times what its points do."""
+    for start in range(0, len(sides), _SIDES_PER_LINE):
+        some = sides[start : start + _SIDES_PER_LINE]
+        yield np.pad(some, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
 
 
 def _panel_shape(grid: Grid) -> float:

@@ -1,6 +1,7 @@
 """Figures, one after another, as a GIF."""
 
 import gc
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from PIL import Image
 _DOTS_PER_INCH = 100
 _SECONDS = 12  # for the whole movie, within these limits on one frame's milliseconds
 _QUICKEST, _SLOWEST = 60, 400
+_FIGURE_BYTES, _BOX_BYTES, _MOST_GARBAGE = 4_000_000, 128, 50_000_000
 
 
 def paletted(figure: Figure, dots_per_inch: int) -> Image.Image:
@@ -33,9 +35,14 @@ def save_movie(figures: Iterator[Figure], count: int, path: Path) -> Figure:
 
     def later_images() -> Iterator[Image.Image]:
         nonlocal figure
+        garbage = 0
         for figure in figures:
             # A figure is full of cycles, and its arrays would wait long for a collection.
-            gc.collect()
+            maps = [image.get_size() for axes in figure.axes for image in axes.images]
+            garbage += _FIGURE_BYTES + _BOX_BYTES * sum(map(math.prod, maps))
+            if garbage > _MOST_GARBAGE:
+                gc.collect()
+                garbage = 0
             # Every frame takes the first one's layout, which is quicker, and keeps the axes still.
             figure.set_layout_engine("none")
             for axes, place in zip(figure.axes, places, strict=True):
