@@ -10,7 +10,7 @@ import streamosel as so
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 
-FROM_ZERO = "0,1,2\n1,0,3\n1,1,4\n2,0,5\n2,2,-6\n"
+FROM_ZERO = "1,0,3\n0,1,2\n1,1,4\n2,0,5\n2,2,-6\n"
 FROM_ONE = "1,2,2\n2,1,3\n2,2,4\n3,1,5\n3,3,-6\n"
 A = [[0, 2, 0], [3, 4, 0], [5, 0, -6]]
 
@@ -102,14 +102,14 @@ def test_doubts_are_voiced(imported, text, message, expected):
     [
         (FROM_ZERO + "1.5,1,1\n", {}, r"0\.csv, line 6: 1\.5"),
         ("i,j,v\n\n" + FROM_ZERO + "-1,1,1\n", {}, "line 8: -1"),
-        (FROM_ZERO, {"index_base": 1}, "line 1: 0"),
+        (FROM_ZERO, {"index_base": 1}, "line 2: 0"),
         (FROM_ZERO, {"dim": 2}, "line 4: 2"),
         (FROM_ZERO + "0,0,nan\n", {}, r"0\.csv.*nan"),
         (FROM_ZERO + "900000000,1,1\n", {}, "only 6 entries.*--dim"),
         (FROM_ZERO + "1e30,1,1\n", {}, "line 6"),
         ("day one,0,1,2\nday two,1,1,2\n", {}, "neither"),
-        ("row,col\n0,1\n1,0\n", {}, "neither"),
-        ("year,row,col,p\n2001,0,0,1\n2002,0,0,1\n", {}, "line 3, repeats.*'step'"),
+        ("row,col\n0,1\n1,0\n", {}, "no values"),
+        ("run,row,col,p\n2001,0,0,1\n2002,0,0,1\n", {}, "line 3, repeats.*'step'"),
         ("Error 404\n", {}, "single number|no rows"),
         (",0,1,2\n0,1,0,2\n1,0,1,3\n", {}, "neither"),
         (",b,a\na,1,2\nb,3,4\n", {}, "different orders"),

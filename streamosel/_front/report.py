@@ -67,7 +67,7 @@ def cocycle_lines(about: dict[str, Any]) -> list[str]:
         lines.append(f"Boxes: {', '.join(axes)}")
     if about["lost_share"] is not None:
         lines.append(f"Mass lost per step: {about['lost_share']:.2%}")
-    return lines
+    return lines + about["provenance"].get("read", [])
 
 
 def report_cocycle(cocycle: "Cocycle", shared: Shared) -> None:

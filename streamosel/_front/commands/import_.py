@@ -21,6 +21,14 @@ from streamosel._front.report import report_cocycle
 @click.option("--index-base", type=int, metavar="0|1", help="What triplets count from.")
 @click.option("--dim", type=int, help="The number of states of triplets.")
 @click.option("--decimal", metavar=".|,", help="The decimal mark, where text leaves it in doubt.")
+@click.option(
+    "--columns",
+    metavar="ROW,COL,VALUE[,STEP]",
+    help="The columns of triplets, by name or by position from 1.",
+)
+@click.option(
+    "--header/--no-header", default=None, help="Whether a first line of numbers is a header."
+)
 @click.option("--keep-order", is_flag=True, help="Take the files as listed, without sorting.")
 @click.option("--append", is_flag=True, help="Add the matrices to the end of the store.")
 @shared_options

@@ -1,14 +1,14 @@
 """Cocycles from the files that other programs write."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import asdict
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from streamosel._engine.build import build_cocycle
 from streamosel._engine.progress import Progress
 from streamosel._engine.recipe import Recipe, file_identities
 from streamosel._errors import InputError
+from streamosel._sources.paths import without_strays
 from streamosel._sources.readers.options import ReadOptions
 from streamosel._sources.readers.ordering import input_paths, natural_order
 from streamosel._sources.readers.plan import make_plan
@@ -32,6 +32,8 @@ def import_matrices(
     index_base: int | None = None,
     dim: int | None = None,
     decimal: str | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    header: bool | None = None,
     keep_order: bool = False,
     append: bool = False,
     overwrite: bool = False,
@@ -67,21 +69,34 @@ def import_matrices(
         The number of states. Triplets default to the least that holds every index.
     decimal
         The decimal mark of text, `"."` or `","`, where the file leaves it in doubt.
+    columns
+        The columns of triplets that hold the row, the column, the value and perhaps the step:
+        names, or positions from 1, as in `"to,from,p"`.
+    header
+        Whether a first line of numbers names the columns, where the file leaves it in doubt.
     keep_order
         Take the files in the order given.
     append
         Add the matrices to the end of the store at `out`, whose times carry on.
+
+    Returns
+    -------
+    Cocycle
+        Its `provenance["read"]` says what was taken for what, and what was skipped.
     """
-    options = ReadOptions(bool(transpose), variable, layout, index_base, dim, decimal)
+    options = ReadOptions(
+        bool(transpose), variable, layout, index_base, dim, decimal, columns, header
+    )
     timing = Description(dt=dt, t0=t0)
     if append and (timing.t0 or timing.dt not in (1, open_cocycle(out).dt)):
         raise InputError(f"Appended matrices take their times from {out}. Leave out dt and t0.")
     paths = input_paths(files, out)
     check_store_path(out, [] if append else paths)
+    paths, left_out = without_strays(paths)
     if not keep_order:
         paths = natural_order(paths)
     identity = {"files": file_identities(paths), "dt": timing.dt, "t0": timing.t0}
-    identity |= asdict(options)
+    identity |= options.record()
     digest = sha256(canonical(identity))
     # Planning reads all of every text file, which a finished import need not wait for.
     if not (overwrite or append) and (finished := _finished(out, digest)):
@@ -89,7 +104,7 @@ def import_matrices(
 
     if client is not None:  # workers have their own working folders
         paths = [path.absolute() for path in paths]
-    plan = make_plan(paths, options, Progress(progress))
+    plan = make_plan(paths, options, Progress(progress), memory)
     provenance = {
         "source": "import",
         "files": len(paths),
@@ -98,6 +113,7 @@ def import_matrices(
         "transpose": options.transpose,
         **plan.findings,
         "input_digest": digest,
+        "read": plan.notes + left_out,
     }
     recipe = Recipe(
         identity,
@@ -108,7 +124,7 @@ def import_matrices(
         working_bytes=plan.working_bytes,
         origin=plan.origin,
     )
-    return build_cocycle(
+    cocycle = build_cocycle(
         out,
         recipe,
         overwrite=overwrite,
@@ -117,6 +133,9 @@ def import_matrices(
         client=client,
         progress=progress,
     )
+    if append:  # the store keeps the account of its first files
+        cocycle.provenance["read"] = provenance["read"]
+    return cocycle
 
 
 def _finished(out: PathLike, digest: str) -> Cocycle | None:

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from streamosel._errors import InputError
+from streamosel._sources.paths import is_zarr
 from streamosel._sources.readers.groups import netcdf_refusal, octave_refusal
 from streamosel._sources.readers.matrix_market import BANNER
-from streamosel._sources.readers.ordering import ZARR_MARKERS
 from streamosel._sources.text.lines import encoding_of, opened
 
 NPY, NPZ, MATRIX_MARKET, TEXT = "NumPy .npy", "NumPy .npz", "Matrix Market", "text"
@@ -18,7 +18,7 @@ _PROMISES = {".npy": NPY, ".npz": NPZ, ".h5": HDF5, ".hdf5": HDF5, ".h5ad": HDF5
 
 def format_of(path: Path) -> str:
     if path.is_dir():
-        if any((path / marker).exists() for marker in ZARR_MARKERS):
+        if is_zarr(path):
             return ZARR
         raise InputError(f"{path} is a folder, and not a Zarr store. Name the files to import.")
     with opened(path) as stream:
@@ -56,7 +56,8 @@ def _binary_format(path: Path, head: bytes) -> str | None:
         return NPY
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return NPZ
-    if head.startswith(b"MATLAB 7.3 MAT-file"):
+    # The version is in bytes 124 to 127. The text before them says 7.0 in early files.
+    if head.startswith(b"MATLAB 7.3 MAT-file") or head[124:128] in (b"\0\2IM", b"\2\0MI"):
         return MATLAB_HDF5
     if any(head[offset:].startswith(_HDF5_MAGIC) for offset in (0, 512, 1024, 2048)):
         return HDF5

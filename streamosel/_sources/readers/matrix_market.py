@@ -13,7 +13,7 @@ from streamosel._errors import InputError
 from streamosel._sources.readers.triplets import TEXT_BYTES_PER_ENTRY, check_indices
 from streamosel._sources.readers.variables import Contents, Variable
 from streamosel._sources.text import Table, known_table
-from streamosel._sources.text.layout import is_comment
+from streamosel._sources.text.comments import is_comment
 from streamosel._sources.text.lines import numbered_lines
 
 BANNER = "%%matrixmarket"

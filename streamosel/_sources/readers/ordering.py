@@ -1,6 +1,5 @@
 """Which files, in which order, and whether any is missing."""
 
-import glob
 import os
 import re
 from collections import defaultdict
@@ -11,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from streamosel._errors import InputError, warn
-
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+from streamosel._sources.paths import ZARR_MARKERS as ZARR_MARKERS
+from streamosel._sources.paths import expand, is_zarr
 
 _ENDING = re.compile(
     r"(\.(npy|npz|mtx|mm|mat|h5|hdf5|h5ad|zarr|csv|tsv|txt|dat|gz|bz2|xz))+$", re.IGNORECASE
@@ -38,14 +37,13 @@ def input_paths(files: Any, out: Any) -> list[Path]:
                 "Matrices in memory are stored with write_cocycle."
             )
         path = Path(given).expanduser()
-        if path.is_file() or any((path / marker).exists() for marker in ZARR_MARKERS):
+        if path.is_file() or is_zarr(path):
             paths.append(path)
             continue
         if path.exists() and not path.is_dir():
             raise InputError(f"{path} is a pipe or a device. Save it to a file first.")
-        found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))
         output = Path(str(out)).resolve()
-        listed = [p for p in found if not p.name.startswith(".") and p.resolve() != output]
+        listed = [p for p in expand(path) if p.resolve() != output]
         if not listed:
             raise InputError(f"There is no file at {path}. Check the path.")
         paths += [listed[i] for i in natural_positions([str(p) for p in listed])]

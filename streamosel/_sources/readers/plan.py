@@ -11,16 +11,24 @@ from typing import Any
 
 from streamosel._engine.progress import Progress
 from streamosel._errors import InputError, warn
+from streamosel._sources.memory import check_memory, spare_bytes
+from streamosel._sources.notes import by_file
 from streamosel._sources.readers import formats
 from streamosel._sources.readers.groups import open_hdf5, open_zarr
-from streamosel._sources.readers.limits import check_filled, check_fits
-from streamosel._sources.readers.matlab import open_matlab
+from streamosel._sources.readers.limits import (
+    DENSE_BYTES,
+    ENTRY_BYTES,
+    ROW_BYTES,
+    check_filled,
+    check_fits,
+)
+from streamosel._sources.readers.matlab import matlab_bytes, open_matlab
 from streamosel._sources.readers.matlab_hdf5 import open_matlab_hdf5
 from streamosel._sources.readers.matrix_market import open_matrix_market
 from streamosel._sources.readers.numpy_files import open_npy, open_npz
 from streamosel._sources.readers.options import ReadOptions
 from streamosel._sources.readers.slicing import BATCH_BYTES, matrices_of
-from streamosel._sources.readers.tables import table_openers
+from streamosel._sources.readers.tables import read_tables, text_bytes
 from streamosel._sources.readers.variables import (
     Contents,
     Variable,
@@ -29,6 +37,16 @@ from streamosel._sources.readers.variables import (
     reading,
 )
 from streamosel._sources.text.lines import stops_in_a_number
+
+_ADVICE = ", or save the matrices in smaller files"
+_ARRANGEMENTS = {
+    "single": "one matrix",
+    "list": "a list of matrices",
+    "wide": "matrices side by side",
+    "tall": "stacked matrices",
+    "time-first": "an array with time first",
+    "time-last": "an array with time last",
+}
 
 
 @dataclass(frozen=True)
@@ -59,6 +77,8 @@ class Plan:
     starts: list[int]  # the first step of each part, and then the length
     transpose: bool
     findings: dict[str, Any]
+    notes: list[str]  # what was taken for what
+    looking_bytes: int  # that reading any one file takes
 
     @property
     def length(self) -> int:
@@ -66,7 +86,7 @@ class Plan:
 
     @property
     def working_bytes(self) -> int:
-        return max(part.working_bytes for part in self.parts)
+        return max(self.looking_bytes, *(part.working_bytes for part in self.parts))
 
     def origin(self, step: int) -> str:
         place = bisect_right(self.starts, step) - 1
@@ -88,11 +108,10 @@ class Plan:
                         yield matrix.T if self.transpose else matrix
 
 
-def make_plan(paths: list[Path], options: ReadOptions, progress: Progress) -> Plan:
+def make_plan(
+    paths: list[Path], options: ReadOptions, progress: Progress, memory: str | float = "2GB"
+) -> Plan:
     kinds = {path: formats.format_of(path) for path in paths}
-    tables, findings = table_openers(
-        [p for p in kinds if kinds[p] == formats.TEXT], options, progress
-    )
     openers: dict[str, Callable[..., Any]] = {
         formats.NPY: open_npy,
         formats.NPZ: open_npz,
@@ -102,11 +121,26 @@ def make_plan(paths: list[Path], options: ReadOptions, progress: Progress) -> Pl
         formats.HDF5: open_hdf5,
         formats.ZARR: open_zarr,
     }
+
+    def parts_in(path: Path, opener: Callable[[], Any] | None = None) -> list[_Part]:
+        opener = opener or partial(openers[kinds[path]], path)
+        return _parts_of(_File(path, kinds[path], opener), options)
+
+    # Text and older MATLAB files must be read to be described, which the memory must allow.
+    unread = {p: size for p in kinds if (size := _unread_bytes(p, kinds[p], options))}
+    found = {path: parts_in(path) for path in kinds if path not in unread}
+    looking = max((size for size, _ in unread.values()), default=0)
+    if looking > spare_bytes(memory):
+        known = [part.working_bytes for parts in found.values() for part in parts]
+        ample = [size + 2 * BATCH_BYTES for _, size in unread.values()]
+        check_memory(max(known + ample), memory, _ADVICE)
+    tables = read_tables([p for p in kinds if kinds[p] == formats.TEXT], options, progress)
+    found |= {path: parts_in(path, tables.openers.get(path)) for path in unread}
+
     parts: list[_Part] = []
     starts = [0]
     for path in paths:
-        file = _File(path, kinds[path], tables.get(path) or partial(openers[kinds[path]], path))
-        for part in _parts_of(file, options):
+        for part in found[path]:
             _check_size(part, starts[-1], parts[0] if parts else None, options.dim)
             parts.append(part)
             starts.append(starts[-1] + part.count)
@@ -115,10 +149,29 @@ def make_plan(paths: list[Path], options: ReadOptions, progress: Progress) -> Pl
     texts = (path for path in kinds if kinds[path] in (formats.TEXT, formats.MATRIX_MARKET))
     if unended := next(filter(stops_in_a_number, texts), None):
         warn(f"The last line of {unended} has no line end. Check that the file is not cut short.")
+    findings: dict[str, Any] = {}
+    if tables.index_base is not None:
+        findings["index_base"] = tables.index_base
     if parts[0].name:
         findings["variable"] = options.variable or parts[0].name
     findings["format"] = ", ".join(sorted(set(kinds.values())))
-    return Plan(parts, starts, options.transpose, findings)
+    read = ((path, _described(found[path])) for path in kinds if kinds[path] != formats.TEXT)
+    notes = by_file("Read", read) + tables.notes + (["Transposed"] if options.transpose else [])
+    return Plan(parts, starts, options.transpose, findings, notes, looking)
+
+
+def _unread_bytes(path: Path, kind: str, options: ReadOptions) -> tuple[int, int] | None:
+    if kind == formats.TEXT:
+        return text_bytes(path, options)
+    with reading(path, kind):
+        return matlab_bytes(path) if kind == formats.MATLAB else None
+
+
+def _described(parts: list[_Part]) -> str:
+    first, how = parts[0], _ARRANGEMENTS[parts[0].arrangement]
+    if len(parts) > 1:
+        return f"{first.file.format}, variables {first.name} to {parts[-1].name}, each {how}"
+    return f"{first.file.format}, " + (f"variable {first.name}, {how}" if first.name else how)
 
 
 def _parts_of(file: _File, options: ReadOptions) -> list[_Part]:
@@ -132,7 +185,11 @@ def _parts_of(file: _File, options: ReadOptions) -> list[_Part]:
             _, count, dim = arrangement
             one = 8 * dim**2 if variable.entries is None else 16 * variable.entries // count
             batch = BATCH_BYTES if count > 1 else 0
-            part = _Part(file, name, *arrangement, variable.held_bytes + 2 * max(one, batch))
+            # The matrices of a list may differ in size.
+            entries = min(variable.entries or 0, 2 * (variable.entries or 0) // count)
+            writing = DENSE_BYTES * dim**2 if variable.entries is None else ENTRY_BYTES * entries
+            working = variable.held_bytes + writing + ROW_BYTES * dim + 2 * batch
+            part = _Part(file, name, *arrangement, working)
             check_filled(str(part), dim, count, variable.entries, dim == options.dim)
             check_fits(str(part), max(one, variable.held_bytes))
             parts.append(part)

@@ -3,170 +3,149 @@
 That is settled over all the files at once, since one file alone may not use index 0 or the last.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from streamosel._engine.progress import Progress
 from streamosel._errors import InputError, warn
+from streamosel._sources.notes import by_file, voice_doubts
+from streamosel._sources.readers.columns import direction, named_columns
+from streamosel._sources.readers.dense import Dense, check_labels, open_dense
+from streamosel._sources.readers.limits import DENSE_BYTES, ENTRY_BYTES, ROW_BYTES
 from streamosel._sources.readers.options import ReadOptions
-from streamosel._sources.readers.triplets import Triplets, open_triplets, roles_of, survey_triplets
-from streamosel._sources.readers.variables import Contents, Variable
-from streamosel._sources.text import Table, open_table
-from streamosel._sources.text.cells import is_number
+from streamosel._sources.readers.readings import BLOCKS_REMEDY, readings_of
+from streamosel._sources.readers.triplets import TEXT_BYTES_PER_ENTRY, Triplets, open_triplets
+from streamosel._sources.text import SAMPLED_LONG_LINES, Table, open_table
+from streamosel._sources.text.lines import LONG_LINE, LONGEST_LINE, LongLineError, line_batches
 
-_BLOCKS_REMEDY = "For square matrices side by side or stacked, give --layout blocks."
-
-
-@dataclass(frozen=True)
-class _Dense:
-    table: Table
-    skipped_rows: int
-    columns: list[int]
-    shape: tuple[int, int]
+_BYTES_PER_CHARACTER = 60  # of a long line that is being taken apart
 
 
-def table_openers(
-    paths: list[Path], options: ReadOptions, progress: Progress
-) -> tuple[dict[Path, Callable[[], Any]], dict[str, Any]]:
+@dataclass
+class Tables:
     """A way to open each file, and what was found out about them all."""
+
+    openers: dict[Path, Callable[[], Any]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    index_base: int | None = None
+
+
+def text_bytes(path: Path, options: ReadOptions) -> tuple[int, int]:
+    """The memory for looking through a table, and an ample figure for importing it."""
+    lines = characters = longest = 0
+    try:
+        for _, batch in line_batches(path, longest=_longest(options)):
+            lines, characters = lines + len(batch), characters + sum(map(len, batch))
+            longest = max(longest, *map(len, batch))
+    except LongLineError as error:
+        if options.layout == "blocks":
+            raise
+        raise InputError(f"{error} It cannot be a square matrix. {BLOCKS_REMEDY}") from None
+    if longest > LONG_LINE:
+        size = _BYTES_PER_CHARACTER * longest * min(lines, SAMPLED_LONG_LINES) + 8 * characters
+        return size, size + DENSE_BYTES * lines**2
+    listed = TEXT_BYTES_PER_ENTRY * lines
+    if characters > LONG_LINE:  # or else it is too small to matter
+        table = _open(path, options)
+        if table.width > 4 and not (options.columns or named_columns(table)):
+            size = 16 * lines * table.width
+            return size, size + DENSE_BYTES * min(lines, table.width) ** 2
+    return listed, listed + ENTRY_BYTES * lines + ROW_BYTES * (options.dim or 2 * lines)
+
+
+def read_tables(paths: list[Path], options: ReadOptions, progress: Progress) -> Tables:
     readings = {}
     with progress.phase("Reading", len(paths), unit="file") as count:
         for path in paths:
-            readings[path] = _readings(path, options)
+            readings[path] = readings_of(_open(path, options), options)
             count(1)
+    chosen = _settled(readings)
+    dense = [reading for reading in chosen if isinstance(reading, Dense)]
+    listed = [reading for reading in chosen if isinstance(reading, Triplets)]
+    for triplets in listed:
+        if triplets.question:
+            raise InputError(triplets.question)
+    _check_states(dense, options)
+    voice_doubts(reading.table.doubts for reading in chosen)
+    found = Tables({matrix.table.path: partial(open_dense, matrix) for matrix in dense})
+    found.notes += by_file("Read", ((r.table.path, str(r)) for r in chosen))
+    found.notes += by_file(
+        "Skipped in", ((r.table.path, ", ".join(r.table.skipped)) for r in chosen)
+    )
+    if listed:
+        base, dim = _base_and_size(listed, options)
+        _check_direction(listed, options.transpose)
+        found.openers |= {t.table.path: partial(open_triplets, t, base, dim) for t in listed}
+        found.notes.append(f"Indices count from {base}")
+        found.index_base = base
+    return found
+
+
+def _longest(options: ReadOptions) -> int:
+    return LONGEST_LINE if options.layout == "blocks" else LONG_LINE
+
+
+def _open(path: Path, options: ReadOptions) -> Table:
+    longest = _longest(options)
+    return open_table(path, decimal=options.decimal, header=options.header, longest=longest)
+
+
+def _settled(readings: dict[Path, list[Dense | Triplets]]) -> list[Dense | Triplets]:
+    """One reading of each file. An ambiguous file is like the others, if they are all alike."""
     certain = {type(found[0]) for found in readings.values() if len(found) == 1}
-    chosen = {}
-    for path, found in readings.items():
-        if len(found) > 1 and len(certain) != 1:
+    for path, (first, *others) in readings.items():
+        if others and len(certain) != 1:
             raise InputError(
-                f"{path} could be a dense 3 x 3 matrix, or triplets of row, column and value. "
+                f"{path} could be {first}, or {others[0]}. "
                 "Give --layout dense or --layout triplets."
             )
-        chosen[path] = next(reading for reading in found if type(reading) in certain)
-    openers: dict[Path, Callable[[], Any]] = {
-        path: partial(_open_dense, dense)
-        for path, dense in chosen.items()
-        if isinstance(dense, _Dense)
-    }
-    listed = [reading for reading in chosen.values() if isinstance(reading, Triplets)]
-    if not listed:
-        return openers, {}
-    base, dim = _base_and_size(listed, options)
-    _voice_doubts(listed, options.transpose)
-    openers |= {t.table.path: partial(open_triplets, t, base, dim) for t in listed}
-    return openers, {"index_base": base}
+    return [next(r for r in found if type(r) in certain) for found in readings.values()]
 
 
-def _readings(path: Path, options: ReadOptions) -> list[_Dense | Triplets]:
-    """The ways in which a file can be read: one, or two if it is ambiguous."""
-    table = open_table(path, decimal=options.decimal)
-    if options.layout in (None, "triplets") and (named := _named_columns(table)):
-        return [survey_triplets(table, named, table.numbers(named))]
-    labels = _row_labels(table)
-    used = list(range(labels is not None, table.width))
-    values = table.numbers(used)
-    rows, width = values.shape
-    roles = roles_of(table)
-
-    # pandas heads a matrix with the numbers of its columns.
-    counted = rows == width + 1 and not table.names and width > 1
-    counted = counted and any(np.array_equal(values[0], np.arange(width) + n) for n in (0, 1))
-    dense = _Dense(table, int(counted), used, (rows - counted, width))
-    wants_triplets = options.layout == "triplets" or (width <= 4 and _names_both_indices(roles))
-    # Columns that are headed by numbers are states.
-    headed_by_states = table.names is not None and all(map(is_number, table.names[1:]))
-    may_list = (
-        labels != "words"
-        and not headed_by_states
-        and (width == 3 or (width == 4 and (options.layout == "triplets" or "step" in roles)))
-    )
-    if options.layout in ("dense", "blocks"):
-        return [dense]
-    if values.size == 1:
-        raise InputError(
-            f"{path} holds a single number. If that is a 1 x 1 matrix, give --layout dense."
+def _check_states(dense: list[Dense], options: ReadOptions) -> None:
+    named = [matrix for matrix in dense if matrix.states]
+    for matrix in named:
+        check_labels(matrix, confirmed=options.layout is not None)
+        states, first = matrix.states, named[0].states
+        moved = any(
+            a != b and a in known
+            for known in [set(first)]
+            for a, b in zip(states, first, strict=False)
         )
-    if may_list and (wants_triplets or options.index_base is not None or dense.shape[0] != width):
-        try:
-            return [survey_triplets(table, used, values)]
-        except InputError as error:
-            if wants_triplets or rows % width:
-                raise
-            raise InputError(f"{error} {_BLOCKS_REMEDY}") from None
-    if dense.shape[0] != width or wants_triplets:
-        raise InputError(
-            f"{path} has {rows} rows of {width} numbers, which is neither a square matrix nor "
-            "triplets of row, column and value. Check that it is complete. "
-            + (
-                "For columns of step, row, column and value, give --layout triplets."
-                if width == 4 and not labels
-                else _BLOCKS_REMEDY
+        if moved and len(states) == len(first):
+            raise InputError(
+                f"{matrix.table.path} and {named[0].table.path} have their states in different "
+                "columns. Save both with the same states in the same order."
             )
-        )
-    try:
-        return [dense, survey_triplets(table, used, values)] if may_list else [dense]
-    except InputError:
-        return [dense]
-
-
-def _names_both_indices(roles: list[str | None]) -> bool:
-    indices = sorted(role for role in roles if role in ("column", "row", "sink", "source"))
-    return indices in (["column", "row"], ["sink", "source"])
-
-
-def _named_columns(table: Table) -> list[int] | None:
-    """The columns of triplets, if the header names them all. Any others are remarks."""
-    roles = roles_of(table)
-    if _names_both_indices(roles) and roles.count("value") == 1 and roles.count("step") <= 1:
-        return [column for column, role in enumerate(roles) if role]
-    return None
-
-
-def _row_labels(table: Table) -> str | None:
-    """Whether the first column only labels the rows, with "words" or with "numbers"."""
-    down = [cells[0] for _, cells in islice(table.rows(), min(table.width, 50))]
-    across = table.names[1:] if table.names else []
-    if table.width < 2:
-        return None
-    words = not any(map(is_number, down))
-    unnamed = table.names is not None and table.names[0] in ("", "Unnamed: 0")
-    if not (words or unnamed or down == across[: len(down)]):
-        return None
-    if down != across[: len(down)] and set(down) <= set(across):
-        raise InputError(
-            f"{table.path} labels its rows and its columns in different orders. "
-            "Sort both the same way, so that a state has one index."
-        )
-    return "words" if words else "numbers"
 
 
 def _base_and_size(listed: list[Triplets], options: ReadOptions) -> tuple[int, int]:
     least, greatest = min(t.least for t in listed), max(t.greatest for t in listed)
     base = options.index_base if options.index_base is not None else min(least, 1)
-    # A size line is a count, where the greatest index of 0-based triplets is one less.
-    dim = options.dim or max(t.greatest + (0 if t.has_size_line else 1 - base) for t in listed)
-    if options.index_base is None and base == 1 and greatest != options.dim:
-        size = "" if options.dim else f", and the greatest, {dim}, as the number of states"
+    declared = max(t.size or 0 for t in listed)
+    dim = options.dim or max(t.size or t.greatest + 1 - base for t in listed)
+    if options.index_base is None and base == 1 and greatest != (options.dim or declared):
+        size = f", and the greatest, {dim}, as the number of states"
         warn(
-            f"No index in {_named(listed)} is 0, so they were taken to count from 1{size}. "
-            "--index-base and --dim set these."
+            f"No index in {_named(listed)} is 0, so they were taken to count from 1"
+            f"{'' if options.dim or declared else size}. --index-base and --dim set these."
         )
     return base, max(dim, 1)
 
 
-def _voice_doubts(listed: list[Triplets], transpose: bool) -> None:
-    doubtful = [triplets for triplets in listed if triplets.doubts]
-    others = f" {len(doubtful) - 1} more files raise such doubts." if len(doubtful) > 1 else ""
-    for doubt in doubtful[0].doubts if doubtful else []:
-        warn(doubt + others)
-    if wrong := [t for t in listed if t.rows_are == ("sink" if transpose else "source")]:
+def _check_direction(listed: list[Triplets], transpose: bool) -> None:
+    unwanted = "sink" if transpose else "source"
+    ways = {t.table.path: way for t in listed if (way := direction(t.table, t.columns))}
+    if len(set(ways.values())) > 1:
+        first, second = {way: path for path, way in ways.items()}.values()
+        raise InputError(
+            f"{first} and {second} list sources and sinks in opposite orders. Name the columns "
+            "with --columns SINK,SOURCE,VALUE."
+        )
+    if wrong := [t for t in listed if ways.get(t.table.path) == unwanted]:
         warn(
             f"By the header of {_named(wrong)}, the imported rows are sources, but a transfer "
             f"matrix has sources as columns. {'Leave out' if transpose else 'Give'} --transpose."
@@ -176,11 +155,3 @@ def _voice_doubts(listed: list[Triplets], transpose: bool) -> None:
 def _named(listed: list[Triplets]) -> str:
     others = f" or the {len(listed) - 1} files after it" if len(listed) > 1 else ""
     return f"{listed[0].table.path}{others}"
-
-
-@contextmanager
-def _open_dense(dense: _Dense) -> Iterator[Contents]:
-    def load() -> np.ndarray:
-        return dense.table.numbers(dense.columns)[dense.skipped_rows :]
-
-    yield {"": Variable(dense.shape, load, held_bytes=16 * dense.shape[0] * dense.shape[1])}

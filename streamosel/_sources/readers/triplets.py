@@ -1,30 +1,29 @@
 """Text that lists a matrix's entries as row, column and value, perhaps with a step."""
 
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from streamosel._errors import InputError
+from streamosel._sources.readers.columns import (
+    NAME_THEM,
+    Columns,
+    is_row_label,
+    names_of,
+    title,
+)
 from streamosel._sources.readers.ordering import uneven_places
 from streamosel._sources.readers.variables import Contents, Variable
 from streamosel._sources.text import Table
+from streamosel._sources.text.cells import MISSING, counting, is_number, is_whole
 from streamosel._store.validation import MAX_DIM
 
 TEXT_BYTES_PER_ENTRY = 80
-
-_ROLES = {
-    "step": "step|time|t|n|matrix|timestep",
-    "row": "i|r|rows?",
-    "column": "j|c|cols?|columns?",
-    "source": "from|source|src|origin|release",
-    "sink": "to|sink|target|dest|destination|dst",
-    "value": "x|v|val|values?|data|weight|p|prob|probability|entry",
-}
 
 
 @dataclass(frozen=True)
@@ -32,97 +31,203 @@ class Triplets:
     """Which columns of a table are which, and what one reading of it found."""
 
     table: Table
-    used: list[int]  # the table's columns that are read; the next four count within these
-    row: int
-    column: int
-    value: int
-    step: int | None
-    has_size_line: bool
+    columns: Columns
+    dated: bool
     least: int
     greatest: int
+    size: int | None  # as a line above the entries declares it
     entries: int
     count: int
-    rows_are: str | None  # "source" or "sink", if the header says
-    doubts: list[str]
+    tidy: bool  # no entry is zero or listed twice
+    question: str | None  # which must be answered before this reading is used
+
+    def __str__(self) -> str:
+        table, places = self.table, self.columns.places
+        roles = zip(("row", "column", "value", "step"), places, strict=False)
+        said = ", ".join(f"{role} = {title(table, place)}" for role, place in roles)
+        others = ", ".join(title(table, n) for n in range(table.width) if n not in places)
+        return f"triplets with {said}" + (f"; ignored {others}" if others else "")
 
 
-def roles_of(table: Table) -> list[str | None]:
-    """What each column is, by whichever header says the most."""
-    readings = [[_role(name) for name in row] for row in table.headers or [[""] * table.width]]
-    return max(readings, key=lambda roles: len(set(roles) - {None}))
-
-
-def _role(name: str) -> str | None:
-    plain = re.sub(r"[\W_]*(index|idx|ind|id|no|nr|number|box|cell)$|\W", "", name.lower())
-    return next((role for role, words in _ROLES.items() if re.fullmatch(words, plain)), None)
-
-
-def survey_triplets(table: Table, used: list[int], values: np.ndarray) -> Triplets:
-    """Read a table of 3 or 4 columns as triplets, or say which line is not one."""
-    roles = [role for column, role in enumerate(roles_of(table)) if column in used]
-    free = list(range(values.shape[1]))
-
-    def take(role: str, default: int) -> int:
-        named = [column for column in free if roles[column] == role]
-        column = named[0] if named else free[default]
-        free.remove(column)
-        return column
-
-    step = take("step", 0) if len(free) == 4 else None
-    value = take("value", -1)
-    row, column = free[::-1] if roles[free[1]] == "row" else free
-    for axis in (row, column):
+def survey_triplets(
+    table: Table, columns: Columns, header: bool | None, sizes: tuple[int, ...] = ()
+) -> Triplets:
+    """Read a table as triplets, or say which line is not one. `sizes` stood on a line above."""
+    first = next((cells for _, cells in table.rows()), None)
+    if first is None:
+        raise InputError(f"{table.path} has no entries below its first line.")
+    for cell in (first[columns.row], first[columns.column]):
+        if not is_number(cell) and cell.lower() not in MISSING:
+            raise InputError(
+                f"{table.path}, line {table.first_line}: {cell[:40]!r} is not an index. Number the "
+                "states, or save a square matrix with their names as labels."
+            )
+    dated = columns.step is not None and not is_number(first[columns.step])
+    values = table.numbers(columns.places, columns.step if dated else None)
+    for axis in (0, 1):
         check_indices(table, values[:, axis], 0, MAX_DIM)
 
+    question = None
+    if header is None and not table.headers and not sizes and len(values) > 1:
+        table, sizes, question, skipped = _judge_first_line(table, columns, first, values)
+        values = values[skipped:]
+    least, greatest = int(values[:, :2].min()), int(values[:, :2].max())
+    size = _declared_size(table, sizes, greatest, len(values)) if sizes else None
+    keys = values[:, 0].astype(np.int64) * (MAX_DIM + 1) + values[:, 1].astype(np.int64)
+    if (
+        columns.step is not None
+        and not columns.certain
+        and not _is_step(table, columns, values, keys)
+    ):
+        columns, dated = replace(columns, step=None), False
+
     doubts = []
-    places = values[:, [row, column]].astype(np.int64)
-    least, greatest = int(places.min()), int(places.max())
-    has_size_line = step is None and len(values) > 2 and _is_size_line(values, greatest)
-    if has_size_line:
-        doubts.append(
-            f"Line {table.first_line} of {table.path} was read as the numbers of rows, columns and "
-            "entries. If it is an entry, move it further down."
-        )
-        places = places[1:]
-    count, steps = 1, np.zeros(len(places))
-    if step is not None:
-        steps = values[:, step]
+    count, steps = 1, None
+    if columns.step is not None:
+        steps = values[:, 3]
         times = np.unique(steps)
         if not np.isfinite(times).all():
             raise InputError(f"{table.path} has a step that is not a finite number. Correct it.")
         count = len(times)
         if gaps := uneven_places(times.tolist()):
+            ends = times[gaps[0] : gaps[0] + 2]
+            a, b = ends.astype("datetime64[s]") if dated else (f"{end:g}" for end in ends)
             doubts.append(
-                f"There is a gap in the steps of {table.path} between {times[gaps[0]]:g} and "
-                f"{times[gaps[0] + 1]:g}. They were taken as successive: check for a lost one."
+                f"There is a gap in the steps of {table.path} between {a} and {b}. They were "
+                "taken as successive: check for a lost one."
             )
-    if (repeat := _first_repeat(places, steps)) is not None:
-        line = table.line_of(repeat + has_size_line)
-        found = f"{table.path}, line {line}, repeats the row and column of an earlier line."
-        if table.width > len(used) and step is None:
-            raise InputError(f"{found} If another column numbers the matrices, name it 'step'.")
+    if (repeat := _first_repeat(keys, steps)) is not None:
+        found = f"{table.path}, line {table.line_of(repeat)}, repeats the row and column of an "
+        found += "earlier line."
+        if _unexplained(table, columns) and (steps is None or not columns.certain):
+            raise InputError(
+                f"{found} If another column numbers the matrices, name it 'step', or give it last "
+                "in --columns ROW,COLUMN,VALUE,STEP."
+            )
         doubts.append(f"{found} Repeated entries were added together.")
-    rows_are = roles[row] if roles[row] in ("source", "sink") else None
-    extent = least, greatest, len(places), count, rows_are, doubts
-    return Triplets(table, used, row, column, value, step, has_size_line, *extent)
+    table = replace(table, doubts=table.doubts + doubts)
+    # A first line that is in question may be no entry at all.
+    distinct = repeat is None or (bool(question) and _first_repeat(keys[1:], None) is None)
+    tidy = distinct and bool(values[:, 2].all())
+    return Triplets(table, columns, dated, least, greatest, size, len(keys), count, tidy, question)
+
+
+def without_first_row(table: Table, what: str, doubt: str | None = None) -> Table:
+    line = table.first_line
+    doubts = [f"Line {line} of {table.path} {doubt}"] if doubt else []
+    skipped = [*table.skipped, f"line {line} ({what})"]
+    return replace(table, first_line=line + 1, skipped=skipped, doubts=table.doubts + doubts)
+
+
+def _judge_first_line(
+    table: Table, columns: Columns, first: list[str], values: np.ndarray
+) -> tuple[Table, tuple[int, ...], str | None, int]:
+    """A first line of whole numbers may be an entry, pandas' names for the columns, or sizes.
+
+    Returns the table, the sizes, a question for the user, and the number of rows left out.
+    """
+    if not all(map(is_whole, first)):
+        return table, (), None, 0
+    below = islice(table.rows(), 1, 1000)
+    stands_out = not any(is_whole(cells[columns.value]) for _, cells in below)
+    otherwise = "If it is an entry, give --no-header."
+    if first == counting(table.width):
+        if stands_out:
+            doubt = f"was read as pandas' names for the columns. --header confirms it. {otherwise}"
+            return without_first_row(table, "header", doubt), (), None, 1
+        other = "pandas' names for the columns"
+    elif table.width == 3 and values[0, 0] == values[0, 1] == values[:, :2].max():
+        if values[0, 2] == len(values) - 1 > 1:  # as in Matrix Market, without its banner
+            doubt = f"was read as the numbers of rows, columns and entries. {otherwise}"
+            return without_first_row(table, "sizes", doubt), tuple(map(int, values[0])), None, 1
+        if not stands_out or values[0, 2] < len(values):
+            return table, (), None, 0
+        other = "the sizes of a file that is cut short"
+    else:
+        return table, (), None, 0
+    question = (
+        f"{table.path}, line {table.first_line}: {','.join(first)} could be an entry, or {other}. "
+        "Give --no-header to read it, or --header to skip it."
+    )
+    return table, (), question, 0
+
+
+def _declared_size(table: Table, sizes: tuple[int, ...], greatest: int, entries: int) -> int | None:
+    """The number of states in a line of sizes, which must agree with what follows it."""
+    states = sizes[:-1] if sizes[-1] == entries else sizes
+    if (
+        len(set(states)) > 1
+        or min(states, default=greatest) < greatest
+        or len(sizes) == len(states) == 1
+    ):
+        raise InputError(
+            f"{table.path}, line {table.first_line - 1}: {' '.join(map(str, sizes))} is neither an "
+            f"entry nor the sizes of the {entries:,} entries below, whose indices reach "
+            f"{greatest:,}. Correct it, and check that the file is complete."
+        )
+    return states[0] if states else None
+
+
+def _is_step(table: Table, columns: Columns, values: np.ndarray, keys: np.ndarray) -> bool:
+    """Whether a column such as n or time numbers the matrices, or only describes the entries."""
+    assert columns.step is not None
+    name, steps = names_of(table)[columns.step].lower(), values[:, 3]
+    if (steps == steps[0]).all():
+        return name != "n"
+    recurs = _first_repeat(keys, None) is not None
+    times = np.unique(steps)
+    in_order = (np.diff(steps) >= 0).all() and 2 * len(times) <= len(steps)
+    in_order = in_order and not uneven_places(times.tolist())
+    if name != "n":
+        if recurs or (in_order and (columns.step < columns.row or name in ("t", "time"))):
+            return True
+    elif not recurs and _are_shares(values):
+        return False
+    # As a count, n would not be 0, and a pair would recur only by virtue of another column.
+    elif _first_repeat(keys, steps) is None and (
+        (times[0] == 0 and (recurs or in_order)) or (recurs and not _unexplained(table, columns))
+    ):
+        return True
+    raise InputError(
+        f"In {table.path}, {title(table, columns.step)} could number the matrices, or only "
+        f"describe their entries. {NAME_THEM}"
+    )
+
+
+def _are_shares(values: np.ndarray) -> bool:
+    """Whether the values are the last column's counts over their row's, column's or whole sum."""
+    shares, counts = values[:, 2], values[:, 3]
+    for groups in (values[:, 0], values[:, 1], np.zeros(len(values))):
+        group = np.unique(groups, return_inverse=True)[1]
+        totals = np.bincount(group, counts)[group]
+        if counts.min() > 0 and np.allclose(shares, counts / totals, rtol=0, atol=0.005):
+            return True
+    return False
+
+
+def _unexplained(table: Table, columns: Columns) -> bool:
+    """Whether some column is neither read nor the numbers of the lines."""
+    names = names_of(table)
+    others = (n for n in range(table.width) if n not in columns.places)
+    return any(not (table.headers and is_row_label(names[n], n)) for n in others)
 
 
 @contextmanager
 def open_triplets(triplets: Triplets, base: int, dim: int) -> Iterator[Contents]:
     def load() -> Callable[[int], Any]:
-        values = triplets.table.numbers(triplets.used)
-        first = int(triplets.has_size_line)
-        for axis in (triplets.row, triplets.column):
-            check_indices(triplets.table, values[first:, axis], base, dim - 1 + base, first)
-        values = values[first:]
-        steps = [values]
-        if triplets.step is not None:
-            values = values[np.argsort(values[:, triplets.step], kind="stable")]
-            steps = np.split(values, np.flatnonzero(np.diff(values[:, triplets.step])) + 1)
+        table, step = triplets.table, triplets.columns.step
+        values = table.numbers(triplets.columns.places, step if triplets.dated else None)
+        for axis in (0, 1):
+            check_indices(table, values[:, axis], base, dim - 1 + base)
+        starts = np.array([0, len(values)])
+        if step is not None:
+            values = values[np.argsort(values[:, 3], kind="stable")]
+            starts = np.r_[0, np.flatnonzero(np.diff(values[:, 3])) + 1, len(values)]
 
         def matrix(n: int) -> sp.coo_array:
-            i, j = steps[n][:, [triplets.row, triplets.column]].astype(np.int64).T - base
-            return sp.coo_array((steps[n][:, triplets.value], (i, j)), shape=(dim, dim))
+            entries = values[starts[n] : starts[n + 1]]
+            i, j = (entries[:, axis].astype(np.int32) - base for axis in (0, 1))
+            return sp.coo_array((entries[:, 2], (i, j)), shape=(dim, dim))
 
         return matrix
 
@@ -130,26 +235,20 @@ def open_triplets(triplets: Triplets, base: int, dim: int) -> Iterator[Contents]
     yield {"": Variable((triplets.count, dim, dim), load, True, triplets.entries, size)}
 
 
-def check_indices(
-    table: Table, indices: np.ndarray, least: int, most: int, first_row: int = 0
-) -> None:
+def check_indices(table: Table, indices: np.ndarray, least: int, most: int) -> None:
     good = (indices >= least) & (indices <= most) & (indices == np.floor(indices))
     if not good.all():
         row = int(np.argmin(good))
         raise InputError(
-            f"{table.path}, line {table.line_of(first_row + row)}: {indices[row]:.15g} cannot be a "
+            f"{table.path}, line {table.line_of(row)}: {indices[row]:.15g} cannot be a "
             f"row or column, which are whole numbers from {least} to {most:,}. "
             "Check the line, the matrix's size, and whether indices count from 0 or 1."
         )
 
 
-def _is_size_line(values: np.ndarray, greatest: int) -> bool:
-    """Whether the first line is 'd d entries', as in a Matrix Market file without its banner."""
-    return list(values[0]) == [greatest, greatest, len(values) - 1]
-
-
-def _first_repeat(places: np.ndarray, steps: np.ndarray) -> int | None:
-    keys = places[:, 0] * (MAX_DIM + 1) + places[:, 1]
-    order = np.lexsort((keys, steps))
-    repeats = order[1:][(np.diff(keys[order]) == 0) & (np.diff(steps[order]) == 0)]
-    return int(repeats.min()) if len(repeats) else None
+def _first_repeat(keys: np.ndarray, steps: np.ndarray | None) -> int | None:
+    order = np.argsort(keys, kind="stable") if steps is None else np.lexsort((keys, steps))
+    same = np.diff(keys[order]) == 0
+    if steps is not None:
+        same &= np.diff(steps[order]) == 0
+    return int(order[1:][same].min()) if same.any() else None

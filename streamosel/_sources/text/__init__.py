@@ -5,7 +5,8 @@ reads a table of numbers quickly; `rows()` and `number()` read one that also has
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -19,11 +20,21 @@ from streamosel._sources.text.cells import (
     parse_number,
     split_cells,
 )
-from streamosel._sources.text.layout import find_delimiter, find_header, is_comment
-from streamosel._sources.text.lines import line_batches, numbered_lines
+from streamosel._sources.text.comments import (
+    Batches,
+    find_comments,
+    is_comment,
+    is_set_apart,
+    uncommented,
+)
+from streamosel._sources.text.dates import parse_date
+from streamosel._sources.text.layout import Sample, find_layout
+from streamosel._sources.text.lines import LONG_LINE, line_batches, numbered_lines
 
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**20
+SAMPLED_LONG_LINES = 4
+_SKIP = "start it with '# ' to skip it"
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,10 @@ class Table:
     margin: int  # empty columns on the left
     width: int
     headers: list[list[str]]  # every line above the rows that has a cell for each column
+    longest: int = LONG_LINE
+    marked: frozenset[str] = frozenset()  # names of rows, which start as comments do
+    skipped: list[str] = field(default_factory=list)  # such as "line 1 (header)"
+    doubts: list[str] = field(default_factory=list)  # for whoever uses the rows to warn of
 
     @property
     def names(self) -> list[str] | None:
@@ -46,7 +61,7 @@ class Table:
 
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """Each row's line and its `width` trimmed cells, without comments and blank rows."""
-        for line, text in numbered_lines(self.path, self.first_line):
+        for line, text in numbered_lines(self.path, self.first_line, self.longest):
             if cells := self._cells(line, text):
                 yield line, cells
 
@@ -59,7 +74,7 @@ class Table:
             if missing is not None:
                 return missing
             raise InputError(f"{self.path}, line {line}: a value is missing. Fill it in.")
-        remedy = "Correct it, or start the line with # to skip it."
+        remedy = f"Correct the line, or {_SKIP}."
         if is_number(cell):
             remedy = (
                 f"The decimal mark in use is {self.decimal!r}: write every number that way, "
@@ -67,17 +82,24 @@ class Table:
             )
         raise InputError(f"{self.path}, line {line}: {cell[:40]!r} is not a number. {remedy}")
 
-    def numbers(self, columns: Sequence[int] | None = None) -> np.ndarray:
-        """These columns of every row, as floats."""
+    def numbers(self, columns: Sequence[int] | None = None, dated: int | None = None) -> np.ndarray:
+        """These columns of every row, as floats. The column `dated` gives seconds since 1970."""
+
+        def value(cells: list[str], column: int, line: int) -> float:
+            if column != dated:
+                return self.number(cells[column], line)
+            remedy = "Write the year first, or number the steps."
+            return parse_date(f"{self.path}, line {line}", cells[column], None, remedy)
+
         columns = list(range(self.width) if columns is None else columns)
         pieces = [np.empty((0, len(columns)))]
-        for line, batch in line_batches(self.path, self.first_line):
-            plain = self._plain_numbers(batch)
+        for line, batch in line_batches(self.path, self.first_line, self.longest):
+            plain = self._plain_numbers(batch) if dated is None else None
             if plain is not None:
                 pieces.append(plain[:, columns])
                 continue
             rows = ((n, self._cells(n, text)) for n, text in enumerate(batch, line))
-            values = [[self.number(row[c], n) for c in columns] for n, row in rows if row]
+            values = [[value(row, c, n) for c in columns] for n, row in rows if row]
             pieces.append(np.reshape(values, (len(values), len(columns))))
         return np.concatenate(pieces)
 
@@ -102,8 +124,8 @@ class Table:
         return values if values.shape[1] == self.width else None
 
     def _cells(self, line: int, text: str) -> list[str]:
-        cells = [] if is_comment(text) else split_cells(text, self.delimiter)
-        if not any(cells):
+        cells = split_cells(text, self.delimiter)
+        if not any(cells) or (is_comment(text) and cells[0] not in self.marked):
             return []
         end = self.margin + self.width
         if len(cells) < end or any(cells[end:]) or any(cells[: self.margin]):
@@ -111,47 +133,116 @@ class Table:
             hint = "Is the file cut short?" if len(cells) < end else "Is a delimiter out of place?"
             raise InputError(
                 f"{self.path}, line {line}: found {found} of {self.width} columns in "
-                f"{text.strip()[:60]!r}. {hint} Correct the line, or start it with # to skip it."
+                f"{text.strip()[:60]!r}. {hint} Correct the line, or {_SKIP}."
             )
         return cells[self.margin : end]
 
 
-def open_table(path: str | Path, *, decimal: str | None = None) -> Table:
+def open_table(
+    path: str | Path,
+    *,
+    decimal: str | None = None,
+    header: bool | None = None,
+    longest: int = LONG_LINE,
+) -> Table:
     """Work out how a table is written, from its first lines. It may be compressed.
 
-    `decimal` is "." or ",", and is needed only where every number is like 1,234.
+    `decimal` is "." or ",", and is needed only where every number is like 1,234. `header` says
+    whether a first line of numbers names the columns.
     """
     path = Path(path)
-    sample = _sample(path)
-    delimiter = find_delimiter([text for _, text in sample])
-    layout = find_header(sample, delimiter)
-    if layout is None:
-        raise InputError(f"{path} has no rows of numbers: it is empty, or is not a table.")
-    start, margin, width, headers = layout
-    mark = _decimal(path, start, delimiter, decimal)
-    return Table(path, delimiter, mark, decimal is not None, start, margin, width, headers)
+    batches = partial(line_batches, path, longest=longest)
+    sample, marked = _sample(batches)
+    layout = find_layout(sample, marked, header)
+    if all_marked := layout is None:  # every row may have a name such as #12
+        named = [item for item in marked if not is_set_apart(item[1])]
+        layout = find_layout(sorted(sample + named), sorted({*marked} - {*named}), header)
+    if layout is None or (all_marked and not layout.shape.named):
+        only = " but for comments" if marked else ""
+        raise InputError(f"{path} has no rows of numbers{only}: it is empty, or is not a table.")
+    comments = find_comments(batches, layout.shape, layout.top, layout.header_line)
+    skipped = {
+        "title": layout.titles,
+        "header": layout.header_line and _header_lines(layout.header_line, len(layout.headers)),
+        "comment": comments.others,
+        "commented out": comments.like_rows,
+    }
+    doubts = [
+        f"{path}, {lines}: {doubt}"
+        for lines, doubt in (
+            (
+                layout.like_rows,
+                "taken as a header despite its numbers. If it is a row, correct it.",
+            ),
+            (
+                comments.like_rows,
+                "skipped as a comment, though it reads as a row. If it is one, remove the mark "
+                "at its start; if not, delete it.",
+            ),
+            (
+                None if all_marked else comments.rows,
+                "read as a row whose name starts as comments do. If it is a comment, put a blank "
+                "after the mark.",
+            ),
+        )
+        if lines
+    ]
+    start, delimiter = min([layout.first_line, *comments.rows.first]), layout.shape.delimiter
+    names = frozenset(comments.names)
+    return Table(
+        path,
+        delimiter,
+        _decimal(path, partial(batches, start), delimiter, decimal, names),
+        decimal is not None,
+        start,
+        layout.margin,
+        layout.shape.end - layout.margin,
+        [[uncommented(first) if all_marked else first, *rest] for first, *rest in layout.headers],
+        longest,
+        names,
+        [f"{lines} ({what})" for what, lines in skipped.items() if lines],
+        doubts,
+    )
 
 
 def known_table(path: Path, first_line: int, width: int, decimal: str | None = None) -> Table:
     """A table whose format says where it starts, and that blanks separate its `width` columns."""
-    mark = _decimal(path, first_line, None, decimal)
+    mark = _decimal(path, partial(line_batches, path, first_line), None, decimal, frozenset())
     return Table(path, None, mark, decimal is not None, first_line, 0, width, [])
 
 
-def _sample(path: Path) -> list[tuple[int, str]]:
-    sample, rows, characters = [], 0, 0
-    for line, text in numbered_lines(path):
+def _header_lines(last: int, count: int) -> str:
+    return f"line {last}" if count == 1 else f"{count} lines up to line {last}"
+
+
+def _sample(batches: Batches) -> tuple[Sample, Sample]:
+    """The first lines that do not start as comments do, and some of those among them that do."""
+    samples: tuple[Sample, Sample] = [], []
+    sizes = [0, 0]
+
+    def is_full(marked: bool) -> bool:
+        count, long = len(samples[marked]), sizes[marked] > _SAMPLE_CHARACTERS
+        return count >= (SAMPLED_LONG_LINES if long else _SAMPLE_LINES)
+
+    last_marked = []  # however many came before it, it may be the header
+    for line, text in (item for first, batch in batches() for item in enumerate(batch, first)):
         if not text.strip(" \t,;"):
             continue
-        sample.append((line, text))
-        if not is_comment(text):
-            rows, characters = rows + 1, characters + len(text)
-        if rows >= _SAMPLE_LINES or (characters > _SAMPLE_CHARACTERS and rows >= 10):
+        marked = is_comment(text)
+        if marked and is_full(True):
+            last_marked = [(line, text)]
+            continue
+        samples[1].extend(last_marked)
+        samples[marked].append((line, text))
+        sizes[marked], last_marked = sizes[marked] + len(text), []
+        if is_full(False):
             break
-    return sample
+    return samples
 
 
-def _decimal(path: Path, first_line: int, delimiter: str | None, given: str | None) -> str:
+def _decimal(
+    path: Path, batches: Batches, delimiter: str | None, given: str | None, marked: frozenset[str]
+) -> str:
     """The decimal mark that was given, or else the first that some number proves."""
     if given in (".", ","):
         return given
@@ -160,11 +251,12 @@ def _decimal(path: Path, first_line: int, delimiter: str | None, given: str | No
     doubtful = None
     # Between commas, a decimal comma needs quotes.
     sign = '"' if delimiter == "," else ","
-    for start, batch in line_batches(path, first_line):
+    for start, batch in batches():
         for line, text in enumerate(batch, start):
-            if ("." not in text and sign not in text) or is_comment(text):
+            if "." not in text and sign not in text:
                 continue
-            for cell in split_cells(text, delimiter):
+            cells = split_cells(text, delimiter)
+            for cell in [] if is_comment(text) and cells[0] not in marked else cells:
                 mark = decimal_mark(cell)
                 if mark in (".", ","):
                     return mark

@@ -2,25 +2,44 @@
 
 import re
 from collections import Counter
+from dataclasses import dataclass
 
-from streamosel._sources.text.cells import MISSING, is_number, split_cells
+from streamosel._sources.text.cells import (
+    MISSING,
+    counting,
+    filled_cells,
+    is_number,
+    is_whole,
+    split_cells,
+)
+from streamosel._sources.text.comments import Lines, RowShape, uncommented
 
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)  # Excel's first line
-_COMMENT = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//|!)')  # but not a spreadsheet's #N/A
+_DATE = re.compile(r"\d+[-/.:]\w+[-/.:]\d|\d{4}-\d\d$")
 _MAX_TAIL = 20
 _MAX_CHARACTERS = 2000  # of a long row, enough to tell its delimiter
+_MAX_CELLS = 500  # and enough to tell it from a header
+
+Sample = list[tuple[int, str]]
 
 
-def is_comment(text: str) -> bool:
-    return _COMMENT.match(text) is not None
+@dataclass(frozen=True)
+class Layout:
+    shape: RowShape
+    first_line: int
+    margin: int
+    headers: list[list[str]]
+    header_line: int  # of the last header, or 0
+    top: int  # the last line of the titles and headers
+    titles: Lines
+    like_rows: Lines  # titles and headers that have some of a row's numbers
 
 
 def find_delimiter(lines: list[str]) -> str | None:
     """The delimiter, or None for runs of blanks."""
-    if lines and (declared := _DECLARED.fullmatch(lines[0])):
-        return declared[1]
-    rows = [text[:_MAX_CHARACTERS] for text in lines if not is_comment(text)]
-    rows = _tail([text for text in rows if re.search(r"\d", text)])
+    if lines and (declared := _DECLARED.fullmatch(lines[0])) and declared[1] != '"':
+        return None if declared[1] == " " else declared[1]
+    rows = _tail([text[:_MAX_CHARACTERS] for text in lines if re.search(r"\d", text)])
 
     def share_of_numbers(delimiter: str | None) -> float:
         cells = [cell for text in rows for cell in split_cells(text, delimiter) if cell]
@@ -30,6 +49,8 @@ def find_delimiter(lines: list[str]) -> str | None:
     best = max([*present, None], key=share_of_numbers)
     if best == "\t" and share_of_numbers(None) == 1:
         # Tabs that line columns up may be doubled, or mixed with spaces.
+        if not any("\t\t" in text or " " in text or text[0] == "\t" for text in rows):
+            return best
         return None if len({len(text.split()) for text in rows}) == 1 else best
     # Blanks inside dates and names must not outvote a delimiter that is on every row.
     if best is None and present and share_of_numbers(present[0]) > 0 and present[0] != ",":
@@ -37,40 +58,66 @@ def find_delimiter(lines: list[str]) -> str | None:
     return best
 
 
-def find_header(
-    sample: list[tuple[int, str]], delimiter: str | None
-) -> tuple[int, int, int, list[list[str]]] | None:
-    """The first row's line, the empty columns on the left, the width, and the headers."""
-    rows = [(n, _trimmed(text, delimiter)) for n, text in sample if not is_comment(text)]
-    rows = [(line, cells) for line, cells in rows if cells]
-    typical = _tail([cells for _, cells in rows if any(map(is_number, cells))])
+def find_layout(sample: Sample, comments: Sample, header: bool | None) -> Layout | None:
+    """`header` says whether a first line of numbers names the columns, if that is known."""
+    delimiter = find_delimiter([text for _, text in sample])
+    split = [(line, text, filled_cells(text, delimiter)) for line, text in sample]
+    split = [row for row in split if row[2]]
+    lines, rows = [line for line, _, _ in split], [cells for _, _, cells in split]
+    typical = _tail([cells for cells in rows if any(map(is_number, cells[:_MAX_CELLS]))])
     if not typical:
         return None
-    counts = Counter(i for cells in typical for i, cell in enumerate(cells) if is_number(cell))
+    counts = Counter(
+        i for cells in typical for i, cell in enumerate(cells[:_MAX_CELLS]) if is_number(cell)
+    )
     numeric = {column for column, count in counts.items() if 2 * count >= len(typical)}
-    usual = Counter(map(len, typical)).most_common(1)[0][0]
-    start = next((i for i, row in enumerate(rows) if not _is_text(row[1], numeric, usual)), None)
+    usual = Counter(map(len, typical[::-1])).most_common(1)[0][0]
+    start = next((i for i, row in enumerate(rows) if not _is_text(row, numeric, usual)), None)
     if start is None:
         return None
-    while start and not any(map(is_number, rows[start][1])):  # units such as -,-,-
+    while start < len(rows) and start and not any(map(is_number, rows[start])):  # units: -,-,-
         start += 1
-    if _labels_the_rows([cells for _, cells in rows[start:]]):
-        start += 1
+    if start == len(rows):
+        return None
+    words = start
+    if start + 1 < len(rows) and header is not False:
+        asked = header and not any(len(cells) >= usual - 1 > 0 for cells in rows[:start])
+        quoted = _quotes(split[start][1]) >= len(rows[start]) > _quotes(split[-1][1])
+        if asked or quoted or _labels_the_columns(rows[start], rows[start + 1 :], numeric):
+            start += 1
 
-    body = [cells for _, cells in rows[start:]]
-    above = [cells for _, cells in rows[:start]]
+    body, above = rows[start:], dict(zip(lines, rows[:start], strict=False))
     margin = min(next(i for i, cell in enumerate(cells) if cell) for cells in body)
-    end = _last_column(sample, rows[start][0], delimiter, usual, above)
-    headers = [cells for cells in above if len(cells) == end]
-    if not headers and above and len(above[-1]) == end - 1 > 1 and _distinct_labels(body):
-        headers = [["", *above[-1]]]  # R names every column but that of the row names
+    end = _last_column(sample, lines[start], delimiter, usual, rows[:start])
+    named = not (0 in numeric or margin or _DATE.match(body[-1][0]))
+    shape = RowShape(delimiter, end, frozenset(numeric), named)
+    headers = {line: cells for line, cells in above.items() if len(cells) == end}
+    if not headers and start and len(last := rows[start - 1]) == end - 1 > 1:
+        # R names every column but that of the row names, and so does pandas between blanks.
+        unnamed = start > words or _quotes(split[start - 1][1]) or split[start - 1][1][0] == " "
+        if _distinct_labels(body, bool(unnamed)):
+            headers = {lines[start - 1]: ["", *last]}
     if not headers:
-        comments = [text for n, text in sample if n < rows[start][0] and is_comment(text)]
-        named = [_trimmed(text.lstrip("#%/! \t"), delimiter) for text in comments[-1:]]
-        headers = [cells for cells in named if len(cells) == end]
-    if any(any(cells[:margin]) for cells in headers):
+        before = [(n, uncommented(text)) for n, text in comments if n < lines[start]]
+        nearest = [(n, filled_cells(t, delimiter)) for n, t in before if not shape.fits(t)][-1:]
+        headers = {line: cells for line, cells in nearest if len(cells) == end}
+    if any(any(cells[:margin]) for cells in headers.values()):
         margin = 0
-    return rows[start][0], margin, end - margin, [cells[margin:] for cells in headers]
+
+    titles, like_rows = Lines(), Lines()
+    for line, cells in list(above.items())[:words]:
+        if line not in headers:
+            titles.add(line)
+        # pandas calls a nameless column 0.
+        elif len(cells) == end and any(
+            is_number(c) and (c != "0" or not n) for n, c in enumerate(cells) if n in numeric
+        ):
+            like_rows.add(line)
+    if start > words and lines[words] not in headers:
+        like_rows.add(lines[words])
+    cut = [cells[margin:] for cells in headers.values()]
+    top = max([0, *above, *headers])
+    return Layout(shape, lines[start], margin, cut, max(headers, default=0), top, titles, like_rows)
 
 
 def _tail(rows: list) -> list:
@@ -78,46 +125,52 @@ def _tail(rows: list) -> list:
     return rows[len(rows) // 2 :][-_MAX_TAIL:]
 
 
-def _trimmed(text: str, delimiter: str | None) -> list[str]:
-    cells = split_cells(text, delimiter)
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _quotes(text: str) -> int:
+    return text.count('"') // 2
 
 
 def _is_text(cells: list[str], numeric: set[int], width: int) -> bool:
     """Whether a leading line is a title or header, and not just a row with one bad cell."""
+    full, cells = len(cells) == width, cells[:_MAX_CELLS]
     # Names and dates are expected in their own columns, on any line that also has its numbers.
-    if len(cells) == width or any(is_number(c) for i, c in enumerate(cells) if i in numeric):
+    if full or any(is_number(c) for i, c in enumerate(cells) if i in numeric):
         cells = [cell for column, cell in enumerate(cells) if column in numeric or column >= width]
     numbers = sum(map(is_number, cells))
     words = sum(cell.lower() not in MISSING for cell in cells) - numbers
     return words > 0 and words >= numbers
 
 
-def _labels_the_rows(rows: list[list[str]]) -> bool:
-    """Whether the first row is a corner and then the labels of the rows, as over a matrix."""
-    header, *body = rows
+def _labels_the_columns(first: list[str], body: list[list[str]], numeric: set[int]) -> bool:
+    """Whether a line of numbers is a header, going by the corner above the rows' labels."""
     down = [cells[0] for cells in body]
-    return not is_number(header[0]) and len(down) > 1 and down == header[1 : len(down) + 1]
+    if len(first) == len(body[0]) - 1 > 1:  # no corner at all
+        counted = first == counting(len(first)) and len(set(filter(is_whole, down))) == len(down)
+        return counted or (len(down) > 1 and down == first[: len(down)] and len(set(down)) > 1)
+    corner, *across = first
+    if is_number(corner) or not all(down) or len(first) != len(body[0]):
+        return False
+    if len(down) > 1 and down == across[: len(down)]:
+        return True
+    if corner:
+        return 0 in numeric and len(across) > 1 and across == counting(len(across))
+    series = across[-1:] == ["0"] and not any(across[:-1])  # under several levels of labels
+    return series or (all(map(is_whole, across)) and len(set(across)) == len(across) > 1)
 
 
-def _distinct_labels(body: list[list[str]]) -> bool:
-    """Whether the first column could be row names: 1, 2, 3, ..., or different words."""
+def _distinct_labels(body: list[list[str]], expected: bool) -> bool:
+    """Whether the first column could be row names: different words, or 1, 2, 3, ..."""
     labels = [cells[0] for cells in body]
-    if any(map(is_number, labels)):
-        return labels == [str(n + 1) for n in range(len(labels))]
+    if any(map(is_number, labels)) and not expected:
+        return labels == counting(len(labels), 1)
     return len(set(labels)) == len(labels)
 
 
 def _last_column(
-    sample: list[tuple[int, str]],
-    first_line: int,
-    delimiter: str | None,
-    usual: int,
-    above: list[list[str]],
+    sample: Sample, first_line: int, delimiter: str | None, usual: int, above: list[list[str]]
 ) -> int:
     """Count the columns, with those on the right that are named but mostly empty."""
+    if all(len(cells) <= usual for cells in above):
+        return usual
     delimited = Counter(len(split_cells(t, delimiter)) for n, t in sample if n >= first_line)
     room = delimited.most_common(1)[0][0]
     return max([usual, *(len(cells) for cells in above if len(cells) <= room)])

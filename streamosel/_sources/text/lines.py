@@ -15,7 +15,8 @@ from typing import Any
 from streamosel._errors import InputError
 
 _BATCH_CHARACTERS = 2**18
-_MAX_LINE = 2**26  # a dense row of two million numbers
+LONG_LINE = 2**20  # a square matrix with longer rows would fill tens of gigabytes
+LONGEST_LINE = 2**26  # of matrices side by side
 # Text that expands beyond both is refused; real tables shrink by a factor of 3 to a few hundred.
 _FREE_EXPANSION, _MAX_EXPANSION = 2**26, 900
 
@@ -31,6 +32,10 @@ _MARKS = {
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 # No-break and thin spaces; and the byte-order and end-of-file marks that joining files leaves.
 _INVISIBLE = {0xA0: " ", 0x2009: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0x1A: None}
+
+
+class LongLineError(InputError):
+    pass
 
 
 @contextmanager
@@ -77,7 +82,9 @@ def stops_in_a_number(path: Path) -> bool:
     return last.isdigit() or last in (b".", b",")
 
 
-def line_batches(path: Path, first_line: int = 1) -> Iterator[tuple[int, list[str]]]:
+def line_batches(
+    path: Path, first_line: int = 1, longest: int = LONG_LINE
+) -> Iterator[tuple[int, list[str]]]:
     """Runs of lines, each with the number of its first."""
     with opened(path) as stream:
         encoding = encoding_of(stream.read(4096))
@@ -88,11 +95,15 @@ def line_batches(path: Path, first_line: int = 1) -> Iterator[tuple[int, list[st
         line = 1
         with io.TextIOWrapper(stream, encoding, errors="backslashreplace") as reader:
             while text := reader.read(_BATCH_CHARACTERS):
-                rest = reader.readline(_MAX_LINE)
+                rest = reader.readline(longest)
                 text += rest
                 allowance -= len(text)
-                if len(rest) == _MAX_LINE:
-                    raise InputError(f"{path} has a line of over {_MAX_LINE:,} characters.")
+                if len(rest) == longest:
+                    line += text.count("\n", 0, -1)
+                    raise LongLineError(
+                        f"{path}, line {line}, has over {longest:,} characters, which is too long "
+                        "for a row. Check the file's line ends."
+                    )
                 if allowance < 0:
                     raise InputError(
                         f"{path} expands to over {_MAX_EXPANSION} times its size. "
@@ -106,6 +117,8 @@ def line_batches(path: Path, first_line: int = 1) -> Iterator[tuple[int, list[st
                 line += len(batch)
 
 
-def numbered_lines(path: Path, first_line: int = 1) -> Iterator[tuple[int, str]]:
-    for line, batch in line_batches(path, first_line):
+def numbered_lines(
+    path: Path, first_line: int = 1, longest: int = LONG_LINE
+) -> Iterator[tuple[int, str]]:
+    for line, batch in line_batches(path, first_line, longest):
         yield from enumerate(batch, line)
