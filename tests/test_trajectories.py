@@ -1,5 +1,9 @@
 """Ulam from trajectories, in every layout, on tracks whose matrices are known by construction."""
 
+import contextlib
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +81,7 @@ def csv(table, **how):
 def make(tmp_path):
     """Save datasets, tables and texts, and return their recipe and its matrices."""
 
-    def make(*inputs, boxes="4x2", dt="1d", region="0,4,0,2", memory=10**9, **options):
+    def make(*inputs, boxes="4x2", dt="1d", region="0,4,0,2", **options):
         paths = [tmp_path / f"part{n}" for n in range(len(inputs))]
         for item, path in zip(inputs, paths, strict=True):
             if isinstance(item, xr.Dataset):
@@ -87,10 +91,8 @@ def make(tmp_path):
                 item.to_parquet(path)
             else:
                 path.write_bytes(item.encode() if isinstance(item, str) else item)
-        scratch = tmp_path / f"scratch{len(list(tmp_path.iterdir()))}"
-        scratch.mkdir()
         given = Options(boxes, dt, region=region, **options)
-        recipe = trajectory_recipe(list(map(str, paths)), given, scratch, memory)
+        recipe = trajectory_recipe(list(map(str, paths)), given)
         return recipe, np.array([A.toarray() for A in recipe.matrices(0, recipe.length)])
 
     return make
@@ -134,7 +136,7 @@ def test_every_layout_gives_the_shift(make, layout, monkeypatch):
     assert recipe.description.grid.spherical
 
 
-def test_random_walks_are_counted_alike_in_little_memory(make):
+def test_random_walks_are_counted_alike_in_small_pieces(make, monkeypatch):
     walks = np.random.default_rng(1).uniform(0, 2, (2, 400, 13)) * [[[2]], [[1]]]
     number, day = np.indices(walks.shape[1:])
     columns = {"id": 64 * number, "t": day, "x": walks[0], "y": walks[1]}
@@ -142,8 +144,9 @@ def test_random_walks_are_counted_alike_in_little_memory(make):
     box = walks[0].astype(int) + 4 * walks[1].astype(int)
     counts = np.zeros((12, 8, 8))
     np.add.at(counts, (day[:, :-1], box[:, 1:], box[:, :-1]), 1)
-    for memory in (1, 10**9):
-        _, matrices = make(csv(table), dt=1, memory=memory)
+    for most in (7, 1000, 10**6):
+        monkeypatch.setattr(trajectories, "MOST_AT_ONCE", most)
+        _, matrices = make(csv(table), dt=1)
         np.testing.assert_allclose(matrices, counts / counts.sum(axis=1, keepdims=True))
 
 
@@ -227,6 +230,19 @@ REFUSED = {
     "no header": (lambda t: [csv(t, header=False)], {}),
     "add --time-units": (lambda t: [csv(t)], {}),
     "not a latitude": (lambda t: [csv(dated(t).replace({"lat": {0.5: -999}}))], {}),
+    "line 4: lon reaches -999": (
+        lambda t: [csv(dated(t).assign(lon=t.lon.mask(t.index == 2, -999)))],
+        {},
+    ),
+    "x reaches 9999.9": (
+        lambda t: [padded(t.assign(lon=t.lon.mask(t.index == 2, 9999.9))).rename(lon="x", lat="y")],
+        {},
+    ),
+    "'id' or 'track'.*--id": (lambda t: [csv(dated(t).assign(track=t.id, id=t.index))], {}),
+    "a date or a number": (
+        lambda t: [csv(dated(t).rename(columns={"time": "date"}), date_format="%Y%m%d%H")],
+        {"dt": 1},
+    ),
     "line 8: 'x' is not": (
         lambda t: [csv(dated(t).astype(str).assign(lat=lambda t: t.lat.mask(t.index == 6, "x")))],
         {},
@@ -245,6 +261,90 @@ def test_refusals_say_what_to_do(make, message):
     layout, options = REFUSED[message]
     with pytest.raises(so.InputError, match=message):
         make(*layout(tracks()), **options)
+
+
+@pytest.mark.parametrize("everyone", [False, True])
+def test_names_may_start_as_comments_do(make, everyone):
+    table = dated(tracks())
+    marks = np.array(["#", "%", "!", "//", "#" if everyone else "b"])[table.id % 5]
+    text = csv(table.assign(id=marks + table.id.astype(str)))
+    expected = pytest.warns(so.StreamoselWarning, match="lines 2, 3, 4, 5 and .* read as a row")
+    with contextlib.nullcontext() if everyone else expected:
+        recipe, matrices = make(text)
+    np.testing.assert_array_equal(matrices, [SHIFT] * 3)
+    assert f"Fixes: {len(table)}," in recipe.description.provenance["read"][-1]
+
+
+@pytest.mark.parametrize("comment", ["#b100", "# b7"])
+def test_a_fix_that_is_commented_out_is_named(make, comment):
+    table = dated(tracks())
+    lines = csv(table.assign(id="b" + table.id.astype(str))).splitlines(keepends=True)
+    lines.insert(3, f"{comment},2020-01-02,1,1\n")
+    with pytest.warns(so.StreamoselWarning, match="line 4: skipped as a comment"):
+        recipe, _ = make("".join(lines))
+    assert f"Fixes: {len(table)}," in recipe.description.provenance["read"][-1]
+
+
+def test_longitudes_may_wind_round_the_globe(make):
+    table = tracks().assign(lon=lambda t: t.lon + 1080)
+    np.testing.assert_array_equal(make(padded(table))[1], [SHIFT] * 3)
+
+
+@pytest.mark.parametrize(
+    ("since", "epoch"),
+    [
+        ("2000-02-01 06:00 PM", "2000-02-01 18:00:00"),
+        ("2000-2-1 12:30:15 am", "2000-02-01 00:30:15"),
+        ("2000-02-01T06:00:00.000Z", "2000-02-01 06:00:00"),
+        ("2000-02-01 6", "2000-02-01 06:00:00"),
+        ("2000-02-01 06:00:00 -6:00", "2000-02-01 12:00:00"),
+        ("2000-02-01 06:00:00 0:00", "2000-02-01 06:00:00"),
+        ("2000-02-01 06:00 UTC+1", "2000-02-01 05:00:00"),
+        ("1-1-1 00:00:0.0", "0001-01-01 00:00:00"),
+        *[(text, None) for text in ("01-02-2000", "01-02-20", "2000-02-01 06:00 EST", "2000")],
+    ],
+)
+def test_a_reference_date_is_read_whole_or_refused(make, since, epoch):
+    if epoch:
+        assert make(csv(tracks()), time_units=f"hours since {since}")[0].description.epoch == epoch
+    else:
+        with pytest.raises(so.InputError, match=r"not understood.*--time-units"):
+            make(csv(tracks()), time_units=f"hours since {since}")
+
+
+@pytest.mark.parametrize("pattern", [None, "%Y-%m-%d %H:%M %p"])
+def test_afternoons_are_not_mornings(make, pattern):
+    text = csv(dated(tracks()), date_format="%Y-%m-%d %I:%M %p")
+    np.testing.assert_array_equal(make(text, date_format=pattern)[1], [SHIFT] * 3)
+
+
+def test_the_summary_says_what_was_taken_for_what(tmp_path, command):
+    (folder := tmp_path / "tracks").mkdir()
+    (folder / "README").write_text("Drifters of 2020")
+    table = dated(tracks()).assign(T=20.5)
+    (folder / "a.csv").write_text("Drifters\n" + csv(table) + "100,2020-01-02,,,20\n")
+    options = ["--boxes", "4x2", "--dt", "1d", "--region", "0,4,0,2"]
+    assert command("ulam", folder, "-o", tmp_path / "c.zarr", *options).stdout.splitlines()[3:] == [
+        "Read a.csv: trajectories with x = 'lon', y = 'lat', time = 'time', track = 'id'",
+        "Skipped in a.csv: line 1 (title), line 2 (header)",
+        f"Fixes: {len(table)}, with dates in the proleptic_gregorian calendar and positions in "
+        "degrees; 1 more lack a position or a time",
+        "Files left out: README",
+    ]
+
+
+def test_a_killed_build_leaves_no_scratch_files(tmp_path):
+    padded(tracks()).to_netcdf(tmp_path / "in.nc")
+    (scratch := tmp_path / "scratch").mkdir()
+    program = (
+        "import os, streamosel as so; from streamosel._sources.ulam import trajectories\n"
+        "trajectories._judge_sampling = lambda *_: os.kill(os.getpid(), 9)\n"
+        "so.ulam('in.nc', 'c.zarr', boxes='4x2', dt='1d')"
+    )
+    environment = {**os.environ, "TMPDIR": str(scratch)}
+    killed = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, env=environment)
+    assert killed.returncode == -9
+    assert not list(scratch.iterdir())
 
 
 def test_a_finished_store_is_returned_without_reading(tmp_path, monkeypatch):

@@ -10,6 +10,7 @@ import xarray as xr
 
 import streamosel as so
 from streamosel._sources.ulam import units, velocities
+from streamosel._sources.ulam.arrays import Variable
 from streamosel._sources.ulam.flow import flow_of
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.velocities import velocity_recipe
@@ -432,3 +433,19 @@ def test_storm_winds_say_what_to_add(shared_data, tmp_path):
         c = so.ulam(*arguments, boxes="20x10", dt="6h", **given)
     assert (len(c), c.dt) == (63, 0.25)
     assert c[36].sum() / c.dim == pytest.approx(c[33].sum() / c.dim, abs=0.05)
+
+
+@pytest.mark.parametrize("limits", [np.array([1, -56], "i1"), np.array([1, 200], "i2")])
+def test_the_valid_range_of_unsigned_bytes_holds(limits):
+    stored = np.array([[0, 1, 130, 200, 201, 255]], "u1").view("i1")
+    attrs = {"_unsigned": "true", "valid_range": limits, "scale_factor": 0.5}
+    variable = Variable("in.nc", "u", ("y", "x"), stored.shape, attrs, stored.__getitem__)
+    np.testing.assert_array_equal(variable.read(), [[np.nan, 0.5, 65, 100, np.nan, np.nan]])
+
+
+def test_the_summary_names_the_variables(make):
+    data = standard_names(drift()).expand_dims(depth=[0.5, 15.0])
+    assert make(data, depth=15).description.provenance["read"] == [
+        "Read: velocities with u = 'b', v = 'a' in m/s, x = 'i', y = 'j' in degrees, time = 'k', "
+        "depth = 15.0"
+    ]

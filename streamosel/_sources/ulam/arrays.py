@@ -40,6 +40,11 @@ class Variable:
     def units(self) -> str:
         return self.text("units", "unit")
 
+    @property
+    def chunk_bytes(self) -> int:
+        """What the library holds while it unpacks one chunk, however little of it is wanted."""
+        return 3 * 8 * math.prod(self.chunks)
+
     def raw(self, index: Any = ...) -> np.ndarray:
         try:
             return np.asarray(self.fetch(index))
@@ -55,21 +60,23 @@ class Variable:
         stored = raw.dtype
         missing = np.zeros(raw.shape, dtype=bool)
         fills = [*self._numbers("_fillvalue"), *self._numbers("missing_value")]
-        if "_fillvalue" not in self.attrs and stored.str[1:] in _UNWRITTEN:
+        if not {"_fillvalue", "_unsigned"} & self.attrs.keys() and stored.str[1:] in _UNWRITTEN:
             fills.append(_UNWRITTEN[stored.str[1:]])
         for fill in fills:
             with np.errstate(over="ignore"):
                 missing |= raw == (stored.type(fill) if stored.kind == "f" else fill)
-        if stored.kind == "i" and self.text("_unsigned").lower() == "true":
-            raw = raw.view(stored.str.replace("i", "u"))
+        signs = {"true": ("i", "u"), "false": ("u", "i")}.get(self.text("_unsigned").lower())
+        if signs and stored.kind == signs[0]:
+            raw = raw.view(stored.str.replace(*signs))
+            for fill in fills:  # which may be given either way
+                missing |= raw == fill
         values = raw.astype(np.float64)
         missing |= ~(np.abs(values) < _HUGE)
         for scale in self._numbers("scale_factor")[:1]:
             values *= scale
         for offset in self._numbers("add_offset")[:1]:
             values += offset
-        if raw.dtype == stored:
-            missing |= self._invalid(raw, values)
+        missing |= self._invalid(raw, values, raw.dtype != stored)
         values[missing] = np.nan
         return values
 
@@ -91,13 +98,25 @@ class Variable:
         except ValueError:
             raise InputError(f"{self.path}: the {key} of {self.name} is not a number.") from None
 
-    def _invalid(self, raw: np.ndarray, values: np.ndarray) -> np.ndarray | bool:
+    def _invalid(self, raw: np.ndarray, values: np.ndarray, resigned: bool) -> np.ndarray | bool:
         """Where a field is outside its valid range. Coordinates often carry stale ranges."""
         if len(self.dims) < 2:
             return False
-        limits = self._numbers("valid_range")
+
+        def bounds(key: str) -> list[Any]:
+            """Integers are stored with the same wrong sign as the values."""
+            turn = 2 ** (8 * raw.itemsize)
+            least = 0 if raw.dtype.kind == "u" else -turn // 2
+            return [
+                (n - least) % turn + least
+                if resigned and isinstance(n, int) and -turn // 2 <= n < turn
+                else n
+                for n in self._numbers(key)
+            ]
+
+        limits = bounds("valid_range")
         if len(limits) != 2:
-            lower, upper = self._numbers("valid_min"), self._numbers("valid_max")
+            lower, upper = bounds("valid_min"), bounds("valid_max")
             if not lower and not upper:
                 return False
             limits = [lower[0] if lower else -(2**63), upper[0] if upper else 2**63 - 1]

@@ -74,10 +74,17 @@ def confined(axis: Axis, values: np.ndarray) -> np.ndarray:
 
 def locate(grid: Grid, points: np.ndarray) -> np.ndarray:
     """The state that holds each point, or LOST for NaN, land and the outside."""
+    states = np.full(grid.mask.size + 1, LOST, dtype=np.int32)  # index LOST finds the last
+    states[np.flatnonzero(grid.mask)] = np.arange(grid.dim)
+    return states[box_numbers(grid.axes, points)]
+
+
+def box_numbers(axes: Sequence[Axis], points: np.ndarray) -> np.ndarray:
+    """The box that holds each point, in C order, or LOST."""
     box = np.zeros(points.shape[1])
     inside = np.ones(points.shape[1], dtype=bool)
     with np.errstate(invalid="ignore", over="ignore"):
-        for axis, values in zip(grid.axes[::-1], points[::-1], strict=True):
+        for axis, values in zip(axes[::-1], points[::-1], strict=True):
             place = (values - axis.lower) * (axis.count / (axis.upper - axis.lower))
             if axis.periodic:
                 inside &= np.isfinite(place)
@@ -86,15 +93,8 @@ def locate(grid: Grid, points: np.ndarray) -> np.ndarray:
                 inside &= (values >= axis.lower) & (values <= axis.upper)
             box *= axis.count
             box += np.clip(np.floor(place, out=place), 0, axis.count - 1, out=place)
-    box[~inside] = grid.mask.size
-    return state_numbers(grid)[box.astype(np.intp)]
-
-
-def state_numbers(grid: Grid) -> np.ndarray:
-    """The state of each box in C order, then one more LOST, which index LOST also finds."""
-    states = np.full(grid.mask.size + 1, LOST, dtype=np.int32)
-    states[np.flatnonzero(grid.mask)] = np.arange(grid.dim)
-    return states
+    box[~inside] = LOST
+    return box.astype(np.intp)
 
 
 def transfer_matrix(sources: np.ndarray, targets: np.ndarray, dim: int) -> csr_array:

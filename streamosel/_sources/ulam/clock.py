@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError, real_number
+from streamosel._sources.text.dates import on_24_hours
 from streamosel._sources.ulam import units
 from streamosel._sources.ulam.units import DAY
 
@@ -27,7 +28,13 @@ _SAME_CALENDAR = {
     "366_day": "all_leap",
 }
 _DATE = re.compile(r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d*)?))?)?)?Z?")
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z]*)")
+_REFERENCE = re.compile(
+    r"(?P<year>[-+]?\d{1,4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)"
+    r"(?:[T ](?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>[0-5]?\d(?:\.\d*)?))?)?)?"
+    r" ?(?:Z|UTC?|GMT)? ?(?:(?P<sign>[-+]|(?<= ))(?P<hours>[01]?\d)(?::?(?P<minutes>\d\d))?)?",
+    re.I | re.A,
+)
+_QUANTITY = re.compile(r"([-+]?(?:\d++\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z]*)")
 
 
 @dataclass(frozen=True)
@@ -150,15 +157,29 @@ def _time_units(text: str, calendar: str) -> TimeUnits:
         raise ValueError(f"{unit!r} is not a fixed length of time")
     if not since:
         return TimeUnits(Clock(True), size)
+    calendar = _SAME_CALENDAR.get(calendar, calendar)
+    return TimeUnits(Clock(True, calendar), size, _reference_date(since[0], calendar))
+
+
+def _reference_date(text: str, calendar: str) -> float:
+    """In seconds since 1970. cftime would read what it can of the text, and ignore the rest."""
     import cftime
 
-    calendar = _SAME_CALENDAR.get(calendar, calendar)
-    # cftime would ignore an hour that has no minutes.
-    date = re.sub(r"^(\S+?[ T]\d\d?)(?=\s*(Z|UTC)?$)", r"\1:00", " ".join(since[0].split()))
-    origin = cftime.date2num(
-        cftime.num2date(0, f"seconds since {date}", calendar), _ORIGIN, calendar
+    found = _REFERENCE.fullmatch(on_24_hours(" ".join(text.split())))
+    if not found:
+        raise ValueError("the date must be like 2000-01-31 06:00, with any time zone like +02:00")
+    year, month, day, hour, minute, hours, minutes = (
+        int(found[part] or 0)
+        for part in ("year", "month", "day", "hour", "minute", "hours", "minutes")
     )
-    return TimeUnits(Clock(True, calendar), size, float(origin))
+    # Models count from 1-1-1, which reads the same in any order.
+    if len(found["year"]) <= 2 and (year > 1 or (month, day) != (1, 1)):
+        raise ValueError("the year must come first, in four digits")
+    date = cftime.num2date(
+        0, f"seconds since {year:04}-{month}-{day} {hour:02}:{minute:02}:00", calendar
+    )
+    ahead = (3600 * hours + 60 * minutes) * (-1 if found["sign"] == "-" else 1)
+    return float(cftime.date2num(date, _ORIGIN, calendar)) + float(found["second"] or 0) - ahead
 
 
 @dataclass(frozen=True)
@@ -200,7 +221,7 @@ def schedule(clock: Clock, first: float, last: float, dt: Any, start: Any, end: 
     for flag, time in (("--start", begin), ("--end", finish)):
         if not first - 1e-4 * step <= time <= last + 1e-4 * step:
             raise InputError(f"{flag} is {clock.label(time)}, but {covered}.")
-    length = math.floor((finish - begin) / step + 1e-4)
+    length = math.floor(min(max((finish - begin) / step, 0), 1e18) + 1e-4)
     if length < 1:
         raise InputError(
             f"No step of {clock.span(step)} fits between {clock.label(begin)} and "

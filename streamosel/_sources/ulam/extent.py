@@ -3,10 +3,9 @@
 import numpy as np
 
 from streamosel._errors import InputError
-from streamosel._sources.ulam.boxes import full_grid
 from streamosel._sources.ulam.mesh import eastward
 from streamosel._sources.ulam.options import Options
-from streamosel._store.grid import Axis, Grid
+from streamosel._store.grid import Axis
 
 _LEAST_OPENING = 10  # degrees of longitude without a fix, below which the boxes circle the globe
 
@@ -29,7 +28,7 @@ class Extent:
         np.minimum.at(self.wests, degree, lon)
         np.maximum.at(self.easts, degree, lon)
 
-    def grid(self, units: str, options: Options) -> Grid:
+    def axes(self, units: str, options: Options) -> tuple[Axis, Axis]:
         (across, along), region = options.boxes, options.region
         x = region[:2] if region else (self.least["x"], self.most["x"])
         y = region[2:] if region else (self.least["y"], self.most["y"])
@@ -41,11 +40,9 @@ class Extent:
             if any(options.periodic) and not region:
                 raise InputError("Tracks do not tell the period: add --region to --periodic.")
             wrap_x, wrap_y = options.periodic
-            return full_grid(
-                [
-                    Axis("x", x[0], x[1], across, units, wrap_x),
-                    Axis("y", y[0], y[1], along, units, wrap_y),
-                ]
+            return (
+                Axis("x", x[0], x[1], across, units, wrap_x),
+                Axis("y", y[0], y[1], along, units, wrap_y),
             )
         if any(options.periodic) or (region and max(map(abs, y)) > 90):
             raise InputError(
@@ -54,7 +51,7 @@ class Extent:
             )
         west, east = eastward(x) if region else self._longitudes()
         lon = Axis("lon", west, east, across, "degrees_east", periodic=east >= west + 360)
-        return full_grid([lon, Axis("lat", y[0], y[1], along, "degrees_north")], spherical=True)
+        return lon, Axis("lat", y[0], y[1], along, "degrees_north")
 
     def _longitudes(self) -> tuple[float, float]:
         """The shortest arc that holds every fix."""

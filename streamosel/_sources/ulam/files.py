@@ -1,10 +1,11 @@
 """Which files were meant, and what kind they are."""
 
-import glob
 import os
 from collections.abc import Iterable
+from pathlib import Path
 
 from streamosel._errors import InputError
+from streamosel._sources.paths import expand, is_zarr
 from streamosel._sources.ulam.arrays import open_arrays
 from streamosel._sources.ulam.fixes import find_columns
 from streamosel._sources.ulam.options import Options
@@ -13,7 +14,7 @@ Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
 def input_paths(files: Files) -> list[str]:
-    """Expand patterns, and drop repeats. The order in which files are given never matters."""
+    """Expand patterns and folders, and drop repeats. The order of the files never matters."""
     given = [files] if isinstance(files, str | os.PathLike) else files
     if not isinstance(given, Iterable) or hasattr(given, "dims"):
         raise InputError(
@@ -27,7 +28,7 @@ def input_paths(files: Files) -> list[str]:
         name = os.path.expanduser(file)
         if "://" in name:
             raise InputError(f"{name} is not a local file. Download it first.")
-        if not (found := [name] if os.path.exists(name) else glob.glob(name)):
+        if not (found := expand(Path(name))):
             raise InputError(f"{name}: no such file.")
         paths.update(map(os.path.abspath, found))
     if not paths:
@@ -38,7 +39,7 @@ def input_paths(files: Files) -> list[str]:
 def file_format(path: str) -> str:
     """One of "arrays" (NetCDF or Zarr), "parquet" and "text", going by the contents."""
     if os.path.isdir(path):
-        if any(os.path.exists(os.path.join(path, name)) for name in ("zarr.json", ".zgroup")):
+        if is_zarr(Path(path)):
             return "arrays"
         raise InputError(f"{path} is a folder, but not Zarr. Name its files, as in {path}/*.nc.")
     try:

@@ -1,8 +1,8 @@
 """What every trajectory reader yields: batches of fixes, each a track, a time and a position."""
 
 import hashlib
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,18 @@ from streamosel._sources.ulam.options import Options
 
 BATCH = 2**18  # fixes read at once
 FIX = np.dtype([("track", "i8"), ("file", "i4"), ("t", "f8"), ("x", "f8"), ("y", "f8")])
+# What people and programs put in place of a missing number.
+_FILLS = [10**n - less for n in range(3, 10) for less in (1, 0.1, 0.01, 0.001)] + [2**15 - 1, 2**15]
+_HUGE = 1e19
+
+
+@dataclass
+class Account:
+    """What a reader took for what in one file, for the summary."""
+
+    read: str = ""
+    skipped: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class Fixes:
     clock: Clock
     units: str
     labelled: bool  # or else the whole file is taken as one track
+    incomplete: int  # fixes that were left out, though they have a position or a time
 
 
 @dataclass(frozen=True)
@@ -36,24 +49,50 @@ class Columns:
     time: Variable
     attrs: dict[str, Any]
 
-    def fixes(self, options: Options, clock: Clock, track: Any, t: Any, x: Any, y: Any) -> Fixes:
+    def describe(self, track: str | None, time: str | None = None) -> str:
+        found = f"x = {self.x.name!r}, y = {self.y.name!r}, time = {time or self.time.name!r}"
+        return f"trajectories with {found}" + (f", track = {track!r}" if track else "")
+
+    def fixes(
+        self,
+        options: Options,
+        clock: Clock,
+        track: Any,
+        t: Any,
+        x: Any,
+        y: Any,
+        line_of: Callable[[int], int] | None = None,
+    ) -> Fixes:
         """Broadcast the four together, and drop the padding. A scalar `track` is the file's own."""
         labelled = np.ndim(track) > 0
         track, t, x, y = np.broadcast_arrays(track, t, x, y)
         present = np.isfinite(t) & np.isfinite(x) & np.isfinite(y)
+        begun = np.isfinite(x) | np.isfinite(y) | (np.isfinite(t) if t.ndim == 1 else False)
         records = np.zeros(np.count_nonzero(present), dtype=FIX)
+        incomplete = int(np.count_nonzero(begun)) - len(records)
         for key, values in (("track", track), ("t", t), ("x", x), ("y", y)):
             records[key] = values[present]
+
+        def refuse_fills(
+            variable: Variable, values: np.ndarray, suspect: np.ndarray, what: str
+        ) -> None:
+            if suspect.any():
+                n = int(suspect.argmax())
+                line = f", line {line_of(int(np.flatnonzero(present)[n]))}" if line_of else ""
+                raise InputError(
+                    f"{variable.path}{line}: {variable.name} reaches {values[n]:g}, {what}. "
+                    "If that marks a missing fix, make it empty or NaN; otherwise check "
+                    "--position-units."
+                )
+
         across, along = self._units(options, self.x, "lon"), self._units(options, self.y, "lat")
         if units.degrees(across) and units.degrees(along):
             records["x"] *= units.degrees(across)
             records["y"] *= units.degrees(along)
-            if len(records) and (worst := np.abs(records["y"]).max()) > 90.001:
-                raise InputError(
-                    f"{self.y.path}: {self.y.name} reaches {worst:g}, so it is not a latitude. "
-                    "Remove fill values, or give the units with --position-units."
-                )
-            return Fixes(records, clock, "degrees", labelled)
+            lon, lat = records["x"], records["y"]
+            refuse_fills(self.y, lat, np.abs(lat) > 90.001, "so it is not a latitude")
+            refuse_fills(self.x, lon, _false_longitudes(lon), "so it is not a longitude")
+            return Fixes(records, clock, "degrees", labelled, incomplete)
         if (
             units.degrees(across)
             or units.degrees(along)
@@ -63,13 +102,37 @@ class Columns:
                 f"{self.x.path}: {self.x.name} and {self.y.name} have different units. "
                 "Add --position-units."
             )
-        return Fixes(records, clock, across, labelled)
+        for variable, values in ((self.x, records["x"]), (self.y, records["y"])):
+            refuse_fills(variable, values, _stray_fills(values), "far from its other values")
+        return Fixes(records, clock, across, labelled, incomplete)
 
     def _units(self, options: Options, variable: Variable, angle: str) -> str:
         mesh = str(self.attrs.get("parcels_mesh") or self.attrs.get("parcels_grid_mesh"))
         if mesh.lower().startswith("flat") and not options.position_units:
             return ""  # Parcels labels positions as degrees even on a flat mesh
         return names.position_units(variable, angle, options.position_units)
+
+
+def _like_fills(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        sizes = np.abs(values).astype(np.float32)
+    return np.isin(sizes, np.array(_FILLS, np.float32)) | (sizes > _HUGE)
+
+
+def _false_longitudes(lon: np.ndarray) -> np.ndarray:
+    """Tracks may wind many times round the globe, but not leap to a round number out there."""
+    suspect = (np.abs(lon) > 720) & (_like_fills(lon) | (lon == np.round(lon)))
+    others = lon[~suspect]
+    return suspect & ((lon < others.min(initial=0) - 90) | (lon > others.max(initial=0) + 90))
+
+
+def _stray_fills(values: np.ndarray) -> np.ndarray:
+    """In a plane any number could be a position, so a usual fill value must also lie far out."""
+    suspect = _like_fills(values)
+    others = values[~suspect]
+    if not len(others) or not (span := np.ptp(others)):
+        return np.zeros_like(suspect)
+    return suspect & ((values < others.min() - span / 2) | (values > others.max() + 2 * span))
 
 
 def find_columns(arrays: Arrays, options: Options) -> Columns | None:

@@ -1,13 +1,12 @@
 """`ulam`: tell velocities from trajectories, and build."""
 
-import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from streamosel._engine import budget
 from streamosel._engine.build import build_cocycle
 from streamosel._engine.endings import clean_endings
+from streamosel._sources.paths import without_strays
 from streamosel._sources.ulam.boxes import Boxes
 from streamosel._sources.ulam.files import Files, holds_trajectories, input_paths
 from streamosel._sources.ulam.options import Options
@@ -61,8 +60,8 @@ def ulam(
     Parameters
     ----------
     files
-        Paths or patterns, in any order: velocities in NetCDF or Zarr, or trajectories in NetCDF,
-        Zarr, Parquet or CSV.
+        Paths, patterns or folders, in any order: velocities in NetCDF or Zarr, or trajectories in
+        NetCDF, Zarr, Parquet or CSV.
     out
         The store to write. An unfinished one is resumed.
     boxes
@@ -98,20 +97,19 @@ def ulam(
     options = Options(**{k: v for k, v in locals().items() if k in Options.__dataclass_fields__})
     paths = input_paths(files)
     check_store_path(out, paths)
-    how: dict[str, Any] = {
-        "overwrite": overwrite,
-        "memory": memory,
-        "client": client,
-        "progress": progress,
-    }
+    kept, left_out = without_strays([Path(path) for path in paths])
+    paths = [str(path) for path in kept]
     if not holds_trajectories(paths[0], options):
-        return build_cocycle(out, velocity_recipe(paths, options, memory), **how)
-    if not overwrite and _is_finished(out, trajectory_identity(paths, options)):
+        recipe = velocity_recipe(paths, options, memory)
+    elif not overwrite and _is_finished(out, trajectory_identity(paths, options)):
         return open_cocycle(out)
-    budget.plan(budget.Needs(task=0), memory)
-    spare = budget.memory_bytes(memory) - budget.BASE_BYTES
-    with clean_endings(), tempfile.TemporaryDirectory(prefix="streamosel-") as scratch:
-        return build_cocycle(out, trajectory_recipe(paths, options, Path(scratch), spare), **how)
+    else:
+        with clean_endings():
+            recipe = trajectory_recipe(paths, options, memory)
+    recipe.description.provenance["read"] += left_out
+    return build_cocycle(
+        out, recipe, overwrite=overwrite, memory=memory, client=client, progress=progress
+    )
 
 
 def _is_finished(out: PathLike, identity: dict[str, Any]) -> bool:

@@ -39,6 +39,8 @@ class Layout:
     time_name: str
     clock: Clock
     times: np.ndarray
+    levels: str  # those taken along further dimensions, for the summary
+    chunk_bytes: int
 
     def read(self, arrays: Arrays, position: int, columns: slice, rows: slice) -> np.ndarray:
         """One slice, shaped (y, x)."""
@@ -77,7 +79,14 @@ def read_layout(
         raise InputError(f"{arrays.path}: {time.name} has missing values.")
     index: tuple[str | int, ...] = tuple(roles.get(dim) or levels[dim] for dim in field.dims)
     stated = options.velocity_units or field.units
-    return Layout(arrays.path, field.name, index, stated, time.name, scale.clock, times), x, y
+    taken = "".join(f", {dim} = {_level(arrays, dim, n)}" for dim, n in levels.items())
+    about = stated, time.name, scale.clock, times, taken, field.chunk_bytes
+    return Layout(arrays.path, field.name, index, *about), x, y
+
+
+def _level(arrays: Arrays, dim: str, n: int) -> str:
+    labelled = dim in arrays.variables and arrays.variables[dim].dims == (dim,)
+    return f"{arrays.variables[dim].raw(slice(n, n + 1))[0] if labelled else n}"
 
 
 def _beside(arrays: Arrays, field: Variable, rank: int) -> list[Variable]:

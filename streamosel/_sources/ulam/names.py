@@ -71,8 +71,12 @@ def evidence(role: str, variable: Variable) -> int:
 
 
 def best(role: str, variables: Iterable[Variable]) -> Variable | None:
-    """The variable with the strongest claim; among equals, the shortest name."""
-    found = max(variables, key=lambda v: (evidence(role, v), -len(v.name)), default=None)
+    """The variable with the strongest claim; among equals, the plainest name."""
+
+    def rank(variable: Variable) -> tuple[int, bool, int]:
+        return evidence(role, variable), variable.name.lower() == role, -len(variable.name)
+
+    found = max(variables, key=rank, default=None)
     return found if found and evidence(role, found) else None
 
 

@@ -83,8 +83,8 @@ class Options:
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
         return {k: list(v) if isinstance(v, tuple) else v for k, v in found.items()}
 
-    def provenance(self, kind: str, paths: Sequence[str]) -> dict[str, Any]:
-        """Where the matrices came from, briefly: the first and last file, and what was given."""
+    def provenance(self, kind: str, paths: Sequence[str], read: list[str]) -> dict[str, Any]:
+        """Where the matrices came from: the first and last file, what was given and was read."""
         names = [os.path.basename(path) for path in paths]
         files = names if len(names) <= 3 else [names[0], f"... {len(names) - 2} more", names[-1]]
         record = self.record(*(["samples"] if kind == "trajectories" else []))
@@ -93,7 +93,7 @@ class Options:
             for k, v in record.items()
             if v is not None and v is not False and v not in ({}, [False, False])
         }
-        return {"source": f"ulam, from {kind}", "files": files, **given}
+        return {"source": f"ulam, from {kind}", "files": files, **given, "read": read}
 
 
 def _region(region: Any) -> tuple[float, ...] | None:

@@ -1,5 +1,6 @@
 """CF trajectories in NetCDF or Zarr: padded, contiguous ragged, indexed ragged, or one a file."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,6 +11,7 @@ from streamosel._sources.ulam.arrays import Arrays, Variable, open_arrays
 from streamosel._sources.ulam.clock import time_units
 from streamosel._sources.ulam.fixes import (
     BATCH,
+    Account,
     Columns,
     Fixes,
     find_columns,
@@ -19,9 +21,22 @@ from streamosel._sources.ulam.fixes import (
 from streamosel._sources.ulam.options import Options
 
 _Block = dict[str, slice]
+_Tracks = tuple[Variable | None, Callable[[_Block], np.ndarray]]  # what tells them, and their keys
+_CUTS = 8  # of a huge chunk, each of which unpacks it again
+_BYTES_PER_VALUE = 160
 
 
-def array_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
+def unpacking_bytes(path: str, options: Options) -> int:
+    """The memory that reading a file takes on account of its chunks, which may be huge."""
+    with open_arrays(path) as arrays:
+        columns = find_columns(arrays, options)
+        if columns is None:
+            return 0
+        chunk = max(variable.chunk_bytes for variable in (columns.x, columns.y, columns.time))
+        return chunk + _BYTES_PER_VALUE * math.prod(columns.x.chunks) // _CUTS
+
+
+def array_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
     with open_arrays(path) as arrays:
         columns = find_columns(arrays, options)
         if columns is None or len(columns.x.dims) > 2:
@@ -34,9 +49,10 @@ def array_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
             variable.check_complete()
         scale = time_units(path, options.time_units or time.units, time.text("calendar"))
         if len(x.dims) == 2:
-            tracks = _padded_tracks(arrays, columns, options)
+            label, tracks = _padded_tracks(arrays, columns, options)
         else:
-            tracks = _ragged_tracks(arrays, x, options, alone)
+            label, tracks = _ragged_tracks(arrays, x, options, alone)
+        account.read = columns.describe(label.name if label else None)
         for block in _blocks(x):
             t, xs, ys = (
                 _spread(v.read(tuple(block[dim] for dim in v.dims)), v.dims, x.dims)
@@ -46,8 +62,10 @@ def array_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
 
 
 def _blocks(variable: Variable) -> Iterator[_Block]:
-    """Pieces of about a batch, made of whole chunks so that none is unpacked twice."""
+    """Pieces of about a batch, made of whole chunks unless those are larger."""
     sizes = list(variable.chunks or [1] * len(variable.dims))
+    longest = int(np.argmax(sizes))
+    sizes[longest] = -(-sizes[longest] // min(_CUTS, -(-math.prod(sizes) // BATCH)))
     for axis in reversed(range(len(sizes))):
         grown = sizes[axis] * max(1, BATCH // int(np.prod(sizes)))
         sizes[axis] = max(1, min(grown, variable.shape[axis]))
@@ -98,14 +116,12 @@ def _instance_keys(arrays: Arrays, labels: Variable | None, count: int) -> np.nd
     return np.where(sizes[group] == 1, keys, own)
 
 
-def _padded_tracks(
-    arrays: Arrays, columns: Columns, options: Options
-) -> Callable[[_Block], np.ndarray]:
+def _padded_tracks(arrays: Arrays, columns: Columns, options: Options) -> _Tracks:
     x = columns.x
     dims = [dim for dim in x.dims if columns.time.dims != (dim,)]
     labels = _labels(arrays, options, [(dim,) for dim in dims])
     if labels is None and (each := _labels(arrays, options, [x.dims])):
-        return lambda block: _keys(each, block)
+        return each, lambda block: _keys(each, block)
     if labels is None and options.id:
         raise InputError(f"{arrays.path}: {options.id} does not label the tracks of {x.name}.")
     # With nothing else to go by, CF puts the tracks first.
@@ -114,12 +130,10 @@ def _padded_tracks(
     )
     dim = labels.dims[0] if labels else dims[0]
     keys = _instance_keys(arrays, labels, x.shape[x.dims.index(dim)])
-    return lambda block: _spread(keys[block[dim]], (dim,), x.dims)
+    return labels, lambda block: _spread(keys[block[dim]], (dim,), x.dims)
 
 
-def _ragged_tracks(
-    arrays: Arrays, x: Variable, options: Options, alone: bool
-) -> Callable[[_Block], np.ndarray]:
+def _ragged_tracks(arrays: Arrays, x: Variable, options: Options, alone: bool) -> _Tracks:
     (dim,), (total,) = x.dims, x.shape
     for variable in arrays.variables.values():
         counted = variable.text("sample_dimension") == dim
@@ -133,22 +147,22 @@ def _ragged_tracks(
                     f"but {dim} has {total} fixes. Was the file cut without updating them?"
                 )
             keys = _instance_keys(arrays, _labels(arrays, options, [variable.dims]), len(counts))
-            return _contiguous(dim, keys, np.cumsum(counts))
+            return variable, _contiguous(dim, keys, np.cumsum(counts))
         if (instance := variable.text("instance_dimension")) and variable.dims == x.dims:
             if not (labels := _labels(arrays, options, [(instance,)])):
-                return _by_index(variable, text_key(arrays.path))
-            return _indexed(variable, _instance_keys(arrays, labels, labels.shape[0]))
+                return variable, _by_index(variable, text_key(arrays.path))
+            return variable, _indexed(variable, _instance_keys(arrays, labels, labels.shape[0]))
     if each := _labels(arrays, options, [x.dims]):
-        return lambda block: _keys(each, block)
+        return each, lambda block: _keys(each, block)
     lone = [v.dims[:1] for v in arrays.variables.values() if v.shape[:1] in ((), (1,))]
     if one := _labels(arrays, options, [(), *lone]):
-        return lambda block: _keys(one, {}).reshape(1)
+        return one, lambda block: _keys(one, {}).reshape(1)
     if alone or options.id:
         raise InputError(
             f"{arrays.path}: nothing says which track each fix belongs to. Name that "
             f"variable with --id NAME. {names.contents(arrays)}"
         )
-    return lambda block: np.array(text_key(arrays.path))
+    return None, lambda block: np.array(text_key(arrays.path))
 
 
 def _contiguous(dim: str, keys: np.ndarray, ends: np.ndarray) -> Callable[[_Block], np.ndarray]:

@@ -1,6 +1,5 @@
 """Trajectories as tables, one fix a row in any order: Parquet and CSV."""
 
-import datetime
 import math
 import re
 from collections.abc import Iterator
@@ -12,11 +11,13 @@ import numpy as np
 from streamosel._errors import InputError, install
 from streamosel._sources.text import Table, open_table
 from streamosel._sources.text.cells import MISSING, is_number
+from streamosel._sources.text.dates import parse_date
 from streamosel._sources.ulam import names, units
 from streamosel._sources.ulam.arrays import Arrays, Variable
 from streamosel._sources.ulam.clock import Clock, time_units
 from streamosel._sources.ulam.fixes import (
     BATCH,
+    Account,
     Columns,
     Fixes,
     find_columns,
@@ -27,7 +28,8 @@ from streamosel._sources.ulam.options import Options
 
 _DATES = Clock(has_unit=True, calendar="proleptic_gregorian")
 _TITLE = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")  # "x (km)"
-_YEAR_FIRST = re.compile(r"^(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:(?:T|\s+)(\d\d?)(?=:))?")
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d){0,1}([0-5]\d){0,2}")
+_CELLS_AT_ONCE = 2**17
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*")
 
 
@@ -62,7 +64,35 @@ def _columns(
     return columns, None
 
 
-def parquet_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
+def _refuse_rivals(
+    path: str, taken: dict[str, str | None], top: dict[str, list[Any]], options: Options
+) -> None:
+    """Refuse a table in which two different columns are both named as, say, the time.
+
+    `taken` has the column for each flag, and `top` the first values of those still in question.
+    """
+    for flag, name in taken.items():
+        roles = {"x": ("lon", "x"), "y": ("lat", "y")}.get(flag, (flag,))
+        role = next((role for role in roles if name and names.is_named(role, name)), None)
+        if not (role and name) or getattr(options, flag) or (name.lower() == role != "id"):
+            continue
+        for other in top.keys() - {name}:
+            # Two names for the same tracks are no rivals.
+            pairs = set(zip(top[name], top[other], strict=True))
+            alike = len(pairs) == len(set(top[name])) == len(set(top[other]))
+            same = alike if role == "id" else top[name] == top[other]
+            if names.is_named(role, other) and not same:
+                raise InputError(
+                    f"In {path}, the {role} could be {name!r} or {other!r}. "
+                    f"Choose one with --{flag} NAME."
+                )
+
+
+def _taken(columns: Columns, label: str | None) -> dict[str, str | None]:
+    return {"x": columns.x.name, "y": columns.y.name, "time": columns.time.name, "id": label}
+
+
+def parquet_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
     try:
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -77,12 +107,17 @@ def parquet_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
         return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
     try:
-        with pq.ParquetFile(path) as file:
+        with pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
             schema = file.schema_arrow
             titles = {field.name: decoded(field.metadata) for field in schema}
             columns, label = _columns(path, titles, decoded(schema.metadata), options, alone)
             wanted = [columns.x.name, columns.y.name, columns.time.name, *filter(None, [label])]
-            for batch in file.iter_batches(BATCH, columns=wanted):
+            plain = [f.name for f in schema if not (f.metadata or pa.types.is_nested(f.type))]
+            for top in islice(file.iter_batches(1000, columns=[*{*plain, *wanted}]), 1):
+                values = {name: np.asarray(top[name]).tolist() for name in top.schema.names}
+                _refuse_rivals(path, _taken(columns, label), values, options)
+            account.read = columns.describe(label)
+            for batch in file.iter_batches(BATCH // 4, columns=wanted, use_threads=False):
                 if label and batch[label].null_count:
                     raise InputError(f"{path}: some rows have no {label}. Remove them.")
                 track = track_keys(np.asarray(batch[label] if label else path))
@@ -109,11 +144,12 @@ def _parquet_times(
     return scale.clock, scale.decode(values.astype(np.float64))
 
 
-def text_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
+def text_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
     table = open_table(path, decimal=options.decimal)
     titles, columns, label = _text_columns(path, table, options, alone)
     at_x, at_y, at_time = (titles.index(v.name) for v in (columns.x, columns.y, columns.time))
     at_label = titles.index(label) if label else None
+    account.skipped, account.doubts = table.skipped, table.doubts
     first = next((cells for _, cells in table.rows() if not _is_blank(cells[at_time])), None)
     if first is None:
         return
@@ -123,8 +159,23 @@ def text_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
     hours = [n for n in timely if _TIME_OF_DAY.fullmatch(first[n])]
     days = [n for n in timely if ":" not in first[n] and not is_number(first[n])]
     parts = [days[0], hours[0]] if days and hours and at_time in days + hours else [at_time]
+    if (
+        not (dated or options.time_units or columns.time.units)
+        and _PACKED_DATE.fullmatch(first[at_time])
+        and "date" in columns.time.name.lower()
+    ):
+        raise InputError(
+            f"{path}: {first[at_time]} could be a date or a number. Say which, as in "
+            "--date-format %Y%m%d, or --time-units 1."
+        )
+    size = max(1, _CELLS_AT_ONCE // table.width)
+    head = [cells for _, cells in islice(table.rows(), min(size, 1000))]
+    rivals = [n for n in range(table.width) if n == at_time or n not in parts]
+    top = {titles[n]: [cells[n] for cells in head] for n in rivals}
+    _refuse_rivals(path, _taken(columns, label), top, options)
+    account.read = columns.describe(label, " ".join(titles[part] for part in parts))
     rows = table.rows()
-    while batch := list(islice(rows, BATCH // 8)):
+    while batch := list(islice(rows, size)):
         if dated:
             clock, t = _DATES, _text_dates(path, batch, parts, options)
         else:
@@ -132,7 +183,7 @@ def text_fixes(path: str, options: Options, alone: bool) -> Iterator[Fixes]:
             clock, t = scale.clock, scale.decode(_numbers(table, batch, at_time))
         track = np.array(text_key(path)) if at_label is None else _text_keys(path, batch, at_label)
         x, y = _numbers(table, batch, at_x), _numbers(table, batch, at_y)
-        yield columns.fixes(options, clock, track, t, x, y)
+        yield columns.fixes(options, clock, track, t, x, y, [line for line, _ in batch].__getitem__)
 
 
 _Rows = list[tuple[int, list[str]]]
@@ -163,7 +214,7 @@ def _text_columns(
         ) or any(cell.startswith("#") for cell in below):
             raise InputError(
                 f"{path}: the line below the header, {', '.join(below)[:60]!r}, holds neither "
-                "units nor numbers. Correct it, or start it with # to skip it."
+                "units nor numbers. Correct it, or start it with '# ' to skip it."
             )
         for name in (columns.x.name, columns.y.name, columns.time.name, label):
             if name and titles.count(name) > 1:
@@ -215,25 +266,5 @@ def _text_dates(path: str, batch: _Rows, parts: list[int], options: Options) -> 
 
 
 def _date(place: str, text: str, options: Options) -> float:
-    """Seconds since 1970. A date with no time zone is in UTC."""
-    if _is_blank(text):
-        return math.nan
-
-    def padded(found: re.Match[str]) -> str:
-        return f"{found[1]}-{found[2]:0>2}-{found[3]:0>2}" + (
-            f"T{found[4]:0>2}" if found[4] else ""
-        )
-
-    try:
-        if options.date_format:
-            date = datetime.datetime.strptime(text, options.date_format)
-        else:
-            iso = _YEAR_FIRST.sub(padded, re.sub(r"\s*(UTC|GMT)$", "Z", text))
-            date = datetime.datetime.fromisoformat(iso)
-    except (ValueError, re.error):
-        expected = options.date_format or "2002-03-01 06:00"
-        raise InputError(
-            f"{place}: {text[:40]!r} is not a date like {expected!r}. Correct it, or say how dates "
-            "are written, as in --date-format '%d/%m/%Y %H:%M'."
-        ) from None
-    return date.replace(tzinfo=date.tzinfo or datetime.UTC).timestamp()
+    remedy = "Correct it, or say how dates are written, as in --date-format '%d/%m/%Y %H:%M'."
+    return math.nan if _is_blank(text) else parse_date(place, text, options.date_format, remedy)

@@ -4,9 +4,10 @@ The fixes may come in any order and exceed the memory, so they pass through scra
 regrouped by track, to find each track's moves, and then by step, to count them.
 """
 
+import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,24 +15,31 @@ from scipy.sparse import csr_array
 
 from streamosel._engine.recipe import Recipe, file_identities
 from streamosel._errors import InputError, warn
+from streamosel._sources.memory import check_memory, spare_bytes
+from streamosel._sources.notes import by_file, voice_doubts
 from streamosel._sources.ulam import units
-from streamosel._sources.ulam.boxes import LOST, state_numbers, transfer_matrix
+from streamosel._sources.ulam.boxes import LOST, transfer_matrix
 from streamosel._sources.ulam.clock import Schedule, schedule
 from streamosel._sources.ulam.extent import Extent
 from streamosel._sources.ulam.files import file_format
-from streamosel._sources.ulam.fixes import FIX, Fixes
+from streamosel._sources.ulam.fixes import FIX, Account, Fixes
 from streamosel._sources.ulam.options import VELOCITIES_ONLY, Options
 from streamosel._sources.ulam.spill import Spill
-from streamosel._sources.ulam.track_arrays import array_fixes
+from streamosel._sources.ulam.track_arrays import array_fixes, unpacking_bytes
 from streamosel._sources.ulam.track_tables import parquet_fixes, text_fixes
 from streamosel._sources.ulam.transitions import MOVE, Mover
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
 
 READERS = {"arrays": array_fixes, "parquet": parquet_fixes, "text": text_fixes}
-_BYTES_PER_FIX = 400  # at the peak of turning fixes into moves
+# Peaks: of turning fixes into moves; of sorting and counting a step's moves; and of the tallies.
+_BYTES_PER_FIX, _BYTES_PER_MOVE = 250, 80
+_BYTES_PER_BOX, _BYTES_PER_STATE, _BYTES_PER_STEP = 4, 48, 32
+MOST_AT_ONCE = 2**17  # fixes or moves; more would be no faster
+_BUCKETS = 2**16  # among which the tracks are dealt
 _FEWEST_SAMPLES = 5  # that the typical box should hold
 _DEFAULT_GAP = 1.5  # steps
+_ADVICE = ", or give fewer --boxes or a longer --dt"
 
 
 @dataclass(frozen=True)
@@ -43,10 +51,14 @@ class _SortedMoves:
     grid: Grid
 
     def matrices(self, start: int, stop: int) -> Iterator[csr_array]:
-        states = state_numbers(self.grid)
+        boxes = np.flatnonzero(self.grid.mask)
         for step in range(start, stop):
             moves = self.moves.read(int(self.starts[step]), int(self.starts[step + 1]))
-            yield transfer_matrix(states[moves["source"]], states[moves["target"]], self.grid.dim)
+            sources, targets = (
+                np.searchsorted(boxes, moves[end]).astype(np.int32) for end in ("source", "target")
+            )
+            targets[moves["target"] == LOST] = LOST
+            yield transfer_matrix(sources, targets, len(boxes))
 
 
 def trajectory_identity(paths: Sequence[str], options: Options) -> dict[str, Any]:
@@ -59,53 +71,68 @@ def trajectory_identity(paths: Sequence[str], options: Options) -> dict[str, Any
     }
 
 
-def trajectory_recipe(paths: Sequence[str], options: Options, scratch: Path, memory: int) -> Recipe:
-    """The recipe reads from the folder `scratch`, which must outlive it."""
+def trajectory_recipe(
+    paths: Sequence[str], options: Options, memory: str | float = "2GB"
+) -> Recipe:
     options.refuse(VELOCITIES_ONLY, f"{paths[0]} holds trajectories, not gridded velocities")
-    most = max(1000, memory // (2 * _BYTES_PER_FIX))
-    fixes, extent = Spill(scratch / "fixes", FIX), Extent()
-    sample = _gather(paths, options, fixes, extent)
-    clock = sample.clock
+    boxes = math.prod(options.boxes)
+    unpacking = max(unpacking_bytes(p, options) if file_format(p) == "arrays" else 0 for p in paths)
+    if unpacking > spare_bytes(memory):
+        check_memory(unpacking + _BYTES_PER_BOX * boxes, memory, ", or save smaller chunks")
+    fixes, extent = Spill(FIX), Extent()
+    sample, notes = _gather(paths, options, fixes, extent)
+    clock, total = sample.clock, fixes.count
     steps = schedule(
         clock, extent.least["t"], extent.most["t"], options.dt, options.start, options.end
     )
-    boxes = extent.grid(sample.units, options)
+    axes = extent.axes(sample.units, options)
     gap = (
         _DEFAULT_GAP * steps.dt
         if options.max_gap is None
         else clock.duration("--max-gap", options.max_gap)
     )
-    mover = Mover(boxes, steps, gap, bool(options.ignore_ended))
+    mover = Mover(axes, steps, gap, bool(options.ignore_ended))
 
-    moves, per_step = Spill(scratch / "moves", MOVE), np.zeros(steps.length, dtype=np.int64)
-    groups = fixes.count // most + 1
-    for tracks in fixes.drain(lambda records: _scatter(records["track"]) % groups, most):
-        found = mover.moves(tracks)
-        moves.append(found)
-        per_step += np.bincount(found["step"], minlength=steps.length)
-    _judge_tracks(paths[0], mover, fixes.count, moves.count)
+    tracks = fixes.regroup(_bucket, fixes.tally(_bucket, _BUCKETS, MOST_AT_ONCE), MOST_AT_ONCE)
+    moving = _BYTES_PER_FIX * max(map(len, tracks))
+    tallies = _BYTES_PER_BOX * boxes + _BYTES_PER_STEP * steps.length
 
-    starts = np.r_[0, np.cumsum(per_step)]
-    ordered, visited, crowds = _sort_moves(moves, starts, most, boxes.dim)
-    _judge_sampling(steps, per_step, crowds)
-    grid = Grid(boxes.axes, visited.reshape(boxes.mask.shape), boxes.spherical)
-    provenance = options.provenance("trajectories", paths)
+    def working(crowd: int, states: int) -> int:
+        """With `crowd` moves in the fullest step."""
+        counting = _BYTES_PER_MOVE * crowd + _BYTES_PER_STATE * states
+        return max(unpacking, tallies + max(moving, counting))
+
+    if working(0, 0) > spare_bytes(memory):
+        crowd = sum(_pieces(fixes, span) for span in tracks)
+        check_memory(working(crowd, min(boxes, crowd * (steps.length + 1))), memory, _ADVICE)
+    moves, per_step, visited = _find_moves(fixes, tracks, mover)
+    _judge_tracks(paths[0], mover, total, moves.count)
+    grid = Grid(axes, visited.reshape(options.boxes[::-1]), sample.units == "degrees")
+    working_bytes = working(int(per_step.max()), grid.dim)
+    check_memory(working_bytes, memory, _ADVICE)
+    _judge_sampling(steps, per_step, _sort_moves(moves, per_step, boxes))
+    provenance = options.provenance("trajectories", paths, notes)
     return Recipe(
         identity=trajectory_identity(paths, options),
-        matrices=_SortedMoves(ordered, starts, grid).matrices,
+        matrices=_SortedMoves(moves, np.r_[0, np.cumsum(per_step)], grid).matrices,
         description=Description(
             grid=grid, transfer=True, provenance=provenance, **steps.described()
         ),
         length=steps.length,
-        working_bytes=64 * int(per_step.max()),
+        working_bytes=working_bytes,
     )
 
 
-def _gather(paths: Sequence[str], options: Options, fixes: Spill, extent: Extent) -> Fixes:
-    """Spill every file's fixes, and return one batch as a sample of their clock and units."""
+def _gather(
+    paths: Sequence[str], options: Options, fixes: Spill, extent: Extent
+) -> tuple[Fixes, list[str]]:
+    """Spill every file's fixes. Returns a sample of their clock and units, and the notes."""
     sample, sampled, unlabelled = None, "", ""
+    accounts = {path: Account() for path in paths}
+    incomplete: Counter[str] = Counter()
     for number, path in enumerate(paths):
-        for batch in READERS[file_format(path)](path, options, len(paths) == 1):
+        for batch in READERS[file_format(path)](path, options, len(paths) == 1, accounts[path]):
+            incomplete[path] += batch.incomplete
             if not len(batch.records):
                 continue
             if sample is None:
@@ -120,6 +147,7 @@ def _gather(paths: Sequence[str], options: Options, fixes: Spill, extent: Extent
             batch.records["file"] = number
             fixes.append(batch.records)
             extent.include(batch.records)
+    voice_doubts(account.doubts for account in accounts.values())
     if sample is None:
         raise InputError(f"{paths[0]}: no fix has both a position and a time.")
     if unlabelled:
@@ -127,33 +155,58 @@ def _gather(paths: Sequence[str], options: Options, fixes: Spill, extent: Extent
             f"{unlabelled} does not say which track each fix belongs to, so it and any file like "
             "it is taken as one track. If that is wrong, add --id NAME."
         )
-    return sample
+    lacking = f"; {n:,} more lack a position or a time" if (n := incomplete.total()) else ""
+    return sample, [
+        *by_file("Read", ((path, account.read) for path, account in accounts.items())),
+        *by_file(
+            "Skipped in", ((p, ", ".join(account.skipped)) for p, account in accounts.items())
+        ),
+        f"Fixes: {fixes.count:,}, with {_describe(sample)}{lacking}",
+    ]
 
 
 def _describe(fixes: Fixes) -> str:
     return f"{fixes.clock.describe()} and positions in {fixes.units or 'no unit'}"
 
 
-def _scatter(keys: np.ndarray) -> np.ndarray:
-    """Fibonacci hashing, so that keys in any regular pattern still spread evenly."""
-    return (keys.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)).astype(
-        np.int64
+def _bucket(fixes: np.ndarray) -> np.ndarray:
+    """Fibonacci hashing, so that tracks in any regular pattern still spread evenly."""
+    scattered = fixes["track"].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return (scattered // np.uint64(2**64 // _BUCKETS)).astype(np.intp)
+
+
+def _pieces(fixes: Spill, span: range) -> int:
+    """At least the number of tracks among these fixes, counting each once for every file."""
+    return sum(
+        len(np.unique(batch["track"] + batch["file"].astype(np.int64) * (2**40 + 1)))
+        for batch in fixes.batches(MOST_AT_ONCE, span)
     )
 
 
-def _sort_moves(
-    moves: Spill, starts: np.ndarray, most: int, boxes: int
+def _find_moves(
+    fixes: Spill, tracks: list[range], mover: Mover
 ) -> tuple[Spill, np.ndarray, np.ndarray]:
-    """The moves in order, the boxes they touch, and how often a box held 0, 1, 2, ... tracks."""
-    ordered = Spill(moves.path.with_name("ordered"), MOVE)
-    visited, crowds = np.zeros(boxes, dtype=bool), np.zeros(_FEWEST_SAMPLES + 1, dtype=np.int64)
-    for found in moves.drain(lambda records: starts[records["step"]] // most, most):
+    """The moves, their number in each step, and the boxes that they touch. Uses up the fixes."""
+    moves, per_step = Spill(MOVE), np.zeros(mover.steps.length, dtype=np.int64)
+    visited = np.zeros(math.prod(axis.count for axis in mover.axes), dtype=bool)
+    for span in reversed(tracks):
+        for found in mover.moves(fixes.pop(len(span)), MOST_AT_ONCE):
+            moves.append(found)
+            np.add.at(per_step, found["step"], 1)
+            visited[found["source"]] = visited[found["target"][found["target"] != LOST]] = True
+    return moves, per_step, visited
+
+
+def _sort_moves(moves: Spill, per_step: np.ndarray, boxes: int) -> np.ndarray:
+    """Put the moves in order, and count how often a box held 0, 1, 2, ... tracks."""
+    crowds = np.zeros(_FEWEST_SAMPLES + 1, dtype=np.int64)
+    for span in moves.regroup(lambda records: records["step"], per_step, MOST_AT_ONCE):
+        found = moves.read(span.start, span.stop)
         keys = found["step"].astype(np.int64) * boxes + found["source"]
-        ordered.append(found[np.argsort(keys)])
-        visited[found["source"]] = visited[found["target"][found["target"] != LOST]] = True
+        moves.write(span.start, found[np.argsort(keys)])
         counts = np.unique(keys, return_counts=True)[1]
         crowds += np.bincount(np.minimum(counts, _FEWEST_SAMPLES), minlength=len(crowds))
-    return ordered, visited, crowds
+    return crowds
 
 
 def _judge_tracks(path: str, mover: Mover, fixes: int, moves: int) -> None:

@@ -1,12 +1,13 @@
 """From fixes at any times to moves between boxes over each step."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streamosel._sources.ulam.boxes import LOST, locate
+from streamosel._sources.ulam.boxes import LOST, box_numbers
 from streamosel._sources.ulam.clock import Schedule
-from streamosel._store.grid import Grid
+from streamosel._store.grid import Axis
 
 MOVE = np.dtype([("step", "i4"), ("source", "i4"), ("target", "i4")])
 _JUMP = 5  # times a track's speed on either side, above which it does not go on in the next file
@@ -15,34 +16,36 @@ _JUMP = 5  # times a track's speed on either side, above which it does not go on
 class Mover:
     """Turns whole tracks into moves, and keeps a tally of what it had to leave out."""
 
-    def __init__(self, grid: Grid, steps: Schedule, max_gap: float, ignore_ended: bool) -> None:
-        self.grid, self.steps, self.max_gap, self.ignore_ended = grid, steps, max_gap, ignore_ended
+    def __init__(
+        self, axes: Sequence[Axis], steps: Schedule, max_gap: float, ignore_ended: bool
+    ) -> None:
+        self.axes, self.steps, self.max_gap, self.ignore_ended = axes, steps, max_gap, ignore_ended
         self.tally: Counter[str] = Counter()
 
-    def moves(self, fixes: np.ndarray) -> np.ndarray:
+    def moves(self, fixes: np.ndarray, most: int) -> Iterator[np.ndarray]:
+        """The moves, `most` at a time, since short steps make many from few fixes."""
         fixes, track = self._tracks(fixes)
-        owner, step, points = self._at_steps(fixes, track)
-        if self.grid.spherical:
-            lon = self.grid.axes[0]
-            points[0] -= 360 * np.round((points[0] - (lon.lower + lon.upper) / 2) / 360)
-        box = locate(self.grid, points)
         track_ends = fixes["t"][np.diff(track, append=-1) != 0]
-        track = track[owner]
-        arrives = (np.diff(track, append=-1) == 0) & (np.diff(step, append=-1) == 1)
-        ends = ~arrives & (track_ends[track] < self.steps.time(step + 1) - self.steps.slack)
-        starts = (box != LOST) & (step < self.steps.length)
-        self.tally["ended"] += int(np.count_nonzero(starts & ends))
-        self.tally["gaps"] += int(np.count_nonzero(starts & ~arrives & ~ends))
-        counted = starts & (arrives if self.ignore_ended else arrives | ends)
-        moves = np.empty(np.count_nonzero(counted), dtype=MOVE)
-        moves["step"], moves["source"] = step[counted], box[counted]
-        moves["target"] = np.where(arrives, np.roll(box, -1), LOST)[counted]
-        return moves
+        for owner, step, points in self._at_steps(fixes, track, most):
+            if (lon := self.axes[0]).name == "lon":
+                points[0] -= 360 * np.round((points[0] - (lon.lower + lon.upper) / 2) / 360)
+            box, its_track = box_numbers(self.axes, points), track[owner]
+            arrives = (np.diff(its_track, append=-1) == 0) & (np.diff(step, append=-1) == 1)
+            ends = ~arrives & (track_ends[its_track] < self.steps.time(step + 1) - self.steps.slack)
+            starts = (box != LOST) & (step < self.steps.length)
+            starts[most:] = False
+            self.tally["ended"] += int(np.count_nonzero(starts & ends))
+            self.tally["gaps"] += int(np.count_nonzero(starts & ~arrives & ~ends))
+            counted = starts & (arrives if self.ignore_ended else arrives | ends)
+            moves = np.empty(np.count_nonzero(counted), dtype=MOVE)
+            moves["step"], moves["source"] = step[counted], box[counted]
+            moves["target"] = np.where(arrives, np.roll(box, -1), LOST)[counted]
+            yield moves
 
     def _strides(self, fixes: np.ndarray) -> np.ndarray:
         """From each fix to the next, the short way round, shaped (axis, fix)."""
         strides = np.array([np.diff(fixes[key], append=fixes[key][-1]) for key in "xy"])
-        for n, axis in enumerate(self.grid.axes):
+        for n, axis in enumerate(self.axes):
             period = 360 if axis.name == "lon" else axis.upper - axis.lower
             if axis.periodic or axis.name == "lon":
                 strides[n] -= period * np.round(strides[n] / period)
@@ -66,7 +69,7 @@ class Mover:
         wait, distance = np.diff(fixes["t"]), np.hypot(*self._strides(fixes))[:-1]
         speed = np.r_[np.nan, distance / np.where(crossing, np.nan, wait), np.nan]
         nearby = np.fmax(speed[:-2], speed[2:])
-        box = min((axis.upper - axis.lower) / axis.count for axis in self.grid.axes)
+        box = min((axis.upper - axis.lower) / axis.count for axis in self.axes)
         allowed = np.where(wait > 0, _JUMP * nearby * wait, 0) + 0.1 * box
         namesakes = crossing & (np.diff(fixes["track"]) == 0)
         broken = namesakes & ((wait < 0) | (distance > allowed))
@@ -74,9 +77,12 @@ class Mover:
         return fixes, np.r_[0, np.cumsum(broken | (crossing & ~namesakes))]
 
     def _at_steps(
-        self, fixes: np.ndarray, track: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each track's known positions at the steps: the fix before, the step, and the point."""
+        self, fixes: np.ndarray, track: np.ndarray, most: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each track's known positions at the steps: the fix before, the step, and the point.
+
+        They come `most` at a time, followed by the first of the next batch.
+        """
         steps, t = self.steps, fixes["t"]
         first = np.ceil((t - steps.slack - steps.first) / steps.dt)
         on_step = steps.time(first) <= t + steps.slack
@@ -87,15 +93,16 @@ class Mover:
         first, stop = (
             np.clip(each, 0, steps.length + 1).astype(np.int64) for each in (first, stop)
         )
-        counts = stop - first
-        owner = np.repeat(np.arange(len(t)), counts)
-        step = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts - first, counts)
-        late = steps.time(step) - t[owner]
-        share = np.divide(
-            late, wait[owner], out=np.zeros(len(late)), where=joined[owner] & (late > steps.slack)
-        )
-        points = np.array([fixes["x"][owner], fixes["y"][owner]])
-        return owner, step, points + share * self._strides(fixes)[:, owner]
+        ends, strides = np.cumsum(stop - first), self._strides(fixes)
+        for begin in range(0, int(ends[-1]), most):
+            place = np.arange(begin, min(begin + most + 1, ends[-1]))
+            owner = np.searchsorted(ends, place, side="right")
+            step = stop[owner] - (ends[owner] - place)
+            late = steps.time(step) - t[owner]
+            between = joined[owner] & (late > steps.slack)
+            share = np.divide(late, wait[owner], out=np.zeros(len(late)), where=between)
+            points = np.array([fixes["x"][owner], fixes["y"][owner]])
+            yield owner, step, points + share * strides[:, owner]
 
 
 def _new_pieces(fixes: np.ndarray) -> np.ndarray:

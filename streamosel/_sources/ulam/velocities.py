@@ -30,6 +30,7 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     mesh = make_mesh(series.path(0), series.x, series.y, options, _seams(series, options))
     slices = Slices(series, mesh, bool(options.bridge), bool(options.zero_is_land))
     slice_bytes = _BYTES_PER_NODE * _slice_size(slices)
+    slice_bytes += max(layout.chunk_bytes for layout in series.layouts)
     # The checks below already read slices and seed particles.
     needed = slice_bytes + seeding_bytes((mesh.x.axis, mesh.y.axis), options.samples)
     budget.plan(build_needs(needed, advice=", or lower --boxes, --samples or --region"), memory)
@@ -54,8 +55,18 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
         },
         steps.length,
         extra_bytes=slice_bytes,
-        provenance=options.provenance("velocities", paths),
+        provenance=options.provenance("velocities", paths, [_described(series)]),
         **steps.described(),
+    )
+
+
+def _described(series: Series) -> str:
+    u, v = (series.layouts[places[:, 0].max()] for places in series.places)
+    x, y = series.x, series.y
+    return (
+        f"Read: velocities with u = {u.name!r}, v = {v.name!r} in {u.units or 'no unit'}, "
+        f"x = {x.name!r}, y = {y.name!r} in {x.units or 'no unit'}, time = {u.time_name!r}"
+        f"{u.levels}"
     )
 
 
