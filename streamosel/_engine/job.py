@@ -60,8 +60,9 @@ def scratch_beside(cocycle: Cocycle, tag: str) -> Location:
     if chosen := os.environ.get("STREAMOSEL_SCRATCH"):
         return locate(chosen) / f"streamosel-{tag}"
     store = store_of(cocycle)
-    if store and (hidden := store.beside(f".{{}}.{tag}")).is_writable():
-        return hidden
+    with contextlib.suppress(InputError):  # a store that is a whole bucket has nothing beside it
+        if store and (hidden := store.beside(f".{{}}.{tag}")).is_writable():
+            return hidden
     return locate(tempfile.gettempdir()) / f"streamosel-{tag}"
 
 

@@ -11,6 +11,8 @@ from streamosel._errors import InputError
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.description import Description
 
+# What one stage leaves loaded for the next: its libraries and its compiled code.
+CARRIED_BYTES = 100_000_000
 _SMALL = 64  # no fewer than the states of a model that does not say how many it has
 
 

@@ -22,7 +22,7 @@ def command(out: str, shared: Shared) -> None:
     from streamosel._engine import budget
     from streamosel._front.plots.footprint import Subject
     from streamosel._front.plots.showcase import save_showcase
-    from streamosel._front.projection import foreseen, least_bytes
+    from streamosel._front.projection import CARRIED_BYTES, foreseen, least_bytes
     from streamosel._methods.vectors import oseledets_vectors
     from streamosel._sources.gallery import generate, model_recipe
     from streamosel._store.guard import replacing
@@ -37,10 +37,11 @@ def command(out: str, shared: Shared) -> None:
         needs += [
             least_bytes(generate, model, out, length=length),
             least_bytes(solver, c, count, out=out, **options),
-            Subject(kind, length + 1, count, c.dim, c.grid).least_bytes(None, movie=False),
+            Subject(kind, length + 1, length, count, c.dim, c.grid).least_bytes(None, movie=False),
         ]
-    budget.require(max(needs), shared.memory)
+    budget.require(max(needs) + CARRIED_BYTES, shared.memory)
     with shared.keywords() as keywords:
+        keywords["memory"] = budget.memory_bytes(shared.memory) - CARRIED_BYTES
         for kind, (model, name, length, solver, count, options) in parts.items():
             c = generate(model, Path(out, f"{name}.zarr"), length=length, **keywords)
             store = Path(out, f"{kind}.zarr")

@@ -4,7 +4,7 @@ from streamosel._engine import budget
 from streamosel._front.pipeline.plan import Pipeline
 from streamosel._front.pipeline.stages import Stage, public
 from streamosel._front.pipeline.table import blaming
-from streamosel._front.projection import foreseen, least_bytes
+from streamosel._front.projection import CARRIED_BYTES, foreseen, least_bytes
 from streamosel._sources.gallery import model_recipe
 from streamosel._store.cocycle import Cocycle
 
@@ -28,6 +28,7 @@ def check_memory(pipeline: Pipeline, cocycle: Cocycle | None = None) -> None:
         else:
             options = {"out": stage.out.path, **stage.options}
             needs[stage.table] = least_bytes(public(stage.function), cocycle, **options)
+        needs[stage.table] += CARRIED_BYTES
     table, most = max(needs.items(), key=lambda item: item[1])
     with blaming(f"{pipeline.file}: {table}"):
         budget.require(most, pipeline.memory)
@@ -41,6 +42,8 @@ def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
     layers = drawn.options.get("k") or drawn.options.get("n", MOST_SUGGESTED + 1)
     if drawn.name == "sets" and "window" in drawn.options:
         layers *= NUMBERS_PER_SET
-    subject = Subject(drawn.name, len(cocycle) + 1, layers, cocycle.dim, cocycle.grid)
+    subject = Subject(drawn.name, len(cocycle) + 1, len(cocycle), layers, cocycle.dim, cocycle.grid)
     movie = picture.out.path.lower().endswith(".gif")
-    return subject.least_bytes(picture.options.get("steps"), movie)
+    return subject.least_bytes(
+        picture.options.get("steps"), movie, picture.options.get("sets", False)
+    )

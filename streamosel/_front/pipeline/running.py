@@ -11,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from streamosel import __version__
-from streamosel._engine.budget import TooLittleMemoryError
+from streamosel._engine.budget import TooLittleMemoryError, memory_bytes
 from streamosel._errors import InputError
 from streamosel._front.clusters import connected, deferred
 from streamosel._front.pipeline.memory import check_memory
 from streamosel._front.pipeline.plan import Pipeline
 from streamosel._front.pipeline.stages import Stage, public
 from streamosel._front.pipeline.table import blaming, nearest
+from streamosel._front.projection import CARRIED_BYTES
 from streamosel._store import layout
 from streamosel._store.location import Location
 from streamosel._store.output import MadeOtherwiseError
@@ -58,6 +59,7 @@ def run_stages(
             yield outcome
             if stage.name == "source":
                 check_memory(pipeline, outcome.value)
+                shared["memory"] = memory_bytes(pipeline.memory) - CARRIED_BYTES
 
 
 def _stages_to_redo(pipeline: Pipeline, redo: str | Iterable[str]) -> set[str]:
@@ -98,7 +100,7 @@ def _store(stage: Stage, given: Any, shared: dict[str, Any]) -> Outcome:
     try:
         value = function(given, out=stage.out.path, **stage.options, **keywords)
     except TooLittleMemoryError as error:
-        if stage.name == "source":
+        if stage.after is None:
             error.args = (f"{error} The later stages are projected once the files are read.",)
         raise
     except MadeOtherwiseError as error:

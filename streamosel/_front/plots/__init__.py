@@ -80,7 +80,7 @@ def plot(
     if np.iterable(steps):
         steps = list(steps)
     if memory is not None:
-        least = Subject.of(result).least_bytes(steps, gif)
+        least = Subject.of(result).least_bytes(steps, gif, sets is not None)
         budget.require(least, memory, ", or draw fewer --steps" if kind in _FILMERS else "")
     # A chunk at a time, however many cores there are.
     with dask.config.set(scheduler="synchronous"):

@@ -3,21 +3,26 @@
 tests/test_memory.py holds measured peaks to these counts.
 """
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 
 from streamosel._engine.budget import BASE_BYTES
+from streamosel._engine.run import SEGMENT_BYTES
+from streamosel._front.plots.movie import MOST_GARBAGE
 from streamosel._front.plots.profiles import MAX_POINTS
 from streamosel._front.plots.selection import MAX_FRAMES, MAX_PANELS
 from streamosel._front.plots.sets import MOST_TIMES
-from streamosel._store.arrays import CHUNK_BYTES
+from streamosel._front.plots.vectors import SCALE_FRAMES
 from streamosel._store.grid import Grid
 
-_FIGURE_BYTES = 100_000_000  # matplotlib, and the resampling of one large map
-_PANEL_BYTES = 6_000_000
+_FIGURE_BYTES = 60_000_000  # matplotlib, and the resampling of one large map
+_PANEL_BYTES = 4_000_000
 _FRAME_BYTES = 600_000
+# For each box in each panel: numbers, colours, and an outline on two sides.
+_FIELD_BYTES, _COLOUR_BYTES, _OUTLINE_BYTES = 40, 32, 100
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Subject:
 
     kind: str
     times: int
+    last_step: int
     layers: int  # modes or sets
     states: int
     grid: Grid | None
@@ -37,26 +43,37 @@ class Subject:
 
         kind, times = result.attrs["kind"], size("time", "interval", "elapsed")
         grid = Grid.of_result(result) if kind in ("vectors", "sets") else None
-        return cls(kind, times, size("mode", "set"), size("state"), grid)
+        last_step = int(result["step"].values.max()) if "step" in result else times
+        return cls(kind, times, last_step, size("mode", "set"), size("state"), grid)
 
-    def least_bytes(self, steps: Any, movie: bool) -> int:
+    def least_bytes(self, steps: Any, movie: bool, outlined: bool = False) -> int:
         least = BASE_BYTES + _FIGURE_BYTES + 64 * self.times
         if self.kind not in ("vectors", "sets"):
             return least + 32 * min(self.times, 2**18) * min(self.layers, 10) + 24 * self.states
         axes = len(self.grid.axes) if self.grid else 0
         boxes = self.grid.mask.size if self.grid else self.states
         # A chunk is read whole, with every mode or set of at least one time.
-        least += 4 * max(8 * self.states * self.layers, 8 * CHUNK_BYTES) + 64 * boxes
+        row = 8 * self.states * (self.layers + outlined)
+        least += 3 * max(row, min(row * self.times, SEGMENT_BYTES))
         if self.kind == "sets" and axes < 2:
+            least += _FIELD_BYTES * boxes
             return least + self._count(steps, MOST_TIMES, MOST_TIMES) * 150 * min(boxes, MAX_POINTS)
-        per_box = 160 if self.kind == "sets" else 64
+        per_box = _FIELD_BYTES + _COLOUR_BYTES * (self.kind == "sets")
+        per_box += _OUTLINE_BYTES * (outlined or self.kind == "sets")
         panel = _PANEL_BYTES * (3 if axes == 3 else 1) + per_box * boxes
+        least += panel  # for the making of one
         if movie:
-            return least + 6 * panel + self._count(steps, MAX_FRAMES, MAX_FRAMES) * _FRAME_BYTES
+            frames = self._count(steps, MAX_FRAMES, MAX_FRAMES)
+            scaling = min(frames, SCALE_FRAMES) * _FIELD_BYTES * self.states
+            drawing = 3 * panel + MOST_GARBAGE + frames * _FRAME_BYTES
+            return least + max(drawing, scaling * (self.kind == "vectors"))
         return least + self._count(steps, 6, MAX_PANELS) * panel
 
     def _count(self, steps: Any, default: int, most: int) -> int:
         """No fewer than the times that `steps` selects."""
         if steps is None:
             return min(default, self.times)
-        return min(len(steps) if isinstance(steps, list) else self.times, most)
+        if isinstance(steps, slice):
+            with contextlib.suppress(TypeError, ValueError):  # drawing says what is wrong
+                return min(len(range(self.last_step + 1)[steps]), self.times, most)
+        return min(len(steps) if isinstance(steps, list) else 1, most)

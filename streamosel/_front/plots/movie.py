@@ -13,7 +13,7 @@ from PIL import Image
 _DOTS_PER_INCH = 100
 _SECONDS = 12  # for the whole movie, within these limits on one frame's milliseconds
 _QUICKEST, _SLOWEST = 60, 400
-_FIGURE_BYTES, _BOX_BYTES, _MOST_GARBAGE = 4_000_000, 128, 50_000_000
+_FIGURE_BYTES, _BOX_BYTES, MOST_GARBAGE = 4_000_000, 128, 50_000_000
 
 
 def paletted(figure: Figure, dots_per_inch: int) -> Image.Image:
@@ -40,7 +40,7 @@ def save_movie(figures: Iterator[Figure], count: int, path: Path) -> Figure:
             # A figure is full of cycles, and its arrays would wait long for a collection.
             maps = [image.get_size() for axes in figure.axes for image in axes.images]
             garbage += _FIGURE_BYTES + _BOX_BYTES * sum(map(math.prod, maps))
-            if garbage > _MOST_GARBAGE:
+            if garbage > MOST_GARBAGE:
                 gc.collect()
                 garbage = 0
             # Every frame takes the first one's layout, which is quicker, and keeps the axes still.

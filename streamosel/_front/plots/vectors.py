@@ -23,7 +23,7 @@ from streamosel._store.grid import Grid
 _DOUBTFUL_ERROR = 0.1
 # Filaments put extreme values in a few boxes, which would leave the rest blank.
 _COLOUR_PERCENTILE = 99
-_SCALE_FRAMES = 16
+SCALE_FRAMES = 16
 
 
 def draw(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
@@ -37,7 +37,7 @@ def frames(result: xr.Dataset, mode: int | None, steps: Any) -> tuple[int, Itera
     """All on one scale, which a few of them set."""
     result = _one_vector(result, mode)
     positions = frame_positions(result, steps)
-    limit = _limit(result, _fields(result, positions[:: -(-len(positions) // _SCALE_FRAMES)]))
+    limit = _limit(result, _fields(result, positions[:: -(-len(positions) // SCALE_FRAMES)]))
     return len(positions), (panels(result, np.array([position]), limit) for position in positions)
 
 

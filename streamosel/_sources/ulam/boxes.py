@@ -37,7 +37,8 @@ def box_counts(boxes: Boxes, dimensions: int) -> tuple[int, ...]:
 
 def full_grid(axes: Sequence[Axis], spherical: bool = False) -> Grid:
     """The grid in which every box is a state."""
-    return Grid(tuple(axes), np.ones([axis.count for axis in axes[::-1]], dtype=bool), spherical)
+    # A view takes no memory, and the budget has yet to be checked.
+    return Grid(tuple(axes), np.broadcast_to(True, [axis.count for axis in axes[::-1]]), spherical)
 
 
 def seed_points(grid: Grid, samples: int) -> tuple[np.ndarray, np.ndarray]:
