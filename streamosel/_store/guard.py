@@ -56,10 +56,16 @@ def _lineage(place: Location) -> list[object]:
     return found
 
 
-def check_store_path(out: PathLike | Location, inputs: Iterable[object] = ()) -> None:
+def is_plain_folder(path: PathLike) -> bool:
+    """Unlike a Zarr folder, it is no input itself: only its files can be."""
+    markers = (os.path.join(path, name) for name in ("zarr.json", ".zgroup", ".zarray"))
+    return os.path.isdir(path) and not any(map(os.path.exists, markers))
+
+
+def check_store_path(out: PathLike | Location, inputs: Iterable[PathLike] = ()) -> None:
     """Whether a store may be written here. One that already has a file's name stays usable."""
     place = locate(out)
-    spare_inputs([place], inputs)
+    spare_inputs([place], (path for path in inputs if not is_plain_folder(path)))
     if (ending := _FILE_ENDING.search(place.path)) and not place.names():
         raise InputError(
             f"{place} would be a Zarr folder, not a {ending[0]} file. End its name in .zarr. "

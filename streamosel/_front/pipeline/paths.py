@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamosel._errors import InputError
-from streamosel._sources.readers.ordering import ZARR_MARKERS
+from streamosel._store.guard import is_plain_folder
 from streamosel._store.location import Location, locate
 from streamosel._store.remote import RemoteLocation
 
@@ -45,11 +45,6 @@ def input_files(key: str, given: Any, base: str) -> list[str]:
 
 def matches(given: list[str]) -> Iterator[str]:
     """The files and Zarr folders that paths, patterns and plain folders stand for."""
-
-    def is_plain_folder(path: str) -> bool:
-        markers = (os.path.join(path, name) for name in ZARR_MARKERS)
-        return os.path.isdir(path) and not any(map(os.path.exists, markers))
-
     for entry in given:
         pattern = glob.escape(entry) if os.path.exists(entry) else entry
         found = glob.glob(f"{pattern}/*" if is_plain_folder(entry) else pattern)
