@@ -55,6 +55,7 @@ ORDINARY = {
     .rename(columns=lambda name: f"#{name}")
     .to_csv(),
     "states named like columns": pd.DataFrame(A, columns=list("hijkl")).to_csv(index=False),
+    "accents composed in two ways": r_table(["é", *"bcde"]).replace("é", "e\u0301", 1),
     "numbered entries": ENTRIES.to_csv(),
     "names in any order": ENTRIES.set_axis(["row", "Col ID", "rate"], axis=1)
     .iloc[:, ::-1]
@@ -130,6 +131,7 @@ def test_an_entry_that_is_commented_out_is_named(imported):
         (["5 24\n" + FORTRAN_ENTRIES], "line 1: 5 24 is neither"),
         (["5 5 26\n" + FORTRAN_ENTRIES], "cut short"),
         (["1,2,3\n2,1,0.5\n3,3,0.5\n1,1,0.5\n"], "--layout dense or --layout triplets"),
+        (["i,j,x\n2,1,\n1,1,5\n"], "line 2: a value is missing"),
         (["row,col,weight,p\n0,0,1,2\n"], "'weight' or 'p'.*--columns"),
         (["from,to,p\na,b,0.5\n"], "'a' is not an index"),
         ([",b,c\na,1,2\nb,3,4\n"], "'a', but not both"),

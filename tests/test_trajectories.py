@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import streamosel as so
+from streamosel._sources.text import lines
 from streamosel._sources.ulam import track_arrays, trajectories
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.trajectories import trajectory_recipe
@@ -121,6 +122,10 @@ LAYOUTS = {
         "id,time,lon,lat\n,hours since 2020-01-01,degrees_east,degrees_north\n"
         + csv(t, header=False)
     ],
+    "csv with line ends in its notes": lambda t: [csv(dated(t).assign(a='1,"2"\n3', b="4\n\n5"))],
+    "csv that starts with a missing fix": lambda t: [
+        csv(dated(t)).replace("\n", "\nb,2020-01-01,NA,NA\n", 1)
+    ],
     "csv with date and time apart": lambda t: [
         "id,date,time,lon,lat\n" + csv(dated(t), header=False).replace(" ", ",")
     ],
@@ -130,6 +135,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
 def test_every_layout_gives_the_shift(make, layout, monkeypatch):
     monkeypatch.setattr(track_arrays, "BATCH", 100)
+    monkeypatch.setattr(lines, "_BATCH_CHARACTERS", 1000)
     recipe, matrices = make(*layout(tracks()))
     np.testing.assert_array_equal(matrices, [SHIFT] * 3)
     assert (recipe.description.epoch, recipe.description.dt) == ("2020-01-01 00:00:00", 1)
@@ -278,10 +284,10 @@ def test_names_may_start_as_comments_do(make, everyone):
 @pytest.mark.parametrize("comment", ["#b100", "# b7"])
 def test_a_fix_that_is_commented_out_is_named(make, comment):
     table = dated(tracks())
-    lines = csv(table.assign(id="b" + table.id.astype(str))).splitlines(keepends=True)
-    lines.insert(3, f"{comment},2020-01-02,1,1\n")
+    rows = csv(table.assign(id="b" + table.id.astype(str))).splitlines(keepends=True)
+    rows.insert(3, f"{comment},2020-01-02,1,1\n")
     with pytest.warns(so.StreamoselWarning, match="line 4: skipped as a comment"):
-        recipe, _ = make("".join(lines))
+        recipe, _ = make("".join(rows))
     assert f"Fixes: {len(table)}," in recipe.description.provenance["read"][-1]
 
 
@@ -301,7 +307,16 @@ def test_longitudes_may_wind_round_the_globe(make):
         ("2000-02-01 06:00:00 0:00", "2000-02-01 06:00:00"),
         ("2000-02-01 06:00 UTC+1", "2000-02-01 05:00:00"),
         ("1-1-1 00:00:0.0", "0001-01-01 00:00:00"),
-        *[(text, None) for text in ("01-02-2000", "01-02-20", "2000-02-01 06:00 EST", "2000")],
+        *[
+            (text, None)
+            for text in (
+                "01-02-2000",
+                "01-02-20",
+                "2000-02-01 0600",
+                "2000-02-01 06:00 EST",
+                "2000",
+            )
+        ],
     ],
 )
 def test_a_reference_date_is_read_whole_or_refused(make, since, epoch):

@@ -7,7 +7,7 @@ from pathlib import Path
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 _STRAY = re.compile(
-    r"(read_?me|licen[cs]e|copying|citation|changelog|manifest|notes?|(md5|sha\d+)sums?)"
+    r"(read[ _-]?me[^.]*|licen[cs]e|copying|citation|changelog|manifest|notes?|(md5|sha\d+)sums?)"
     r"(\.(txt|1st))?|thumbs\.db|desktop\.ini|makefile|~\$.*|.*~"
     r"|.*\.(md|rst|pdf|docx?|html?|png|jpe?g|gif|svg|log|json|ya?ml|toml|xml|cff|md5|sha\d+"
     r"|py|ipynb|m|r|jl|f90|sh)",

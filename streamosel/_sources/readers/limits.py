@@ -10,7 +10,7 @@ from streamosel._store.validation import MAX_DIM
 
 MAX_NESTING = 8  # of groups, or of structs
 # The memory that one matrix takes on its way into a store: a dense cell, a sparse entry, a row.
-DENSE_BYTES, ENTRY_BYTES, ROW_BYTES = 40, 48, 40
+DENSE_BYTES, ENTRY_BYTES, ROW_BYTES = 38, 40, 32
 # Up to these, any claim is cheap enough to believe.
 _FREE_BYTES = 2**28
 _FREE_ROWS = 10**7

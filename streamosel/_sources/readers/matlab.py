@@ -16,7 +16,9 @@ import scipy.sparse as sp
 
 from streamosel._sources.readers.limits import (
     DENSE_BYTES,
+    ENTRY_BYTES,
     MAX_NESTING,
+    ROW_BYTES,
     check_backed,
     check_fits,
 )
@@ -38,11 +40,17 @@ def matlab_bytes(path: Path) -> tuple[int, int]:
     with open(path, "rb") as stream:
         listed = list(_variables(stream))
     held = _LOADING * sum(size for _, _, kind, size in listed if kind in _LOOKED_INTO)
-    # MATLAB stores small whole numbers in a byte each.
-    cells = (
-        math.prod(shape) if kind in NUMBER_CLASSES else size // 3 for _, shape, kind, size in listed
-    )
-    return held, held + (DENSE_BYTES + 8 * _LOADING) * max(cells, default=0)
+    return held, held + max((_ample(*variable[1:]) for variable in listed), default=0)
+
+
+def _ample(shape: tuple[int, ...], kind: str, size: int) -> int:
+    """Enough to write any matrix of a variable. MATLAB may store a value in a single byte."""
+    rows = ROW_BYTES * max(shape, default=0)
+    if kind in NUMBER_CLASSES:
+        return rows + (8 + DENSE_BYTES) * math.prod(shape)
+    if kind == "sparse":
+        return rows + ENTRY_BYTES * size // 5
+    return DENSE_BYTES * size // (1 if kind == "logical" else 4) if kind in _LOOKED_INTO else 0
 
 
 def _variables(stream: IO[bytes]) -> Iterator[tuple[str, tuple[int, ...], str, int]]:
@@ -93,7 +101,7 @@ def open_matlab(path: Path) -> Iterator[Contents]:
             if name.startswith("__"):
                 continue
             if kind in NUMBER_CLASSES:
-                size = held + 8 * _LOADING * math.prod(shape)
+                size = held + 8 * math.prod(shape)
                 contents[name] = Variable(
                     shape, partial(load, name), held_bytes=size, time_last=True
                 )

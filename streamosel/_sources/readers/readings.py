@@ -1,5 +1,6 @@
 """The ways in which one text table can be read: as a dense matrix, as triplets, or as either."""
 
+import re
 from dataclasses import replace
 from itertools import islice
 
@@ -19,10 +20,11 @@ from streamosel._sources.readers.dense import Dense, dense_reading, row_labels
 from streamosel._sources.readers.options import ReadOptions
 from streamosel._sources.readers.triplets import Triplets, survey_triplets, without_first_row
 from streamosel._sources.text import Table
-from streamosel._sources.text.cells import counting, filled_cells, is_number, is_whole
+from streamosel._sources.text.cells import counting, filled_cells, is_number, is_whole, split_cells
 from streamosel._sources.text.lines import numbered_lines
 
 BLOCKS_REMEDY = "For square matrices side by side or stacked, give --layout blocks."
+_SIZE = re.compile(r"[1-9][0-9]{0,17}")
 _CORNER = 50  # rows and columns, in which the way that numbers are written is looked at
 
 
@@ -81,8 +83,10 @@ def _without_sizes(table: Table) -> tuple[Table, tuple[int, ...]]:
     """Set aside a short first line of whole numbers, as Fortran programs write above a matrix."""
     _, text = next(numbered_lines(table.path, table.first_line, table.longest))
     cells = filled_cells(text, table.delimiter)
+    if table.headers and table.delimiter and len(split_cells(text, table.delimiter)) == table.width:
+        return table, ()  # a row that lacks a value
     cells = cells[0].split() if len(cells) == 1 else cells[table.margin :]
-    if 0 < len(cells) < min(table.width, 4) and all(c.isdecimal() and len(c) < 19 for c in cells):
+    if 0 < len(cells) < min(table.width, 4) and all(map(_SIZE.fullmatch, cells)):
         return without_first_row(table, "sizes"), tuple(map(int, cells))
     return table, ()
 

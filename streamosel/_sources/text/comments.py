@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from streamosel._sources.text.cells import MISSING, filled_cells, is_number
+from streamosel._sources.text.cells import MISSING, filled_cells, is_number, split_cells
 
 _MARK = re.compile(r'\s*"?(?:#(?![A-Z/0]+[!?]|N/A)|%|//|!)')  # but not a spreadsheet's #N/A
 _SET_APART = re.compile(r'\s*"?[#%/!]++(?![^\s"])')
@@ -58,8 +58,8 @@ class RowShape:
 
     def fits(self, text: str) -> bool:
         """Whether a line has a row's numbers, whatever its first cell is."""
-        cells = filled_cells(text, self.delimiter)
-        if not max(self.numeric, default=0) < len(cells) <= self.end:
+        cells = split_cells(text, self.delimiter)
+        if len(cells) <= max(self.numeric, default=0) or any(cells[self.end :]):
             return False
         present = [cells[n] for n in self.numeric if n and cells[n].lower() not in MISSING]
         return bool(present) and all(map(is_number, present))
@@ -89,6 +89,8 @@ def find_comments(batches: Batches, shape: RowShape, top: int, header_line: int)
             if any(mark in whole for mark in ("#", "%", "//", "!")):
                 yield from (item for item in enumerate(batch, first) if is_comment(item[1]))
 
+    if next(marked(), None) is None:
+        return Comments()
     names = {name for line, text in marked() if line > top and (name := shape.name_in(text))}
     if names:
         # Beside rows that are named 7, a line that starts #7 is one of them, commented out.

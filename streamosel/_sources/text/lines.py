@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,9 @@ _MARKS = {
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19]")
 # No-break and thin spaces; and the byte-order and end-of-file marks that joining files leaves.
 _INVISIBLE = {0xA0: " ", 0x2009: " ", 0x202F: " ", 0x200B: None, 0xFEFF: None, 0x1A: None}
+_OPENS_A_CELL = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*+$')
+_CLOSES_A_CELL = re.compile(r'(?:[^"]|"")*+"(?:$|[,;\t| ])')
+_MOST_CELL_LINES = 20
 
 
 class LongLineError(InputError):
@@ -104,17 +108,41 @@ def line_batches(
                         f"{path}, line {line}, has over {longest:,} characters, which is too long "
                         "for a row. Check the file's line ends."
                     )
+                if text.count('"') % 2:  # a quoted cell may go on
+                    text += _rest_of_cell(reader)
                 if allowance < 0:
                     raise InputError(
                         f"{path} expands to over {_MAX_EXPANSION} times its size. "
                         "If that is right, decompress it first."
                     )
                 if not text.isascii() or "\x1a" in text:
-                    text = text.translate(_INVISIBLE)
+                    text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
                 batch = text.removesuffix("\n").split("\n")
+                if '"' in text:
+                    _join_cells(batch)
                 if line + len(batch) > first_line:
                     yield max(line, first_line), batch[max(0, first_line - line) :]
                 line += len(batch)
+
+
+def _rest_of_cell(reader: io.TextIOWrapper) -> str:
+    text = ""
+    for _ in range(_MOST_CELL_LINES):
+        text += reader.readline(LONG_LINE)
+        if text.count('"') % 2 or not text.endswith("\n"):
+            break
+    return text if text.endswith("\n") else text + reader.readline(LONG_LINE)
+
+
+def _join_cells(batch: list[str]) -> None:
+    """Put a quoted cell that holds line ends on its first line, and leave the others blank."""
+    for n in [n for n, text in enumerate(batch) if text.count('"') % 2]:
+        while batch[n].count('"') % 2 and _OPENS_A_CELL.search(batch[n]):
+            following = range(n + 1, min(n + 1 + _MOST_CELL_LINES, len(batch)))
+            last = next((m for m in following if '"' in batch[m].replace('""', "")), None)
+            if last is None or batch[n][0] in "#%" or not _CLOSES_A_CELL.match(batch[last]):
+                break
+            batch[n : last + 1] = [" ".join(batch[n : last + 1]), *[""] * (last - n)]
 
 
 def numbered_lines(

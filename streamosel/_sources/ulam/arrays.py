@@ -31,6 +31,7 @@ class Variable:
     attrs: dict[str, Any]  # the keys are in lower case
     fetch: Callable[[Any], Any]
     chunks: tuple[int, ...] = ()  # empty where the values are not stored in chunks
+    itemsize: int = 8
 
     def text(self, *keys: str) -> str:
         """The first of these attributes that is present, or ""."""
@@ -43,7 +44,7 @@ class Variable:
     @property
     def chunk_bytes(self) -> int:
         """What the library holds while it unpacks one chunk, however little of it is wanted."""
-        return 3 * 8 * math.prod(self.chunks)
+        return 3 * self.itemsize * math.prod(self.chunks)
 
     def raw(self, index: Any = ...) -> np.ndarray:
         try:
@@ -60,7 +61,7 @@ class Variable:
         stored = raw.dtype
         missing = np.zeros(raw.shape, dtype=bool)
         fills = [*self._numbers("_fillvalue"), *self._numbers("missing_value")]
-        if not {"_fillvalue", "_unsigned"} & self.attrs.keys() and stored.str[1:] in _UNWRITTEN:
+        if "_fillvalue" not in self.attrs and stored.str[1:] in _UNWRITTEN:
             fills.append(_UNWRITTEN[stored.str[1:]])
         for fill in fills:
             with np.errstate(over="ignore"):
@@ -185,7 +186,8 @@ def _netcdf_arrays(path: str, file: Any) -> Arrays:
     for name, v in file.variables.items():
         chunks = tuple(v.chunking()) if isinstance(v.chunking(), list) else ()
         attrs = _lower_keys(v.__dict__)
-        variables[name] = Variable(path, name, v.dimensions, v.shape, attrs, locked(v), chunks)
+        stored = locked(v), chunks, getattr(v.dtype, "itemsize", 8)
+        variables[name] = Variable(path, name, v.dimensions, v.shape, attrs, *stored)
     return Arrays(path, variables, _lower_keys(file.__dict__))
 
 
@@ -226,5 +228,6 @@ def _zarr_arrays(path: str) -> Arrays:
     for key, v in store.variables.items():
         name, dims, chunks = str(key), tuple(map(str, v.dims)), v.encoding.get("chunks") or ()
         attrs = _lower_keys(v.attrs)
-        variables[name] = Variable(path, name, dims, v.shape, attrs, fetcher(v), tuple(chunks))
+        stored = fetcher(v), tuple(chunks), v.dtype.itemsize
+        variables[name] = Variable(path, name, dims, v.shape, attrs, *stored)
     return Arrays(path, variables, _lower_keys(store.attrs))

@@ -13,7 +13,7 @@ from streamosel._sources.ulam.options import Options
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
-def input_paths(files: Files) -> list[str]:
+def input_paths(files: Files, out: object = None) -> list[str]:
     """Expand patterns and folders, and drop repeats. The order of the files never matters."""
     given = [files] if isinstance(files, str | os.PathLike) else files
     if not isinstance(given, Iterable) or hasattr(given, "dims"):
@@ -28,7 +28,10 @@ def input_paths(files: Files) -> list[str]:
         name = os.path.expanduser(file)
         if "://" in name:
             raise InputError(f"{name} is not a local file. Download it first.")
-        if not (found := expand(Path(name))):
+        found = expand(Path(name))
+        if found != [Path(name)]:  # the output may lie among the input
+            found = [path for path in found if path.resolve() != Path(str(out)).resolve()]
+        if not found:
             raise InputError(f"{name}: no such file.")
         paths.update(map(os.path.abspath, found))
     if not paths:

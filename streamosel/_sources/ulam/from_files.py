@@ -95,7 +95,7 @@ def ulam(
         For tables: a `strptime` format, and "." or ",". Needed only where they are ambiguous.
     """
     options = Options(**{k: v for k, v in locals().items() if k in Options.__dataclass_fields__})
-    paths = input_paths(files)
+    paths = input_paths(files, out)
     check_store_path(out, paths)
     kept, left_out = without_strays([Path(path) for path in paths])
     paths = [str(path) for path in kept]

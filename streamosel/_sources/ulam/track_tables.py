@@ -28,7 +28,8 @@ from streamosel._sources.ulam.options import Options
 
 _DATES = Clock(has_unit=True, calendar="proleptic_gregorian")
 _TITLE = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")  # "x (km)"
-_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d){0,1}([0-5]\d){0,2}")
+_PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d)?([0-5]\d){0,2}")
+_ROLES = ("lon", "lat", "x", "y", "time", "id")
 _CELLS_AT_ONCE = 2**17
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*")
 
@@ -113,6 +114,7 @@ def parquet_fixes(path: str, options: Options, alone: bool, account: Account) ->
             columns, label = _columns(path, titles, decoded(schema.metadata), options, alone)
             wanted = [columns.x.name, columns.y.name, columns.time.name, *filter(None, [label])]
             plain = [f.name for f in schema if not (f.metadata or pa.types.is_nested(f.type))]
+            plain = [n for n in plain if any(names.is_named(role, n) for role in _ROLES)]
             for top in islice(file.iter_batches(1000, columns=[*{*plain, *wanted}]), 1):
                 values = {name: np.asarray(top[name]).tolist() for name in top.schema.names}
                 _refuse_rivals(path, _taken(columns, label), values, options)
@@ -201,7 +203,7 @@ def _text_columns(
         below = table.headers[n + 1] if n + 1 < len(table.headers) else [""] * table.width
         titles, described = [], {}
         for cell, unit in zip(table.headers[n], below, strict=True):
-            title, unit = _split_title(cell, unit.strip("()[]"))
+            title, unit = _split_title(cell, "" if _is_blank(unit) else unit.strip("()[]"))
             titles.append(cell if cell in chosen else title)
             described[titles[-1]] = {"units": unit} if unit else {}
         try:
