@@ -4,6 +4,7 @@ import io
 import json
 import struct
 import zlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from text_files import import_texts
 
 import streamosel as so
 
@@ -27,14 +29,7 @@ FORTRAN_ENTRIES = "".join(
 
 @pytest.fixture
 def imported(tmp_path):
-    def run(*texts, **options):
-        files = [tmp_path / f"{n}.csv" for n in range(len(texts))]
-        for file, text in zip(files, texts, strict=True):
-            file.write_text(text)
-        cocycle = so.import_matrices(files, tmp_path / "c.zarr", overwrite=True, **options)
-        return np.array([matrix.toarray() for matrix in cocycle])
-
-    return run
+    return partial(import_texts, tmp_path)
 
 
 def r_table(names, quote='"', mark=" "):
@@ -61,6 +56,7 @@ ORDINARY = {
     .iloc[:, ::-1]
     .to_csv(),
     "x is no value": ENTRIES.set_axis(list("xyz"), axis=1).to_csv(index=False),
+    "a spreadsheet's names": ENTRIES.add_prefix("Column", axis=1).to_csv(index=False),
     "R": r_table("12345"),
     "R with sites": r_table(SITES),
     "R without quotes": r_table(SITES, "", "\t"),
@@ -91,12 +87,13 @@ def test_numbers_that_were_taken_as_labels_are_named(imported, text, doubt, answ
     np.testing.assert_array_equal(imported(text, **answer), [A])
 
 
-def test_a_first_line_that_could_be_an_entry_needs_an_answer(imported):
-    text = "0,1,2\n0,0,5\n1,0,3\n1,1,4\n2,2,1\n"
-    with pytest.raises(so.InputError, match=r"line 1.*--no-header.*--header"):
-        imported(text)
-    assert imported(text, header=True)[0, 0].tolist() == [5, 0, 0]
-    assert imported(text, header=False)[0, 0].tolist() == [5, 2, 0]
+def test_a_first_line_that_could_be_an_entry_needs_an_answer(tmp_path, command):
+    (tmp_path / "A.csv").write_text("0,1,2\n0,0,5\n1,0,3\n1,1,4\n2,2,1\n")
+    words = ["import", tmp_path / "A.csv", "-o", tmp_path / "c.zarr", "--overwrite"]
+    assert "Give --no-header to read it, or --header to skip it" in command(*words).stderr
+    for flag, entry in (("--header", 0), ("--no-header", 2)):
+        assert command(*words, flag).exit_code == 0
+        assert so.open_cocycle(tmp_path / "c.zarr")[0].toarray()[0].tolist() == [5, entry, 0]
 
 
 def test_a_count_is_not_a_step(imported):
@@ -132,6 +129,7 @@ def test_an_entry_that_is_commented_out_is_named(imported):
         (["5 5 26\n" + FORTRAN_ENTRIES], "cut short"),
         (["1,2,3\n2,1,0.5\n3,3,0.5\n1,1,0.5\n"], "--layout dense or --layout triplets"),
         (["i,j,x\n2,1,\n1,1,5\n"], "line 2: a value is missing"),
+        (["2,2,3\n1,1,3\n1,2,3\n2,1,3\n"], "an entry, or the sizes.*--no-header"),
         (["row,col,weight,p\n0,0,1,2\n"], "'weight' or 'p'.*--columns"),
         (["from,to,p\na,b,0.5\n"], "'a' is not an index"),
         ([",b,c\na,1,2\nb,3,4\n"], "'a', but not both"),

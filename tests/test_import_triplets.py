@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from text_files import import_texts
 
 import streamosel as so
 
@@ -17,14 +18,7 @@ A = [[0, 2, 0], [3, 4, 0], [5, 0, -6]]
 
 @pytest.fixture
 def imported(tmp_path):
-    def run(*texts, **options):
-        files = [tmp_path / f"{n}.csv" for n in range(len(texts))]
-        for file, text in zip(files, texts, strict=True):
-            file.write_text(text)
-        cocycle = so.import_matrices(files, tmp_path / "c.zarr", overwrite=True, **options)
-        return [matrix.toarray().tolist() for matrix in cocycle]
-
-    return run
+    return lambda *texts, **options: import_texts(tmp_path, *texts, **options).tolist()
 
 
 def test_a_zero_or_an_option_settles_the_base(imported):

@@ -294,6 +294,8 @@ def test_a_fix_that_is_commented_out_is_named(make, comment):
 def test_longitudes_may_wind_round_the_globe(make):
     table = tracks().assign(lon=lambda t: t.lon + 1080)
     np.testing.assert_array_equal(make(padded(table))[1], [SHIFT] * 3)
+    laps = "id,t,lon,lat\n" + "".join(f"{n},{t},{111 * t},1\n" for n in range(5) for t in range(12))
+    assert make(laps, dt=1, boxes="1x1", region="0,360,0,2")[1].ravel().tolist() == [1] * 11
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import glob
 import re
 from pathlib import Path
 
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 _STRAY = re.compile(
     r"(read[ _-]?me[^.]*|licen[cs]e|copying|citation|changelog|manifest|notes?|(md5|sha\d+)sums?)"
@@ -16,7 +16,7 @@ _STRAY = re.compile(
 
 
 def is_zarr(path: Path) -> bool:
-    return any((path / marker).exists() for marker in ZARR_MARKERS)
+    return any((path / marker).exists() for marker in _ZARR_MARKERS)
 
 
 def expand(path: Path) -> list[Path]:

@@ -18,7 +18,10 @@ _NAMES = {
     "source": ("from|source|src|origin|release", ""),
     "sink": ("to|sink|target|dest|destination|dst", ""),
     "value": ("val|values?|data|weight|p|prob|probability|entry", "x|v"),
-    "step": ("step|matrix|timestep", "t|n|time|timestamp|datetime|date|day|week|month|year"),
+    "step": (
+        "step|matrix|timestep",
+        "[tnk]|time(stamp)?|date(time)?|day|week|month|year|iter(ation)?|frame|period",
+    ),
 }
 _SURE, _LIKELY, _PART = 3, 2, 1
 _SUFFIX = re.compile(r"[\W_]*(index|idx|ind|id|no|nr|number|box|cell)$|[\W_]")
@@ -122,6 +125,8 @@ def placed_columns(table: Table, used: list[int]) -> Columns:
 
     def take(role: str, claims: tuple[int, ...]) -> int | None:
         found = [n for n in free if _claim(role, names[n]) in claims]
+        if len(found) == len(used):  # as in col_a, col_b, col_c
+            return None
         if len(found) > 1:
             listed = " or ".join(title(table, n) for n in found)
             raise InputError(f"In {table.path}, the {role} could be {listed}. {NAME_THEM}")
@@ -175,5 +180,6 @@ def _claim(role: str, name: str) -> int:
     plain = _SUFFIX.sub("", name.lower())
     if plain and re.fullmatch(f"{sure}|{likely}", plain):
         return _SURE if re.fullmatch(sure, plain) else _LIKELY
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
+    # Names such as Column1 and col_2 only count the columns.
+    words = [] if name[-1:].isdigit() else re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
     return _PART * any(re.fullmatch(sure, word.lower()) for word in words)

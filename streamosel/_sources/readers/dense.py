@@ -58,6 +58,7 @@ def dense_reading(
             table, labelled, width = replace(table, doubts=[*table.doubts, doubt]), True, rows
     elif rows == width > 2 and not table.headers and options.header is None and not labelled:
         framed = np.array_equal(values[0], values[:, 0])
+        framed = framed and (values[0, 0] == 0 or not whole[1:, 1:].any())
         if framed and _are_labels(values[:, 1:], whole[:, 1:]):
             raise InputError(
                 f"The first line and column of {table.path} could be labels. Give --header to "

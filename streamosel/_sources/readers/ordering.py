@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from streamosel._errors import InputError, warn
-from streamosel._sources.paths import ZARR_MARKERS as ZARR_MARKERS
 from streamosel._sources.paths import expand, is_zarr
 
 _ENDING = re.compile(

@@ -93,7 +93,7 @@ def _without_sizes(table: Table) -> tuple[Table, tuple[int, ...]]:
 
 def _sizes_fit(dense: Dense, sizes: tuple[int, ...]) -> bool:
     dim, length = sorted(dense.shape)
-    return not sizes or (dim in sizes and set(sizes) <= {dim, length, length // dim})
+    return not sizes or (dim in sizes and set(sizes) <= {dim, length, length // dim, dim * length})
 
 
 def _checked_sizes(dense: Dense, sizes: tuple[int, ...]) -> Dense:
@@ -120,7 +120,7 @@ def _numbers_the_lines(table: Table, first: np.ndarray, whole: np.ndarray, asked
         return False
     if not is_row_label(names_of(table)[0], 0):
         return False
-    from_zero = np.array_equal(first, np.arange(len(first)))
+    from_zero = np.array_equal(np.sort(first), np.arange(len(first)))
     return bool(asked or from_zero or (whole[:, :3].all() and not whole[:, 3].any()))
 
 

@@ -110,11 +110,8 @@ def _check_states(dense: list[Dense], options: ReadOptions) -> None:
     for matrix in named:
         check_labels(matrix, confirmed=options.layout is not None)
         states, first = matrix.states, named[0].states
-        moved = any(
-            a != b and a in known
-            for known in [set(first)]
-            for a, b in zip(states, first, strict=False)
-        )
+        known = set(first)
+        moved = any(a != b and a in known for a, b in zip(states, first, strict=False))
         if moved and len(states) == len(first):
             raise InputError(
                 f"{matrix.table.path} and {named[0].table.path} have their states in different "

@@ -137,12 +137,16 @@ def _judge_first_line(
             return without_first_row(table, "header", doubt), (), None, 1
         other = "pandas' names for the columns"
     elif table.width == 3 and values[0, 0] == values[0, 1] == values[:, :2].max():
-        if values[0, 2] == len(values) - 1 > 1:  # as in Matrix Market, without its banner
+        # As in Matrix Market, without its banner. Its place tells if it could be an entry too.
+        size, places = values[0, 0], values[1:, :2]
+        free = places.max() == size and not (places == size).all(axis=1).any()
+        counts = values[0, 2] == len(places) > 1
+        if counts and (stands_out or not free):
             doubt = f"was read as the numbers of rows, columns and entries. {otherwise}"
             return without_first_row(table, "sizes", doubt), tuple(map(int, values[0])), None, 1
-        if not stands_out or values[0, 2] < len(values):
+        if not (counts or (stands_out and values[0, 2] > len(places))):
             return table, (), None, 0
-        other = "the sizes of a file that is cut short"
+        other = "the sizes" if counts else "the sizes of a file that is cut short"
     else:
         return table, (), None, 0
     question = (
@@ -176,10 +180,9 @@ def _is_step(table: Table, columns: Columns, values: np.ndarray, keys: np.ndarra
         return name != "n"
     recurs = _first_repeat(keys, None) is not None
     times = np.unique(steps)
-    in_order = (np.diff(steps) >= 0).all() and 2 * len(times) <= len(steps)
-    in_order = in_order and not uneven_places(times.tolist())
+    in_order = (np.diff(steps) >= 0).all() and not uneven_places(times.tolist())
     if name != "n":
-        if recurs or (in_order and (columns.step < columns.row or name in ("t", "time"))):
+        if recurs or (in_order and columns.step < min(columns.row, columns.column)):
             return True
     elif not recurs and _are_shares(values):
         return False

@@ -88,7 +88,7 @@ class Table:
         def value(cells: list[str], column: int, line: int) -> float:
             if column != dated:
                 return self.number(cells[column], line)
-            remedy = "Write the year first, or number the steps."
+            remedy = "Write the year first; or if it is no step, leave it out with --columns."
             return parse_date(f"{self.path}, line {line}", cells[column], None, remedy)
 
         columns = list(range(self.width) if columns is None else columns)

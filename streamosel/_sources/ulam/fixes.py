@@ -91,7 +91,9 @@ class Columns:
             records["y"] *= units.degrees(along)
             lon, lat = records["x"], records["y"]
             refuse_fills(self.y, lat, np.abs(lat) > 90.001, "so it is not a latitude")
-            refuse_fills(self.x, lon, _false_longitudes(lon), "so it is not a longitude")
+            refuse_fills(
+                self.x, lon, _false_longitudes(lon, x[present]), "so it is not a longitude"
+            )
             return Fixes(records, clock, "degrees", labelled, incomplete)
         if (
             units.degrees(across)
@@ -119,11 +121,19 @@ def _like_fills(values: np.ndarray) -> np.ndarray:
     return np.isin(sizes, np.array(_FILLS, np.float32)) | (sizes > _HUGE)
 
 
-def _false_longitudes(lon: np.ndarray) -> np.ndarray:
-    """Tracks may wind many times round the globe, but not leap to a round number out there."""
-    suspect = (np.abs(lon) > 720) & (_like_fills(lon) | (lon == np.round(lon)))
-    others = lon[~suspect]
-    return suspect & ((lon < others.min(initial=0) - 90) | (lon > others.max(initial=0) + 90))
+def _false_longitudes(lon: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Tracks may wind many times round the globe, but not leap to a round number out there.
+
+    `given` holds the same longitudes in the file's units.
+    """
+    if not (far := np.abs(lon) > 720).any():
+        return far
+    fills = _like_fills(given)
+    others = np.r_[-np.inf, np.unique(lon[~fills]), np.inf]
+    below = others[np.searchsorted(others, lon, side="left") - 1]
+    above = others[np.searchsorted(others, lon, side="right")]
+    lonely = np.minimum(lon - below, above - lon) > 180
+    return far & lonely & (fills | (given == np.round(given)))
 
 
 def _stray_fills(values: np.ndarray) -> np.ndarray:
