@@ -298,6 +298,12 @@ def test_longitudes_may_wind_round_the_globe(make):
     assert make(laps, dt=1, boxes="1x1", region="0,360,0,2")[1].ravel().tolist() == [1] * 11
 
 
+def test_a_position_near_the_others_is_no_fill_value(make):
+    rows = "".join(f"{n},{t},{x},1\n" for n in range(5) for t, x in enumerate([997, 997.5, 999]))
+    _, matrices = make("id,t,x,y\n" + rows, dt=1, boxes="2x1", region="996,1000,0,2")
+    assert matrices[1].tolist() == [[0, 0], [1, 0]]
+
+
 @pytest.mark.parametrize(
     ("since", "epoch"),
     [

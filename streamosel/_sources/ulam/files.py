@@ -32,7 +32,10 @@ def input_paths(files: Files, out: object = None) -> list[str]:
         if found != [Path(name)]:  # the output may lie among the input
             found = [path for path in found if path.resolve() != Path(str(out)).resolve()]
         if not found:
-            raise InputError(f"{name}: no such file.")
+            problem = (
+                " is a folder with no input in it" if os.path.isdir(name) else ": no such file"
+            )
+            raise InputError(f"{name}{problem}.")
         paths.update(map(os.path.abspath, found))
     if not paths:
         raise InputError("No files were given.")

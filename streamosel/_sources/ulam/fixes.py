@@ -142,7 +142,8 @@ def _stray_fills(values: np.ndarray) -> np.ndarray:
     others = values[~suspect]
     if not len(others) or not (span := np.ptp(others)):
         return np.zeros_like(suspect)
-    return suspect & ((values < others.min() - span / 2) | (values > others.max() + 2 * span))
+    beyond = np.maximum(others.min() - values, values - others.max())
+    return suspect & (beyond > np.maximum(np.abs(values) / 2, np.where(values < 0, 0.5, 2) * span))
 
 
 def find_columns(arrays: Arrays, options: Options) -> Columns | None:

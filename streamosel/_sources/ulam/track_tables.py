@@ -29,6 +29,7 @@ from streamosel._sources.ulam.options import Options
 _DATES = Clock(has_unit=True, calendar="proleptic_gregorian")
 _TITLE = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")  # "x (km)"
 _PACKED_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d)?([0-5]\d){0,2}")
+_WHOLE_AS_FLOAT = re.compile(r"^(\d+)[.,]0$")
 _ROLES = ("lon", "lat", "x", "y", "time", "id")
 _CELLS_AT_ONCE = 2**17
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d.*")
@@ -176,7 +177,7 @@ def text_fixes(path: str, options: Options, alone: bool, account: Account) -> It
     top = {titles[n]: [cells[n] for cells in head] for n in rivals}
     _refuse_rivals(path, _taken(columns, label), top, options)
     account.read = columns.describe(label, " ".join(titles[part] for part in parts))
-    rows = table.rows()
+    rows = ((line, tuple(cells)) for line, cells in table.rows())  # the collector skips tuples
     while batch := list(islice(rows, size)):
         if dated:
             clock, t = _DATES, _text_dates(path, batch, parts, options)
@@ -188,7 +189,7 @@ def text_fixes(path: str, options: Options, alone: bool, account: Account) -> It
         yield columns.fixes(options, clock, track, t, x, y, [line for line, _ in batch].__getitem__)
 
 
-_Rows = list[tuple[int, list[str]]]
+_Rows = list[tuple[int, tuple[str, ...]]]
 
 
 def _text_columns(
@@ -253,7 +254,9 @@ def _text_keys(path: str, batch: _Rows, column: int) -> np.ndarray:
         if not cells[column]:
             raise InputError(f"{path}, line {line}: the name of the track is missing. Fill it in.")
     # A spreadsheet may write track 7 as 7.0 on some rows.
-    return track_keys(np.array([re.sub(r"^(\d+)[.,]0$", r"\1", row[column]) for _, row in batch]))
+    labels = [cells[column] for _, cells in batch]
+    keys = {label: text_key(_WHOLE_AS_FLOAT.sub(r"\1", label)) for label in set(labels)}
+    return np.array([keys[label] for label in labels], dtype=np.int64)
 
 
 def _text_dates(path: str, batch: _Rows, parts: list[int], options: Options) -> np.ndarray:
