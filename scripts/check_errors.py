@@ -1,51 +1,107 @@
-"""How well the error estimates match the true errors, on seeded models with known answers."""
+"""How well the error estimates match the true errors, system by system.
 
-import tempfile
+Each run is a slice of a much longer orbit, on which a textbook Ginelli loop gives the truth. A true
+vector counts where two such loops from different starts agree to 1e-9. Errors below 1e-13 count as
+1e-13. "Plain" is that loop on the run's own matrices.
+"""
+
+import argparse
 import warnings
-from pathlib import Path
 
+import numba
 import numpy as np
-import scipy.signal
+from error_systems import SYSTEMS
 
 import streamosel as so
 
-# model, its parameters, k
-MODELS = [("exact", {}, 4), ("exact", {"epsilon": 0.3}, 8), ("sparse-exact", {"dim": 1000}, 6)]
-SEEDS = {"ginelli": 30, "wolfe": 10, "svd": 10, "dichotomy": 3, "dichotomy-intersect": 3}
+SLICES, FLOOR = 40, 1e-13
 
 
-def vectors(folder, method, seeds):
-    true, estimated = [], []
-    for i, (model, parameters, k) in enumerate(MODELS):
-        for seed in range(seeds):
-            c = so.generate(model, folder / f"{i}-{seed}.zarr", seed=seed, **parameters)
-            result = so.oseledets_vectors(c, k, method, seed=seed)
-            V, W = result.vectors.values, so.true_vectors(c, k)
-            true.append(np.linalg.norm(V - W * (V * W).sum(2, keepdims=True), axis=2).ravel())
-            estimated.append(result.vector_error.values.ravel())
-    true, estimated = np.concatenate(true), np.concatenate(estimated)
-    safe = np.mean(true <= 10 * estimated + 1e-13)
-    sharp = np.mean(estimated <= 1000 * true + 1e-12)
-    print(f"{method:20} {len(MODELS) * seeds:3} models: safe {safe:.1%}, sharp {sharp:.1%}")
+@numba.njit(cache=True)
+def plain_ginelli(A, Q, C, every):
+    """The vectors at every so many steps, and the local exponents."""
+    (T, d, _), k = A.shape, len(C)
+    V, R = np.empty((T // every + 1, d, k)), np.empty((T, k, k))
+    logs = np.empty((T, k))
+    for n in range(T + 1):
+        if n % every == 0:
+            V[n // every] = Q
+        if n < T:
+            Q, R[n] = np.linalg.qr(A[n] @ np.ascontiguousarray(Q))
+            logs[n] = np.log(np.abs(np.diag(R[n])))
+    for n in range(T, -1, -1):
+        for i in range(k - 1 if n < T else -1, -1, -1):
+            for later in range(i + 1, k):
+                C[i] -= R[n, i, later] * C[later]
+            C[i] /= R[n, i, i]
+        C /= np.sqrt((C * C).sum(axis=0))
+        if n % every == 0:
+            V[n // every] = V[n // every] @ C
+    return V.transpose(0, 2, 1), logs
 
 
-def exponents(correlation, T=2000, seeds=200):
-    true, covered = np.array([1.5, 0.0, -1.5]), []
-    for seed in range(seeds):
-        rng = np.random.default_rng(seed)
-        shocks = rng.standard_normal((2 * T, 3)) * 0.3 * np.sqrt(1 - correlation**2)
-        noise = scipy.signal.lfilter([1], [1, -correlation], shocks, axis=0)[T:]
-        S = np.eye(3) + 0.2 * rng.uniform(-1, 1, (T + 1, 3, 3))
-        A = S[1:] * np.exp(true + noise)[:, None] @ np.linalg.inv(S[:-1])
-        result = so.lyapunov_exponents(A, 3)
-        covered.append(abs(result.exponents.values - true) <= 2 * result.exponent_error.values)
-    print(f"correlation {correlation}: two errors cover {np.mean(covered):.1%}")
+def plain(A, k, every, seed):
+    rng = np.random.default_rng(seed)
+    Q = np.asfortranarray(np.linalg.qr(rng.standard_normal((A.shape[1], k))).Q)
+    return plain_ginelli(np.ascontiguousarray(A), Q, np.triu(rng.standard_normal((k, k))), every)
+
+
+def sines(V, W):
+    V, W = (U / np.linalg.norm(U, axis=-1, keepdims=True) for U in (V, W))
+    found = np.linalg.norm(V - W * (V * W).sum(axis=-1, keepdims=True), axis=-1)
+    return np.maximum(np.nan_to_num(found, nan=1), FLOOR)
+
+
+def long_orbit(system):
+    """The matrices in the system's units, true vectors, where they are sure, and exponents."""
+    A, every = system.matrices(SLICES * system.length), system.length // 100
+    (true, logs), (again, _) = (plain(A, system.k, every, seed) for seed in (0, 1))
+    sure = sines(true, again) < 1e-9
+    if system.units is not None:
+        A, true = A * system.units[:, None] / system.units, true * system.units
+    return A, true, sure, logs[4 * system.length :].mean(axis=0)
+
+
+def vector_row(system, A, true, sure, runs, **options):
+    (T, k), every, rows = (system.length, system.k), system.length // 100, []
+    for seed, i in enumerate(range((SLICES - runs) // 2, (SLICES + runs) // 2)):
+        own, at = A[i * T : (i + 1) * T], slice(100 * i, 100 * i + 101)
+        result = so.oseledets_vectors(own, k, steps=slice(0, None, every), seed=seed, **options)
+        stated = np.maximum(result.vector_error.values, FLOOR)
+        ours, theirs = (sines(V, true[at]) for V in (result.vectors.values, plain(own, k, every, seed + 2)[0]))
+        rows.append(np.stack([ours, stated, theirs])[:, sure[at]])
+    ours, stated, theirs = np.hstack(rows)
+    shares = np.mean([ours > 10 * stated, stated > 1000 * theirs, ours > 1000 * theirs], axis=1)
+    return [f"{len(ours)}", *(f"{share:.1%}" for share in shares)]
+
+
+def exponent_row(system, A, true):
+    T, k, covered, warned = system.length, system.k, [], []
+    for i in range(4, SLICES - 4):
+        whole = so.lyapunov_exponents(A[i * T : (i + 1) * T], k, seed=i)
+        tol = max(1.5 * whole.exponent_error.max().item(), 1e-9)
+        stopped = so.lyapunov_exponents(A[i * T : (i + 4) * T], k, tol=tol, seed=i)
+        covered.append([abs(r.exponents - true) <= 2 * r.exponent_error + FLOOR for r in (whole, stopped)])
+        warned.append("warnings" in whole.attrs)
+    return [f"{share:.0%}" for share in (*np.mean(covered, axis=(0, 2)), np.mean(warned))]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="the systems whose names hold this")
+    parser.add_argument("--method", default="ginelli")
+    parser.add_argument("--runs", type=int, default=12, help="of vectors, for each system")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", so.StreamoselWarning)
+    print("| System | Steps | Vectors | Unsafe | Blunt | Worse | Covered | With `tol` | Warned |")
+    print("|---" * 9 + "|")
+    for name, system in SYSTEMS.items():
+        if arguments.only in name:
+            A, true, sure, exponents = long_orbit(system)
+            cells = vector_row(system, A, true, sure, arguments.runs, method=arguments.method)
+            cells += exponent_row(system, A, exponents)
+            print(f"| {name} | {system.length} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", so.StreamoselWarning)
-    with tempfile.TemporaryDirectory() as temporary:
-        for name, count in SEEDS.items():
-            vectors(Path(temporary), name, count)
-    for value in (0.0, 0.9, 0.99):
-        exponents(value)
+    main()

@@ -4,7 +4,7 @@ from importlib import import_module as _import_module
 
 from streamosel._errors import InputError, RunError, StreamoselError, StreamoselWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `streamosel --help` need not load NumPy.
 _HOMES = {

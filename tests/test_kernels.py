@@ -65,7 +65,7 @@ def test_qr_is_accurate_however_the_block_is_conditioned(seed, m, extra, digits,
     U, V = (np.linalg.qr(rng.standard_normal((n, m))).Q for n in (m + extra, m))
     block, scale = U * np.logspace(0, -digits, m) @ V, 10.0**exponent
     Y, Q, R = block * scale, np.empty((1, m + extra, m)), np.empty((1, m, m))
-    qr_steps(applied(0.0, False), Y, Y, Q, R, 0)
+    qr_steps(applied(0.0, False), Y, Y, Q, R, 0, False)
     assert abs(Q[0].T @ Q[0] - np.eye(m)).max() < 2e-13
     assert abs(Q[0] @ (R[0] / scale) - block).max() < 1e-13
     assert not np.tril(R[0], -1).any()

@@ -38,6 +38,10 @@ Start = Callable[["Run"], Record]
 Chain = tuple[Stage, Start, Sequence[Any]]
 
 
+def given(*arrays: np.ndarray) -> Start:
+    return lambda _: arrays
+
+
 def segment_length(stream: Stream, width: int) -> int:
     """How many steps' blocks of `width` vectors a task may hold."""
     most = 64 if isinstance(stream.source, Operators) else _SEGMENT_STEPS

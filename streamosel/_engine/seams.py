@@ -4,10 +4,14 @@ The orbit is cut into lanes. Each warms up a random block before its start, and 
 If the true vectors at a lane's start lie in its block's span, then Q = Q' Z, and the true sweep
 across the lane is a sweep of the small Z through the lane's R factors. If they do not, the true
 sweep carries on into the lane, checking again, until they do.
+
+What a seam lets through grows again where a slower mode gains on a faster one. If that is by much,
+the lanes are given up.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
 
@@ -24,12 +28,14 @@ from streamosel._kernels.qr import orthonormal, qr_steps
 
 SEAM_TOLERANCE = 1e-12
 _WARM_UP_NATS = 40.0  # the tolerance, the smallness of a random start, and some to spare
+_MOST_GAIN_NATS = 18.0  # lifts a rounding error to 1e-8
 
 
 @dataclass
 class Seams:
     count: int = 0
     repaired: int = 0
+    misses: dict[int, float] = field(default_factory=dict)  # what each let through, by step
 
 
 def sweep_forward(
@@ -73,9 +79,14 @@ def sweep_forward(
     run.chains(chains, label)
 
     left: Start = partial(_state, f"{name}/first", cuts[1])
+    seams.count += len(lanes)
+    logs = (lane.growth(run, segment) for lane, own, _ in lanes for segment in own)
+    if _greatest_gain(logs) > _MOST_GAIN_NATS:
+        seams.repaired += len(lanes)
+        return run.chain(name, sweep.stage, left, rest[cuts[1] :], "Repairing the seams")[0]
     for lane, own, checks in lanes:
-        left, repaired = _join(run, sweep, lane, own, checks, left)
-        seams.count, seams.repaired = seams.count + 1, seams.repaired + repaired
+        left, repaired = _join(run, sweep, lane, own, checks, left, seams)
+        seams.repaired += repaired
     return left(run)[0]
 
 
@@ -105,8 +116,24 @@ def _warm_up_segments(run: Run, sweep: Sweep, pilot: list[range], most: int) -> 
     return min(math.ceil(_WARM_UP_NATS / gap / len(pilot[0])), most)
 
 
+def _greatest_gain(blocks: Iterable[np.ndarray]) -> float:
+    """The most nats that a column gains on the one before it, over any stretch of steps."""
+    gain, greatest = 0.0, 0.0
+    for logs in blocks:
+        path = gain + np.cumsum(np.diff(np.maximum(logs, -1e3), axis=1), axis=0)
+        gains = path - np.minimum.accumulate(path).clip(max=0)
+        gain, greatest = gains[-1], max(greatest, gains.max(initial=0))
+    return greatest
+
+
 def _join(
-    run: Run, sweep: Sweep, lane: Sweep, own: list[range], checks: list[int], left: Start
+    run: Run,
+    sweep: Sweep,
+    lane: Sweep,
+    own: list[range],
+    checks: list[int],
+    left: Start,
+    seams: Seams,
 ) -> tuple[Start, bool]:
     """Carry the true sweep across a lane. Returns its end, and whether the seam needed repair."""
     for i, following in pairwise([*checks, len(own)]):
@@ -114,6 +141,7 @@ def _join(
             f"{lane.name}/seam-{i}", partial(_turn, sweep.k, lane, own[i], left, run)
         )
         if miss <= SEAM_TOLERANCE:
+            seams.misses[own[i].start] = float(miss)
             break
         repair = f"{lane.name}/repair-{i}"
         run.chain(repair, sweep.stage, left, own[i:following], "Repairing a seam")
@@ -124,7 +152,9 @@ def _join(
     def small_stage(run: Run, segment: range, state: Record) -> Record:
         factors = lane.R(run, segment)
         R, turns = np.empty_like(factors), np.empty_like(factors)
-        qr_steps(dense_stack(factors), state[0], np.empty_like(R[0]), turns, R, segment.start)
+        qr_steps(
+            dense_stack(factors), state[0], np.empty_like(R[0]), turns, R, segment.start, False
+        )
         sweep.keep_factors(run, segment, R)
         if segment.start in sweep.kept:
             needed = turns[:, : sweep.k, : sweep.k].copy() if segment.start in sweep.stored else ()

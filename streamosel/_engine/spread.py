@@ -13,7 +13,7 @@ from streamosel._kernels.products import (
     rows_of,
     step_of,
 )
-from streamosel._kernels.qr import ONE_PASS, factor, gram, qr_steps, times
+from streamosel._kernels.qr import ONE_PASS, factor, gram, qr_steps, reopen, times
 from streamosel._kernels.simd import WIDEST
 
 _HEAVY_FLOPS = 2e7  # below which waking the threads takes as long as their work
@@ -31,6 +31,7 @@ def spread_qr_steps(
     frames: np.ndarray,
     R: np.ndarray,
     step: int,
+    guard: bool,
 ) -> None:
     """As `qr_steps`. The strips do not depend on the threads, so neither does the answer."""
     d, m = X.shape
@@ -52,10 +53,12 @@ def spread_qr_steps(
             multiply(A, i, X, Y)
         condition = one_pass(Y, Q, R[i], entry_size(A, i, d))
         if condition == np.inf:
-            qr_steps(step_of(A, i, d), X, Y, Q[None], R[i : i + 1], step + i)
+            qr_steps(step_of(A, i, d), X, Y, Q[None], R[i : i + 1], step + i, False)
         elif condition > ONE_PASS:
             one_pass(Q, Q, again, 0.0)
             R[i] = again @ R[i]
+        if guard:
+            reopen(Q, step + i)
         X = Q
 
 

@@ -72,16 +72,16 @@ class Sweep:
         keep = partial(self.keep_basis, run, segment, segment.start, Q)
         with _meanwhile(keep, worthwhile=Q.nbytes > 4 << 20 and segment.start in self.kept):
             across = self._store_across if segment.start in self.stored else qr_across
-            Q, R = across(run, Q, segment)
+            Q, R = across(run, Q, segment, Q.shape[1] > self.k)
         self.keep_factors(run, segment, R)
         return (Q,)
 
     def _store_across(
-        self, run: Run, Q: np.ndarray, segment: range
+        self, run: Run, Q: np.ndarray, segment: range, guard: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         n, m = len(segment), Q.shape[1]
         bases, R = recycled(n, run.dim, self.k), recycled(n, m, m)
-        for steps, frames, factors in qr_walk(run, Q, segment):
+        for steps, frames, factors in qr_walk(run, Q, segment, guard=guard):
             at = slice(steps.start - segment.start, steps.stop - segment.start)
             bases[at], R[at], Q = frames[:, :, : self.k], factors, frames[-1]
         run.save(f"{self.name}/bases", segment.start, bases)
@@ -110,6 +110,11 @@ class Sweep:
             return _logs(self.R(run, segment))
         return run.load(f"{self.name}/growth", segment.start)[0]
 
+    def growth_over(self, run: Run, steps: range) -> Iterator[np.ndarray]:
+        for s in self.segments:
+            if s.start < steps.stop and steps.start < s.stop:
+                yield self.growth(run, s)[max(steps.start - s.start, 0) : steps.stop - s.start]
+
     def R(self, run: Run, segment: range) -> np.ndarray:
         return run.load(f"{self.name}/R", segment.start)[0]
 
@@ -124,10 +129,10 @@ class Sweep:
             yield segment, slice(start, stop)
             start = stop
 
-    def rows(self, run: Run, name: str, steps: np.ndarray) -> np.ndarray:
+    def rows(self, run: Run, name: str, steps: np.ndarray, part: int = 0) -> np.ndarray:
         """Rows for `steps` from records that have one for each step of a segment, ends included."""
         parts = [
-            _at(run.load(name, s.start)[0], steps[at] - s.start) for s, at in self.split(steps)
+            _at(run.load(name, s.start)[part], steps[at] - s.start) for s, at in self.split(steps)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 

@@ -26,9 +26,12 @@ def pieces_within(
 
 
 def qr_walk(
-    run: Run, Q: np.ndarray, steps: range, every: bool = True
+    run: Run, Q: np.ndarray, steps: range, every: bool = True, guard: bool = False
 ) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
-    """Yield each piece's steps, Q after each (or after the last), and R. Q's memory is reused."""
+    """Yield each piece's steps, Q after each (or after the last), and R. Q's memory is reused.
+
+    With `guard`, the last column is kept open to every mode.
+    """
     if not steps:
         return
     d, m = Q.shape
@@ -39,7 +42,7 @@ def qr_walk(
         if count > len(frames):
             frames = recycled(count, d, m)
         R = recycled(len(piece.steps), m, m)
-        take_steps(piece.operand(Q, Y), Q, Y, frames[:count], R, piece.steps.start)
+        take_steps(piece.operand(Q, Y), Q, Y, frames[:count], R, piece.steps.start, guard)
         if not np.isfinite(R).all():
             step = piece.steps[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
             raise InputError(f"The product overflows near step {step}. Scale the matrices down.")
@@ -47,10 +50,12 @@ def qr_walk(
         yield piece.steps, frames[:count], R
 
 
-def qr_across(run: Run, Q: np.ndarray, steps: range) -> tuple[np.ndarray, np.ndarray]:
+def qr_across(
+    run: Run, Q: np.ndarray, steps: range, guard: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Q at the end of `steps`, and every R."""
     factors = [np.empty((0, Q.shape[1], Q.shape[1]))]
-    for _, frames, R in qr_walk(run, Q, steps, every=False):
+    for _, frames, R in qr_walk(run, Q, steps, False, guard):
         Q = frames[0]
         factors.append(R)
     if len(factors) == 2:

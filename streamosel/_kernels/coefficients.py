@@ -1,11 +1,10 @@
-"""Ginelli's backward pass on the small R factors, and the errors of its vectors.
+"""Ginelli's backward pass on the small R factors, and how its errors grow and fade.
 
-Row j of C holds vector j in the basis Q. The computed vectors are exact solutions of the cocycle,
-so a true vector is one of them plus multiples of the others, and each multiple E[j, i] changes by
-just the ratio of two growth factors at each step. It starts at about 1 at the end of the orbit from
-which it is forgotten, and rounding tops it up on the way.
+Row j of C holds vector j in the basis Q. `first[j]` is the first mode of the group that holds mode
+j: a group is kept well conditioned, and errors within it do not count.
 
-`first[j]` is the first mode of the group that holds mode j; errors within a group do not count.
+The computed vectors are exact solutions of the cocycle, so an error of vector j towards mode i
+changes at each step by just the ratio of their growth factors. E[j, i] is its square.
 """
 
 import math
@@ -14,11 +13,11 @@ import numpy as np
 
 from streamosel._kernels.jit import kernel
 from streamosel._kernels.products import largest
-from streamosel._kernels.qr import EPS, copy_into, normalise
+from streamosel._kernels.qr import copy_into, normalise
 
 # A group's vectors stay covariant until one comes this close, as a sine, to the others' span.
 LEAST_SINE = 0.2
-_HUGE = 1e150
+_HUGE, _TINY = 1e200, 1e-50
 
 
 @kernel
@@ -48,85 +47,121 @@ def separate(V: np.ndarray, first: np.ndarray, sines: np.ndarray) -> bool:
     return changed
 
 
-@kernel
-def _weighted(multiple: float, C: np.ndarray, i: int, j: int) -> float:
-    """A multiple of a nearly parallel vector turns vector j only a little."""
-    if multiple < 1e-13 or max(i, j) == len(C):
-        return multiple
-    cosine = 0.0
-    for x in range(min(i, j) + 1):
-        cosine += C[i, x] * C[j, x]
-    return multiple * min(1.0, math.sqrt(max(1 - cosine * cosine, 0.0)) + multiple)
+@kernel(fastmath={"reassoc", "contract"})
+def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.ndarray) -> None:
+    """Fill each C[n] from C[-1], by C[n] ~ C[n + 1] R[n]^-T.
 
-
-@kernel
-def backward_steps(
-    R: np.ndarray,
-    first: np.ndarray,
-    C: np.ndarray,
-    E: np.ndarray,
-    growth: np.ndarray,
-    errors: np.ndarray,
-) -> None:
-    """Fill C[n], growth[n] and errors[n] from C[-1] and E, which moves to the first step.
-
-    Growth factors are relative to the largest entry of R; a last column is the guard vector's.
+    growth[n, 0] gets the vectors' growth factors and growth[n, 1] those of the columns of Q, both
+    relative to the largest entry of R[n].
     """
     k = len(first)
     grouped = False
     for j in range(k):
         grouped |= first[j] != j
-    sines, reciprocals = np.ones(k), np.empty(k)
-    for n in range(len(R), -1, -1):
-        if n < len(R):
-            size = largest(R[n])
-            for j in range(k):
-                reciprocals[j] = 1 / R[n, j, j]
-            for j in range(k):
-                total = 0.0
-                for i in range(j, -1, -1):
-                    value = R[n, j, j] * C[n + 1, j, i]
-                    for later in range(i + 1, j + 1):
-                        value -= R[n, i, later] * C[n, j, later]
-                    C[n, j, i] = value * reciprocals[i]
-                    total += C[n, j, i] ** 2
-                if 1e-280 < total < 1e280:
-                    shrink = 1 / math.sqrt(total)
-                    for i in range(j + 1):
-                        C[n, j, i] *= shrink
-                else:
-                    shrink = 1 / normalise(C[n, j])
-                growth[n, j] = R[n, j, j] / size * shrink
-            if growth.shape[1] > k:
-                growth[n, k] = R[n, k, k] / size
-            if grouped and separate(C[n], first, sines):
-                for j in range(k):
-                    growth[n, j] /= sines[j]
-            for i in range(k):
-                slower, noise = 1 / growth[n, i], EPS / C[n, i, i]
-                for j in range(i + 1, k):
-                    E[j, i] = min((E[j, i] * growth[n, j] + noise) * slower, _HUGE)
+    sines, diagonal, reciprocals = np.ones(k), np.empty(k), np.empty(k)
+    for n in range(len(R) - 1, -1, -1):
+        size = largest(R[n])
         for j in range(k):
-            total = 0.0
-            for i in range(first[j]):
-                total += _weighted(E[j, i], C[n], i, j)
-            errors[n, j] = total
+            diagonal[j] = R[n, j, j] or size * _TINY  # the guard vector may be annihilated
+            reciprocals[j] = 1 / diagonal[j]
+        for j in range(k):
+            total, c = 0.0, C[n, j]
+            for i in range(j, -1, -1):
+                value, row, known = diagonal[j] * C[n + 1, j, i], R[n, i, i + 1 :], c[i + 1 :]
+                for later in range(j - i):
+                    value -= row[later] * known[later]
+                c[i] = value * reciprocals[i]
+                total += c[i] ** 2
+            if 1e-280 < total < 1e280:
+                shrink = 1 / math.sqrt(total)
+                for i in range(j + 1):
+                    c[i] *= shrink
+            else:
+                shrink = 1 / normalise(c)
+            growth[n, 1, j] = diagonal[j] / size
+            growth[n, 0, j] = growth[n, 1, j] * shrink
+        if grouped and separate(C[n], first, sines):
+            for j in range(k):
+                growth[n, 0, j] /= sines[j]
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _squared_sine(C: np.ndarray, i: int, j: int) -> float:
+    """Between rows i < j, also where it is far below rounding error."""
+    cosine = total = 0.0
+    for x in range(i + 1):
+        cosine += C[i, x] * C[j, x]
+    for x in range(j + 1):
+        total += (C[j, x] - cosine * C[i, x]) ** 2
+    return total
 
 
 @kernel
-def forward_errors(
-    first: np.ndarray, C: np.ndarray, E: np.ndarray, growth: np.ndarray, errors: np.ndarray
+def errors_from_future(
+    C: np.ndarray,
+    growth: np.ndarray,
+    first: np.ndarray,
+    noise: np.ndarray,
+    widest: np.ndarray,
+    E: np.ndarray,
+    errors: np.ndarray,
 ) -> None:
-    """Add to `errors` what comes from slower modes. E moves to the last step."""
-    k, m = len(first), growth.shape[1]
-    noise = np.full(m, EPS)
-    for n in range(len(C)):
-        for i in range(k):
-            noise[i] = EPS / C[n, i, i]
+    """Errors towards faster modes, as multiples of their vectors. E moves to the first step.
+
+    Rounding adds noise[i] at each step. Vectors i and j part by a squared sine of widest[j, i] at
+    most: a multiple near 1 may cancel all that they share, and turn vector j that far.
+    """
+    k = errors.shape[1]
+    slower, added = np.empty(k), np.empty(k)
+    for n in range(len(C) - 1, -1, -1):
+        if n < len(growth):
+            for i in range(k):
+                slower[i] = 1 / max(growth[n, 0, i], _TINY) ** 2
+                added[i] = noise[i] ** 2 * slower[i]
+            for j in range(k):
+                own = 1 / slower[j]
+                for i in range(first[j]):
+                    E[j, i] = min(E[j, i] * (own * slower[i]) + added[i], _HUGE)
         for j in range(k):
-            faster = 1 / growth[n - 1, j] if n else 0.0
-            for i in range(j + 1, m):
-                if n:
-                    E[j, i] = min((E[j, i] * growth[n - 1, i] + noise[i]) * faster, _HUGE)
-                if i == k or first[i] != first[j]:
-                    errors[n, j] += _weighted(E[j, i], C[n], i, j)
+            total = 0.0
+            for i in range(first[j] - 1, -1, -1):
+                multiple = min(E[j, i], 1.0)
+                if multiple < 1e-28 or multiple < 0.01 * total:
+                    total += multiple * widest[j, i]
+                else:
+                    total += multiple * _squared_sine(C[n], i, j) + multiple**4 * widest[j, i]
+            errors[n, j] = math.sqrt(total)
+
+
+@kernel
+def errors_from_past(
+    C: np.ndarray,
+    growth: np.ndarray,
+    first: np.ndarray,
+    noise: np.ndarray,
+    E: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    """Errors towards slower modes, along the columns of Q. E moves to the last step.
+
+    Those columns stay apart even where the slower vectors do not. The next vector's lean towards
+    the faster ones shows how much error comes with that along its column.
+    """
+    k, m = errors.shape[1], len(first)
+    following = np.searchsorted(first, first, side="right")
+    columns = np.zeros(m)
+    for n in range(len(C)):
+        for i in range(m if n else 0):
+            columns[i] = growth[n - 1, 1, i] ** 2
+        for j in range(k):
+            total, after = 0.0, following[j]
+            if n:
+                faster, added = 1 / max(growth[n - 1, 0, j], _TINY) ** 2, noise[j] ** 2
+                for i in range(after, m):
+                    E[j, i] = min((E[j, i] * columns[i] + added) * faster, _HUGE)
+            for i in range(after, m):
+                total += E[j, i]
+            if after < m:
+                lean = _squared_sine(C[n], j, after) / max(C[n, after, after] ** 2, 1e-100)
+                total *= max(lean, 1.0)
+            errors[n, j] = math.sqrt(total)

@@ -222,8 +222,25 @@ def _gram_schmidt(
 
 
 @kernel
+def reopen(Q: np.ndarray, step: int) -> None:
+    """Now and then, give the last column a trace of every mode, just above underflow.
+
+    A mode that falls out of the range of float64 could otherwise never come back.
+    """
+    if step % 32 == 31:
+        for row in range(len(Q)):
+            Q[row, -1] += 1e-250 * (1 + (row * row * 7919 + step) % 1009 / 1009)
+
+
+@kernel
 def qr_steps(
-    A: Stack, X: np.ndarray, Y: np.ndarray, frames: np.ndarray, R: np.ndarray, step: int
+    A: Stack,
+    X: np.ndarray,
+    Y: np.ndarray,
+    frames: np.ndarray,
+    R: np.ndarray,
+    step: int,
+    guard: bool,
 ) -> None:
     """A_i Q_i = Q_{i+1} R[i] from Q_0 = X. Q_{i+1} goes to `frames[i]`, or to its only entry."""
     d, m = X.shape
@@ -234,6 +251,8 @@ def qr_steps(
         if not _cholesky_qr(Y, Q, R[i], size, work):
             bound = multiply_magnitudes(A, i, X) if len(A.indptr) else np.empty((0, d))
             _gram_schmidt(Y, Q, R[i], bound, size, step + i)
+        if guard:
+            reopen(Q, step + i)
         X = Q
 
 
@@ -242,5 +261,5 @@ def orthonormal(block: np.ndarray) -> np.ndarray:
     Y = np.require(block, np.float64, ["C", "W"])
     m = Y.shape[1]
     Q = recycled(1, *Y.shape)
-    qr_steps(applied(0.0, False), Y, Y, Q, np.empty((1, m, m)), 0)
+    qr_steps(applied(0.0, False), Y, Y, Q, np.empty((1, m, m)), 0, False)
     return Q[0]

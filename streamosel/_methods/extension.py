@@ -13,12 +13,12 @@ from streamosel._store.arrays import Array
 from streamosel._store.results import SWEEP, Result
 
 
-def keep_sweep(run: Run, result: Result, forward: Forward, Q: np.ndarray) -> None:
-    sweep, m = forward.sweep, Q.shape[1]
+def keep_sweep(run: Run, result: Result, forward: Forward) -> None:
+    sweep, m = forward.sweep, forward.end.shape[1]
     if result.location is None or sweep.segments[-1].stop < run.length:
         return
-    result.put(f"{SWEEP}/Q", ("state", "column"), Q)
-    result.put(f"{SWEEP}/order", ("mode",), forward.growth.order)
+    result.put(f"{SWEEP}/Q", ("state", "column"), forward.end)
+    result.put(f"{SWEEP}/order", ("mode",), np.arange(sweep.k))
     if sweep.factors:
         array = result.declare(f"{SWEEP}/R", ("interval", "row", "column"), (run.length, m, m))
         result.unsynced += array.write_all(sweep.R(run, segment) for segment in sweep.segments)
@@ -53,8 +53,11 @@ class Earlier:
     def _all(self, name: str) -> np.ndarray:
         return self.arrays[name].read(0, self.arrays[name].shape[0])
 
-    def restore(self, run: Run, sweep: Sweep) -> np.ndarray:
-        """Fill in the sweep's records up to the earlier end, and return Q there."""
+    def restore(self, run: Run, sweep: Sweep) -> np.ndarray | None:
+        """Fill in the sweep's records up to the earlier end, and return Q there.
+
+        Returns None if the earlier vectors are too nearly parallel to give their basis back.
+        """
 
         def copy(run: Run, segment: range) -> None:
             if sweep.factors:
@@ -70,7 +73,11 @@ class Earlier:
                     np.argsort(self._all(f"{SWEEP}/order"))
                 ]
                 # V = Q C with C triangular and its diagonal positive.
-                sweep.keep_basis(run, segment, int(steps[i]), orthonormal(V.T))
+                Q = orthonormal(V.T)
+                sweep.keep_basis(run, segment, int(steps[i]), Q)
+                run.save("least-sine", segment.start, np.einsum("ji,ij->j", V, Q).min())
 
-        run.map("restore", copy, [s for s in sweep.segments if s.stop <= self.length], "Restoring")
-        return self._all(f"{SWEEP}/Q")
+        segments = [s for s in sweep.segments if s.stop <= self.length]
+        run.map("restore", copy, segments, "Restoring")
+        sines = [run.load("least-sine", s.start)[0] for s in segments if s.start in sweep.kept]
+        return self._all(f"{SWEEP}/Q") if min(sines, default=1) > 1e-6 else None

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from streamosel._engine.run import Run
+from streamosel._engine.run import Run, given
 from streamosel._engine.seams import Seams, sweep_forward
 from streamosel._engine.sweeps import Sweep
 from streamosel._engine.walks import qr_across
 from streamosel._errors import InputError
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.growth import Growth, assess
+from streamosel._methods.sums import Sums
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Forward:
     sweep: Sweep
     growth: Growth
     seams: Seams
+    end: np.ndarray  # Q at the last step
 
     def logs(self, run: Run) -> Iterator[np.ndarray]:
         """log diag R, a segment at a time."""
@@ -30,18 +33,58 @@ def guarded(k: int, dim: int) -> int:
     return min(k + 1, dim)
 
 
-def assessed(run: Run, sweep: Sweep, seams: Seams) -> Forward:
-    logs = (sweep.growth(run, segment) for segment in sweep.segments)
-    growth = assess(logs, sweep.segments[-1].stop, sweep.k)
+def doublings(length: int) -> list[int]:
+    """The steps at which a second sweep is compared with the first."""
+    return [*(1 << i for i in range(2, (length - 1).bit_length())), length]
+
+
+def assessed(
+    run: Run,
+    sweep: Sweep,
+    seams: Seams,
+    end: np.ndarray,
+    transient: int | None = None,
+    second_sweep: bool = True,
+) -> Forward:
+    length = sweep.segments[-1].stop
+    sums = Sums.of((sweep.growth(run, s) for s in sweep.segments), length, transient)
+
+    def second() -> Sums:
+        part = run.part(f"second-{length}")
+        return Sums.of(_second_logs(run, part, sweep, end[:, : sweep.k]), length, transient)
+
+    growth = assess(sums, sweep.k, run.dim, transient, second if second_sweep else None)
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
-    return Forward(sweep, growth, seams)
+    return Forward(sweep, growth, seams, end)
 
 
-def forward(run: Run, sweep: Sweep, start: np.ndarray) -> Forward:
+def forward(run: Run, sweep: Sweep, start: np.ndarray, second_sweep: bool = True) -> Forward:
     seams = Seams()
-    sweep_forward(run, sweep, start, sweep.segments, seams)
-    return assessed(run, sweep, seams)
+    end = sweep_forward(run, sweep, start, sweep.segments, seams)
+    return assessed(run, sweep, seams, end, None, second_sweep)
+
+
+def _second_logs(run: Run, part: Run, sweep: Sweep, Q: np.ndarray) -> Iterator[np.ndarray]:
+    """log diag R from the start Q. Once that agrees with the first sweep's, it is not computed.
+
+    The first sweep's last Q is the best second start, being already shaped by the cocycle.
+    """
+    length, k = sweep.segments[-1].stop, sweep.k
+    stops = doublings(length)
+    second = Sweep("sweep", part.segments(k, [*stops, *(s.start for s in sweep.segments)]), k)
+    for done, stop in pairwise([0, *stops]):
+        ahead = [segment for segment in second.segments if done <= segment.start < stop]
+        Q = part.chain(f"to-{stop}", second.stage, given(Q), ahead, "Checking")[0]
+        agree = True
+        for segment in ahead:
+            logs = second.growth(part, segment)
+            (own,) = sweep.growth_over(run, segment)
+            agree &= np.allclose(logs, own[:, :k], rtol=1e-12, atol=1e-12)
+            yield logs
+        if agree:
+            yield from (logs[:, :k] for logs in sweep.growth_over(run, range(stop, length)))
+            return
 
 
 def _confirm_annihilation(run: Run, growth: Growth) -> None:

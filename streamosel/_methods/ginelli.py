@@ -1,4 +1,4 @@
-"""Oseledets vectors by Ginelli's method, with their errors.
+"""Oseledets vectors by Ginelli's method.
 
 The forward sweep gives A_n Q_n = Q_{n+1} R_n. Vector j is Q_n c_n, where c_n is carried backward
 by c_n ~ R_n^-1 c_{n+1}. That pass needs no matrices; Q_n is recomputed where it is wanted.
@@ -14,54 +14,36 @@ from streamosel._engine.run import Run
 from streamosel._engine.sweeps import Sweep
 from streamosel._engine.workspace import Record
 from streamosel._kernels.buffers import recycled
-from streamosel._kernels.coefficients import backward_steps, forward_errors
-from streamosel._kernels.qr import EPS
-from streamosel._methods.start import generic_triangle
-
-# The unknown multiples at the orbit's ends are ratios of random numbers, with heavy tails.
-_MARGIN = 3.0
+from streamosel._kernels.coefficients import backward_steps
 
 
 @dataclass(frozen=True)
 class Ginelli:
+    name: str
     sweep: Sweep
-    first: np.ndarray  # of each living mode's group
+    first: np.ndarray  # of each column's group, which is kept well conditioned
+    k: int  # the living modes; a further column is the guard
 
-    def vectors(self, run: Run, steps: np.ndarray, order: np.ndarray) -> np.ndarray:
-        C = self.sweep.rows(run, "C", steps)
-        if (order != np.arange(len(order))).any():
-            C = C.take(order, axis=1)
-        return self.sweep.combinations(run, steps, C)
+    def coefficients(self, run: Run, steps: np.ndarray) -> np.ndarray:
+        return self.sweep.rows(run, self.name, steps)[:, : self.k, : self.k]
 
-    def errors(self, run: Run, steps: np.ndarray) -> np.ndarray:
-        """The estimated sine of the angle to the true vector, or to its group's space."""
-        errors = self.sweep.rows(run, "errors", steps)
-        starts, group = np.unique(self.first, return_inverse=True)
-        worst = np.maximum.reduceat(errors, starts, axis=1)[:, group]
-        return np.fmin(_MARGIN * worst + EPS, 1.0)
+    def vectors(self, run: Run, steps: np.ndarray) -> np.ndarray:
+        return self.sweep.combinations(run, steps, self.coefficients(run, steps))
 
 
-def ginelli(run: Run, sweep: Sweep, first: np.ndarray, generic_end: bool) -> Ginelli:
-    k = len(first)
-    end = generic_triangle(run, k).T.copy() if generic_end else np.eye(k)
+def ginelli(run: Run, name: str, sweep: Sweep, first: np.ndarray, end: np.ndarray) -> Ginelli:
+    """Carry the rows of `end` back from the sweep's last step."""
+    k, m = len(end), len(first)
+    last = np.eye(m)
+    last[:k, :k] = end
 
     def backward(run: Run, segment: range, state: Record) -> Record:
-        R, n, E = sweep.R(run, segment), len(segment), state[1].copy()
-        C, errors = recycled(n + 1, k, k), recycled(n + 1, k)
-        growth = recycled(n, min(k + 1, R.shape[1]))
+        n = len(segment)
+        C, growth = recycled(n + 1, m, m), recycled(n, 2, m)
         C[:n], C[n] = 0, state[0]
-        backward_steps(R, first, C, E, growth, errors)
-        run.save("C", segment.start, C, growth, errors)
-        return C[0], E
+        backward_steps(sweep.R(run, segment), first, C, growth)
+        run.save(name, segment.start, C, growth)
+        return (C[0].copy(),)
 
-    def add_errors(run: Run, segment: range, state: Record) -> Record:
-        C, growth, errors = run.load("C", segment.start)
-        E, errors = state[0].copy(), errors.copy()
-        forward_errors(first, C, E, growth, errors)
-        run.save("errors", segment.start, errors)
-        return (E,)
-
-    here, unknown = run.here(), np.ones((k, k + 1))
-    here.chain("backward", backward, lambda _: (end, unknown), sweep.segments[::-1], "Backward")
-    here.chain("forward-errors", add_errors, lambda _: (unknown,), sweep.segments)
-    return Ginelli(sweep, first)
+    run.here().chain(f"{name}-chain", backward, lambda _: (last,), sweep.segments[::-1], "Backward")
+    return Ginelli(name, sweep, first, k)

@@ -1,17 +1,18 @@
 """What the diagonals of R say: exponents, their errors, the transient, and groups of modes.
 
-Everything here is per step, and works on at most `_BINS` partial sums however long the orbit is.
+Everything here is per step. Growth is in nats, the natural logarithms of factors.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from streamosel._kernels.qr import EPS
+from streamosel._methods import groups
+from streamosel._methods.sums import Sums
 
-_BINS = 2000
-_FORGOTTEN_NATS = 6.0
+_FORGOTTEN_NATS = 0.15  # a start that leaves less than this in a sum is forgotten
+_CLEAR_NATS = 6.0
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,13 @@ class Growth:
     rates: np.ndarray
     errors: np.ndarray
     transient: int
-    settled: int  # the step by which the sweep has forgotten its start
     deaths: np.ndarray  # the first step that annihilates each column, or -1
-    first: np.ndarray  # the first mode of each mode's group
+    first: np.ndarray  # of each mode's group of modes that the data cannot tell apart
+    same: np.ndarray  # of each mode's group of truly equal exponents
+    unsettled: np.ndarray  # the modes whose start matters more than their fluctuations
+    drifting: dict[int, int]  # the modes whose rate changes, and about when
+    overtaking: groups.Overtaking | None
+    complete: bool  # whether the k modes have left all others behind
 
     @property
     def alive(self) -> int:
@@ -33,101 +38,116 @@ class Growth:
 
     @property
     def order(self) -> np.ndarray:
-        """Sorts the k modes by exponent, which moves them only within their groups."""
-        return np.argsort(-self.rates[: self.k], kind="stable")
+        """The columns that give the k exponents, which include a guard that has taken over."""
+        count = len(self.rates) if self.overtaking else self.k
+        return np.argsort(-self.rates[:count], kind="stable")[: self.k]
+
+    @property
+    def settled(self) -> bool:
+        """Whether nothing suggests that more steps would tell another story."""
+        return self.complete and not (len(self.unsettled) or self.drifting or self.overtaking)
 
     @property
     def cuts_a_group(self) -> bool:
         return self.alive == self.k < len(self.first) and self.first[self.k] < self.k
 
 
-def assess(blocks: Iterable[np.ndarray], length: int, k: int) -> Growth:
-    """From log diag R, given in consecutive blocks of steps."""
-    edges = np.linspace(0, length, min(length, _BINS) + 1).round().astype(int)
-    sums, deaths = _binned(blocks, edges)
-    alive = int(np.argmax(np.append(deaths >= 0, True)))
-    rates, errors = np.full(len(deaths), -np.inf), np.zeros(len(deaths))
-    first = np.full(len(deaths), alive)
-    sums = sums[:, :alive]
+def assess(
+    sums: Sums, k: int, dim: int, transient: int | None, second: Callable[[], Sums] | None
+) -> Growth:
+    """`second` sweeps again from another start, which tells the start's drift from the data's."""
+    m = len(sums.deaths)
+    alive = int(np.argmax(np.append(sums.deaths >= 0, True)))
+    rates, errors, n = np.full(m, -np.inf), np.zeros(m), min(k, alive)
+    first, same = np.full(m, alive), np.maximum(np.arange(m), alive)
+    if not alive:
+        return Growth(k, rates, errors, 0, sums.deaths, first, same, first[:0], {}, None, True)
 
-    settled = _settling(sums)
-    start = max([settled, *(_drift(series, edges, settled) for series in sums.T[:k])])
-    sums, steps = sums[start:], edges[start:] - edges[start]
-    rates[:alive] = sums.sum(axis=0) / steps[-1]
-    # Summing departures from the mean keeps the digits that a long sum would lose.
-    wander = np.vstack(
-        [np.zeros(alive), np.cumsum(sums - np.outer(np.diff(steps), rates[:alive]), 0)]
+    repeats = groups.repeated(sums, alive)
+    same[:alive] = groups.grouping(repeats)
+    left = _left_by_start(sums, same[:alive], dim)
+    candidates = _candidates(sums, transient)
+    noise = sums.noise(candidates)[:, :alive]
+
+    def choose() -> tuple[int, np.ndarray, np.ndarray]:
+        choice = _transient(left[candidates, :n], noise[:, :n])
+        start = candidates[choice]
+        first[:alive] = groups.grouping(groups.unresolved(sums, alive, start) | repeats)
+        nats, when = sums.combined(_group_means(first[:n])).drift(start)
+        return choice, nats * (nats > 3 * left[start, :n]), when
+
+    choice, drift, when = choose()
+    overtaking = groups.overtaking(sums, alive)
+    if drift.any() and second and not overtaking:
+        other, start = second(), candidates[choice]
+        own = other.combined(_group_means(first[:n])).drift(start)[0] < drift / 4
+        (blamed,) = np.nonzero(own & (drift > 0))
+        differences = (sums.totals[:, blamed] - other.totals[:, blamed])[::-1]
+        still = np.maximum.accumulate(differences) - np.minimum.accumulate(differences)
+        left[:, blamed] = np.maximum(left[:, blamed], still[::-1])
+        noise[:, blamed] = np.minimum(noise[:, blamed], other.noise(candidates)[:, blamed])
+        choice, drift, when = choose()
+
+    start = candidates[choice]
+    span = sums.steps[-1] - sums.steps[start]
+    rates[:alive] = sums.rates(start)[:alive]
+    errors[:alive] = np.hypot(sums.noise(np.array([start]))[0, :alive], left[start]) / span
+    # The growth of a Jordan block only looks like a rate.
+    spread = abs(rates[:alive] - rates[:alive] @ _group_means(same[:alive]))
+    errors[:alive] = np.maximum(errors[:alive], spread)
+    complete = alive <= k or (
+        first[k] == k and np.diff(sums.totals[-1, k - 1 : k + 1]) < -_CLEAR_NATS
     )
-    errors[:alive] = _standard_error(wander, steps) + 4 * EPS * (1 + abs(rates[:alive]))
-    first[:alive] = _groups(rates[:alive], wander, steps)
-    # Modes that cannot be told apart may be a Jordan block, whose growth only looks like a rate.
-    for group in (first[:alive] == j for j in np.unique(first[:alive])):
-        spread = np.minimum(abs(rates[:alive][group] - rates[:alive][group].mean()), 2 / steps[-1])
-        errors[:alive][group] = np.maximum(errors[:alive][group], spread)
-    return Growth(k, rates, errors, int(edges[start]), int(edges[settled]), deaths, first)
+    tied = same[:n] == (same[k] if alive > k else -1)
+    unsettled = (left[start, :n] > np.maximum(2 * noise[choice, :n], _FORGOTTEN_NATS)) & ~tied
+    return Growth(
+        k,
+        rates,
+        errors,
+        int(sums.steps[start]),
+        sums.deaths,
+        first,
+        same,
+        np.flatnonzero(unsettled),
+        {int(j): int(when[j]) for j in np.flatnonzero(drift)},
+        overtaking,
+        bool(complete),
+    )
 
 
-def _binned(blocks: Iterable[np.ndarray], edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    position = 0
-    for block in blocks:
-        if not position:
-            sums, deaths = np.zeros((len(edges) - 1, block.shape[1])), np.full(block.shape[1], -1)
-        if (dead := np.isneginf(block)).any():
-            deaths = np.where(
-                (deaths < 0) & dead.any(axis=0), position + dead.argmax(axis=0), deaths
-            )
-            block = np.where(dead, 0.0, block)
-        a, b = np.searchsorted(edges, [position + 1, position + len(block)])
-        sums[a - 1 : b] += np.add.reduceat(block, np.maximum(edges[a - 1 : b] - position, 0))
-        position += len(block)
-    return sums, deaths
+def _group_means(first: np.ndarray) -> np.ndarray:
+    together = first[:, None] == first
+    return together / together.sum(axis=0)
 
 
-def _settling(sums: np.ndarray) -> int:
-    """The bin by which neighbouring modes have come apart, if they do so in the first half."""
-    apart = np.cumsum(-np.diff(sums, axis=1), axis=0) >= _FORGOTTEN_NATS
-    reached = apart.argmax(axis=0)[apart[: len(sums) // 2].any(axis=0)] + 1
-    return min(int(reached.max(initial=0)), len(sums) // 4)
+def _left_by_start(sums: Sums, same: np.ndarray, dim: int) -> np.ndarray:
+    """The nats that the start may still add to each mode's growth, from each position on.
 
-
-def _drift(series: np.ndarray, edges: np.ndarray, least: int) -> int:
-    """A later start, within the first half, if that at least halves the mean's variance (MSER)."""
-    half = len(series) // 2
-    if half < 4:
-        return least
-    means = series / np.diff(edges)
-    floor = (4 * EPS * (1 + abs(means[half:].mean()))) ** 2
-    departures = (means - means[half:].mean())[::-1]
-    count = np.arange(1, len(series) + 1)
-    variance = np.cumsum(departures**2) / count - (np.cumsum(departures) / count) ** 2
-    cost = ((variance + floor) / count)[::-1][least : half + 1]
-    return least + int(cost.argmin()) if cost.min() < cost[0] / 2 else least
-
-
-def _standard_error(wander: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Batch means at three scales, so that correlations up to a fifth of the orbit are seen."""
-    if len(steps) < 3:
-        return np.full(wander.shape[1], np.inf)
-    estimates = []
-    for batches in (5, 10, 20):
-        cuts = np.unique(np.linspace(0, len(steps) - 1, batches + 1).round().astype(int))
-        squares = np.diff(wander[cuts], axis=0) ** 2 / np.diff(steps[cuts])[:, None]
-        freedom = len(cuts) - 2
-        # Student's correction for so few batches, to first order.
-        estimates.append(np.sqrt(squares.sum(axis=0) / freedom / steps[-1]) * (1 + 1.4 / freedom))
-    return np.max(estimates, axis=0)
-
-
-def _groups(rates: np.ndarray, wander: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Neighbours are distinct if they separate steadily, and by more than they wander.
-
-    The second half must add two nats, which the polynomial growth of a Jordan block does not.
+    A random start holds one part in `dim` of each mode. What else it holds fades as fast as the
+    mode's group separates from its neighbours.
     """
-    first, middle = np.arange(len(rates)), (len(steps) - 1) // 2
-    for j in range(1, len(rates)):
-        gap, swing = rates[j - 1] - rates[j], wander[:, j - 1] - wander[:, j]
-        steady = gap * (steps[-1] - steps[middle]) - swing[middle] > 2
-        ordered = rates[:j].min() > rates[j:].max()
-        if not (steady and ordered and gap * steps[-1] > 2.5 * np.ptp(swing)):
-            first[j] = first[j - 1]
-    return first
+    alive = len(same)
+    fading = np.zeros((len(sums.steps), alive + 1))  # at the gap above each mode
+    fading[:, 1:-1] = np.exp(-groups.separations(sums, alive).totals.clip(0))
+    if alive < len(sums.deaths):
+        fading[:, -1] = sums.steps <= min(sums.deaths[alive], alive)
+    elif alive < dim:
+        fading[:, -1] = 1
+    below = np.searchsorted(same, same, "right")
+    return (1 + np.log(dim) / 2) * np.maximum(fading[:, same], fading[:, below])
+
+
+def _candidates(sums: Sums, transient: int | None) -> np.ndarray:
+    if transient is not None:
+        return np.searchsorted(sums.steps, [transient])
+    return np.unique(np.geomspace(1, sums.end // 2 + 1, 64).round().astype(int)) - 1
+
+
+def _transient(left: np.ndarray, noise: np.ndarray) -> int:
+    """The first candidate from which the start is lost in every mode's noise.
+
+    A mode that never gets there waits for the last, if that is worth the wait.
+    """
+    lost = left <= noise / 2
+    otherwise = np.where(left[-1] < 0.3 * left[0], len(left) - 1, 0)
+    return int(np.where(lost.any(axis=0), lost.argmax(axis=0), otherwise).max())

@@ -53,6 +53,10 @@ def check_modes(k: Any, dim: int) -> int:
     return whole_number(f"k, the number of modes of a cocycle of dimension {dim},", k, 1, dim)
 
 
+def check_transient(transient: Any, length: int) -> int | None:
+    return None if transient is None else whole_number("transient", transient, 0, length - 1)
+
+
 def check_steps(steps: Any, length: int) -> np.ndarray:
     """Ascending steps, each once."""
     wrong = f"steps must be a slice, or whole numbers from 0 to {length}"

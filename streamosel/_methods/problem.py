@@ -16,11 +16,17 @@ class Problem:
     options: Options
     steps: np.ndarray  # ascending
     forward: Forward
-    first: np.ndarray  # of each living mode's group
+    checks: np.ndarray  # the steps at which the sweep can be compared with a second one
+    same: np.ndarray  # of each column's group of truly equal exponents, the guard included
+    groups: np.ndarray  # of each column's group of unresolved exponents
 
     @property
     def k(self) -> int:
-        return len(self.first)
+        return self.forward.growth.alive
+
+    @property
+    def first(self) -> np.ndarray:
+        return self.same[: self.k]
 
 
 class Found(NamedTuple):

@@ -41,14 +41,14 @@ def _best_within(run: Run, name: str, block: np.ndarray, count: int) -> Record:
     return block @ V[:, :count], values[:count], Q @ U[:, :count]
 
 
+def carry(run: Run, segment: range, state: Record) -> Record:
+    return qr_across(run, state[0], segment)[:1]
+
+
 def pull_back(run: Run, name: str, block: np.ndarray) -> np.ndarray:
     """Q at step 0 of an adjoint sweep from the run's end."""
     adjoint = run.adjoint()
-
-    def stage(run: Run, segment: range, state: Record) -> Record:
-        return qr_across(run, state[0], segment)[:1]
-
-    return adjoint.chain(name, stage, lambda _: (block,), adjoint.segments(block.shape[1]))[0]
+    return adjoint.chain(name, carry, lambda _: (block,), adjoint.segments(block.shape[1]))[0]
 
 
 def right_singular_vectors(run: Run, k: int, width: int, effort: int | None = None) -> np.ndarray:

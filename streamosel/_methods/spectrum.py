@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamosel._engine.job import Setting, compute
+from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._errors import whole_number
-from streamosel._methods.exponents import put_exponents, sweep_for_rates
+from streamosel._methods.exponents import compute_rates, name_modes, put_exponents, sweep_for_rates
 from streamosel._methods.footprint import sweep_needs
-from streamosel._methods.options import check_modes
+from streamosel._methods.options import check_modes, check_transient
 from streamosel._methods.start import SHORT
-from streamosel._methods.steklov import steklov
+from streamosel._methods.steklov import set_by_window, steklov
 from streamosel._store.arrays import Array
 from streamosel._store.inputs import as_cocycle
 from streamosel._store.location import PathLike
@@ -26,6 +26,7 @@ def sacker_sell_spectrum(
     k: int,
     *,
     window: int | None = None,
+    transient: int | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     memory: str | float = "2GB",
@@ -42,6 +43,8 @@ def sacker_sell_spectrum(
     window
         The steps in each moving mean; the square root of the length by default. A rate that lasts
         for less than this is averaged away.
+    transient
+        The steps to leave out, as in `lyapunov_exponents`.
     out, overwrite, memory, client, seed, progress
         As for every solver; see docs/python.md.
 
@@ -55,9 +58,10 @@ def sacker_sell_spectrum(
     cocycle = as_cocycle(c)
     k = check_modes(k, cocycle.dim)
     window = None if window is None else whole_number("window", window, 1, len(cocycle))
+    transient = check_transient(transient, len(cocycle))
 
     def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
-        forward = sweep_for_rates(run, result, k, previous)
+        forward = sweep_for_rates(run, result, k, previous, transient)
         intervals = steklov(run, forward, window)
         put_exponents(run, result, forward)
         for name, ends in zip(("lower", "upper"), intervals.merged(), strict=True):
@@ -68,11 +72,17 @@ def sacker_sell_spectrum(
         if run.length < SHORT:
             run.warn(f"{run.length} matrices are too few to show a spectrum. Use more steps.")
         elif not separated.all():
-            modes = ", ".join(map(str, np.flatnonzero(~separated) + 1))
+            merged = ", ".join(map(str, np.flatnonzero(~separated) + 1))
             run.warn(
-                f"Some modes ({modes}) do not outgrow the next in every window of "
+                f"Some modes ({merged}) do not outgrow the next in every window of "
                 f"{intervals.window} steps. Without that integral separation the intervals are "
                 "merged, and are only estimates. Try a longer window."
+            )
+        if run.length >= SHORT and len(modes := set_by_window(run, forward, intervals)):
+            run.warn(
+                f"The intervals of {name_modes(modes)} are set by the averaging window of "
+                f"{intervals.window} steps, not by the data: a longer window narrows them. The "
+                "spectrum may be much narrower, or a point. Compare several windows."
             )
         if k < run.dim and -np.inf < intervals.merged()[0][k] == intervals.merged()[0][k - 1]:
             run.warn(
@@ -81,4 +91,5 @@ def sacker_sell_spectrum(
 
     setting = Setting(out, overwrite, memory, client, seed, progress)
     options = {"kind": "spectrum", "k": k, "window": window}
-    return compute(cocycle, options, program, sweep_needs(cocycle, k, out is None), setting)
+    needs = sweep_needs(cocycle, k, out is None)
+    return compute_rates(cocycle, options, transient, program, needs, setting)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from streamosel._engine.run import Run
+from streamosel._engine.walks import qr_across
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.singular import pull_back, right_singular_vectors, search_width
 
@@ -53,4 +54,20 @@ def start_block(
         noise += block @ generic_triangle(run, width).T
         return [orthonormal(noise)]
 
-    return run.remember("start", make)[0]
+    return run.remember("start", lambda run: [_surviving(run, make(run)[0])])[0]
+
+
+def _surviving(run: Run, Q: np.ndarray) -> np.ndarray:
+    """In wildly different units, the first step can lose a column of Q in rounding.
+
+    A block that the cocycle has shaped is spared that, unless the matrix is truly singular.
+    """
+    first = range(min(2, run.length))
+
+    def survives(Q: np.ndarray) -> bool:
+        return bool(qr_across(run, Q, first)[1].diagonal(0, 1, 2).all())
+
+    if Q.size > _LOOK_AHEAD_VALUES or survives(Q):
+        return Q
+    shaped = qr_across(run, Q, range(min(8, run.length)))[0].copy()
+    return shaped if survives(shaped) else Q

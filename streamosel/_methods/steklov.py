@@ -45,10 +45,7 @@ def steklov(run: Run, forward: Forward, window: int | None = None) -> Intervals:
     growth, length = forward.growth, forward.sweep.segments[-1].stop
     alive = int(np.count_nonzero(growth.rates > -np.inf))
     window = window or round(math.sqrt(length))
-    # A transient is no part of the spectrum. But what lasts for over a tenth of the orbit may be
-    # the data's own slow change, so then only the sweep's settling is left out.
-    skip = growth.transient if growth.transient <= length // 10 else growth.settled
-    skip = min(skip, length - window)
+    skip = min(growth.transient, length - window)
     lower, upper = np.full(len(growth.rates), -np.inf), np.full(len(growth.rates), -np.inf)
     lower[:alive], separated = np.inf, np.ones(len(growth.rates) - 1, bool)
     tail = np.empty((0, alive))
@@ -65,6 +62,18 @@ def steklov(run: Run, forward: Forward, window: int | None = None) -> Intervals:
     return Intervals(
         np.minimum(lower, growth.rates), np.maximum(upper, growth.rates), separated, window
     )
+
+
+def set_by_window(run: Run, forward: Forward, intervals: Intervals) -> np.ndarray:
+    """The modes whose intervals a longer window narrows, by enough to matter beside their gaps."""
+    growth, length = forward.growth, forward.sweep.segments[-1].stop
+    longer = steklov(run, forward, min(4 * intervals.window, length - growth.transient))
+    n, rates = growth.alive, growth.rates
+    width, later = (i.upper[:n] - i.lower[:n] for i in (intervals, longer))
+    gaps = [abs(np.delete(rates, j) - rates[j]).min(initial=np.inf) for j in range(n)]
+    # Fluctuations that never add up to a nat are no more than changes of angle.
+    matters = width > np.minimum(np.divide(gaps, 4), 1 / intervals.window) + 1e-9
+    return np.flatnonzero(matters & (later < 0.8 * width))
 
 
 def check_shift(
@@ -92,7 +101,7 @@ def _clearly_holds(run: Run, forward: Forward, intervals: Intervals, j: int, shi
     if intervals.upper[j] - intervals.lower[j] < max(nearest / 2, 1e-9):
         return True
     level = low = high = rise = fall = 0.0
-    skip = forward.growth.settled
+    skip = forward.growth.transient
     for block in forward.logs(run):
         path = np.cumsum(np.r_[level, block[skip:, j] - shift])
         lows, highs = (

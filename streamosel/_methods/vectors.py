@@ -5,15 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamosel._engine.job import Setting, compute
+from streamosel._engine.job import Setting
 from streamosel._engine.run import Run, segment_length
 from streamosel._engine.sweeps import Sweep, is_cheaper_to_store
 from streamosel._methods.answers import Answer, Answers
-from streamosel._methods.exponents import put_exponents, sweep_whole
+from streamosel._methods.exponents import compute_rates, put_exponents, sweep_whole
 from streamosel._methods.extension import Earlier
 from streamosel._methods.footprint import vector_needs
-from streamosel._methods.forward import Forward, guarded
-from streamosel._methods.options import Options, check_modes, check_options, check_steps
+from streamosel._methods.forward import Forward, doublings, guarded
+from streamosel._methods.options import (
+    Options,
+    check_modes,
+    check_options,
+    check_steps,
+    check_transient,
+)
 from streamosel._methods.problem import Problem
 from streamosel._methods.start import SHORT, start_block
 from streamosel._methods.windows import Windows, deliver_aligned
@@ -35,6 +41,7 @@ def oseledets_vectors(
     out: PathLike | None = None,
     *,
     adjoint: bool = False,
+    transient: int | None = None,
     start: str | None = None,
     start_length: int | None = None,
     horizon: int | None = None,
@@ -65,6 +72,8 @@ def oseledets_vectors(
         A store for the result, which makes the run resumable and the result lazy.
     adjoint
         Find the adjoint vectors: A_n^T u_{n+1} is a positive multiple of u_n.
+    transient
+        The steps to leave out of the exponents, as in `lyapunov_exponents`.
     start, start_length
         For `ginelli` and `wolfe`: "singular" or "random", and how many matrices (M') give the
         converged singular vectors to start from.
@@ -81,8 +90,9 @@ def oseledets_vectors(
     -------
     xarray.Dataset
         What `lyapunov_exponents` returns, with `vectors(time, mode, state)`,
-        `vector_error(time, mode)` and `subspace(mode)`. The dichotomy methods add
-        `iterations(time, mode)` and `residual(time, mode)`.
+        `vector_error(time, mode)`, `subspace(mode)`, `subspace_error(time, mode)` and
+        `multiplicity(mode)`. The dichotomy methods add `iterations(time, mode)` and
+        `residual(time, mode)`.
 
     Examples
     --------
@@ -116,7 +126,9 @@ def oseledets_vectors(
         part = steps or slice(None)
         asked = {"from": part.start or 0, "to": part.stop, "by": part.step or 1}
     request = {"kind": "vectors", **asdict(options), "steps": asked, "adjoint": bool(adjoint)}
-    return compute(cocycle, request, _Program(options, wanted, bool(adjoint)), needs, setting)
+    transient = check_transient(transient, len(cocycle))
+    program = _Program(options, wanted, bool(adjoint), transient)
+    return compute_rates(cocycle, request, transient, program, needs, setting)
 
 
 @dataclass(frozen=True)
@@ -124,14 +136,14 @@ class _Program:
     options: Options
     steps: np.ndarray
     adjoint: bool
+    transient: int | None
 
     def __call__(self, run: Run, result: Result, previous: dict[str, Array]) -> None:
         options, steps, length = self.options, self.steps, run.length
         if self.adjoint:
             run, steps, previous = run.adjoint(), length - steps[::-1], {}
-        forward = self._forward(run, result, steps, previous)
+        forward, checks = self._forward(run, result, steps, previous)
         growth = forward.growth
-        first = growth.first[: growth.alive]
         self._describe(run, result, forward)
 
         rows = max(share.stop - share.start for _, share in forward.sweep.split(steps))
@@ -145,12 +157,14 @@ class _Program:
             return length - own[::-1] if writer.reverse else own
 
         if options.window:
-            shelf = Windows(options, first, length).solve(run, steps)
+            shelf = Windows(options, growth, length).solve(run, steps)
             deliver_aligned(
                 run, shelf, chunks[:: -1 if self.adjoint else 1], steps_of, writer.write
             )
             return
-        answers = Answers.prepare(run, Problem(options, steps, forward, first))
+        answers = Answers.prepare(
+            run, Problem(options, steps, forward, checks, growth.same, growth.first)
+        )
 
         def deliver(run: Run, chunk: range) -> None:
             writer.write(run, chunk, answers.at(run, steps_of(chunk)))
@@ -159,7 +173,7 @@ class _Program:
 
     def _forward(
         self, run: Run, result: Result, steps: np.ndarray, previous: dict[str, Array]
-    ) -> Forward:
+    ) -> tuple[Forward, np.ndarray]:
         options = self.options
         k, width = options.k, guarded(options.k, run.dim)
         earlier = None
@@ -168,21 +182,29 @@ class _Program:
         segments = run.segments(width, [earlier.length] if earlier else [])
         everywhere = options.method.startswith("dichotomy")
         sweep = Sweep.serving("forward", segments, k, None if everywhere else steps)
+        new, checks = earlier.length if earlier else 0, np.array(doublings(run.length))
+        # An earlier result has Q only where it has vectors.
+        known = np.append(steps[steps < new], new)
+        checks = np.unique(
+            np.where(checks < new, known[known.searchsorted(checks.clip(max=new))], checks)
+        )
         if not everywhere and is_cheaper_to_store(run.stream, k):
-            new = earlier.length if earlier else 0
             sweep = replace(sweep, stored=frozenset(step for step in sweep.kept if step >= new))
+        sweep = replace(sweep, kept=sweep.kept | Sweep.serving("", segments, k, checks).kept)
         over = options.start_length
         if options.window:  # then this sweep serves only the exponents
             sweep, over = Sweep("forward", segments, k), None
         elif options.method != "ginelli" and run.length <= SHORT and run.has_adjoint:
             over = over or run.length
-        return sweep_whole(
+        forward = sweep_whole(
             run,
             result,
             sweep,
             earlier,
             lambda: start_block(run, k, width, over, options.random_start),
+            self.transient,
         )
+        return forward, checks
 
     def _describe(self, run: Run, result: Result, forward: Forward) -> None:
         growth, options = forward.growth, self.options
@@ -190,6 +212,7 @@ class _Program:
         result.put(
             "subspace", ("mode",), np.unique(growth.first, return_inverse=True)[1][: growth.k] + 1
         )
+        result.put("multiplicity", ("mode",), np.bincount(growth.same)[growth.same[: growth.k]])
         result.times("time", self.steps)
         result.coordinate("step", ("time",), self.steps)
         result.attributes.update(method=options.method, adjoint=int(self.adjoint))
@@ -200,8 +223,8 @@ class _Program:
             smaller = f", or k = {whole}" if whole else ""
             run.warn(
                 f"k = {growth.k} cuts a group of modes in two: this data cannot tell the exponents "
-                f"of modes {whole + 1} to {growth.k + 1} apart, so the vectors from mode "
-                f"{whole + 1} on are not determined. Use more steps or a larger k{smaller}."
+                f"of modes {whole + 1} to {growth.k + 1} apart, so their space is incomplete, "
+                f"and their vectors may be far off. Use more steps or a larger k{smaller}."
             )
 
 
@@ -224,6 +247,7 @@ class _Writer:
         arrays = [
             result.declare("vectors", (*dims, "state"), (*shape, dim), rows),
             result.declare("vector_error", dims, shape, rows),
+            result.declare("subspace_error", dims, shape, rows),
         ]
         if options.method.startswith("dichotomy"):
             arrays.append(result.declare("iterations", dims, shape, rows, "int64"))
@@ -231,6 +255,10 @@ class _Writer:
         return cls(arrays, reverse)
 
     def write(self, run: Run, chunk: range, answer: Answer) -> None:
-        blocks = (answer.vectors, answer.errors, answer.solves[..., 0], answer.solves[..., 1])
+        blocks = (
+            answer.vectors,
+            *np.moveaxis(answer.errors, 2, 0),
+            *np.moveaxis(answer.solves, 2, 0),
+        )
         for array, block in zip(self.arrays, blocks, strict=False):
             run.write(array, chunk.start // array.rows, block[::-1] if self.reverse else block)

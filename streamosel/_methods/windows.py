@@ -13,7 +13,8 @@ from streamosel._engine.walks import push, qr_across
 from streamosel._engine.workspace import Record
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.answers import Answer, Answers
-from streamosel._methods.forward import forward, guarded
+from streamosel._methods.forward import doublings, forward, guarded
+from streamosel._methods.growth import Growth
 from streamosel._methods.options import Options
 from streamosel._methods.problem import Problem
 from streamosel._methods.start import is_short, start_block
@@ -26,7 +27,7 @@ _BATCH = 16
 @dataclass(frozen=True)
 class Windows:
     options: Options
-    first: np.ndarray  # the groups, as the whole cocycle shows them
+    whole: Growth  # which shows the groups
     length: int
 
     def around(self, first: int, last: int) -> range:
@@ -87,13 +88,18 @@ class Windows:
         if not over and is_short(past, run.dim) and run.has_adjoint:
             over = past
         everywhere = options.method.startswith("dichotomy")
-        sweep = Sweep.serving(
-            "forward", run.segments(width, [step]), k, None if everywhere else steps
+        checks = np.array(doublings(run.length))
+        served = None if everywhere else np.union1d(steps, checks)
+        sweep = Sweep.serving("forward", run.segments(width, [step]), k, served)
+        swept = forward(run, sweep, start_block(run, k, width, over, options.random_start), False)
+        # Modes that only die elsewhere are told apart.
+        dead = np.arange(width) >= self.whole.alive
+        same, groups = (
+            np.where(dead, np.arange(width), g) for g in (self.whole.same, self.whole.first)
         )
-        swept = forward(run, sweep, start_block(run, k, width, over, options.random_start))
-        alive = swept.growth.alive
-        first = np.append(self.first, swept.growth.first[len(self.first) :].clip(len(self.first)))
-        return Answers.prepare(run, Problem(options, steps, swept, first[:alive])).at(run, steps)
+        return Answers.prepare(run, Problem(options, steps, swept, checks, same, groups)).at(
+            run, steps
+        )
 
 
 def deliver_aligned(

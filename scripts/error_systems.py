@@ -1,0 +1,86 @@
+"""Systems on which check_errors.py tries the error estimates.
+
+Each function gives `length` dense matrices of one long orbit.
+"""
+
+import tempfile
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import streamosel as so
+
+
+class System(NamedTuple):
+    matrices: Callable[[int], np.ndarray]
+    k: int
+    length: int  # of one run
+    units: np.ndarray | None = None  # the state is multiplied by these
+
+
+def model(name, **parameters):
+    def matrices(length):
+        with tempfile.TemporaryDirectory() as folder:
+            c = so.generate(name, f"{folder}/c.zarr", length=length, progress=False, **parameters)
+            return np.array([A.toarray() for A in c])
+
+    return matrices
+
+
+def logistic_lattice(length, d=16, coupling=0.15):
+    ring = np.roll(np.eye(d), 1, 0)
+    mixing = (1 - coupling) * np.eye(d) + coupling / 2 * (ring + ring.T)
+    x, A = np.random.default_rng(0).random(d), np.empty((length, d, d))
+    for n in range(-1000, length):
+        A[max(n, 0)], x = mixing * (4 - 8 * x), mixing @ (4 * x * (1 - x))
+    return A
+
+
+def random_network(length, d=50, gain=3.0, dt=0.5):
+    rng = np.random.default_rng(1)
+    J, x = gain * rng.standard_normal((d, d)) / np.sqrt(d), rng.standard_normal(d)
+    A = np.empty((length, d, d))
+    for n in range(-1000, length):
+        A[max(n, 0)] = (1 - dt) * np.eye(d) + dt * J / np.cosh(x) ** 2
+        x += dt * (J @ np.tanh(x) - x + 0.3 * rng.standard_normal(d))
+    return A
+
+
+def open_flow(length, d=20, gusts=0.0):
+    """Advection and diffusion along a channel with open ends."""
+    speeds = 0.8 * np.exp(gusts * np.random.default_rng(2).standard_normal((length, 1, d)))
+    return speeds * np.eye(d, k=-1) + 0.8 * np.eye(d) + 0.05 * np.eye(d, k=1)
+
+
+def heavy_tails(length, d=6):
+    rng = np.random.default_rng(3)
+    logs = -0.3 * np.arange(d) + 0.3 * rng.standard_t(2.5, (length, d)).clip(-25, 25)
+    return (np.eye(d) + 0.2 * rng.standard_normal((length, d, d))) * np.exp(logs)[:, None]
+
+
+def close_exponents(length):
+    """Gaps that a run hardly resolves, between vectors that never come close."""
+    rng = np.random.default_rng(4)
+    logs = np.array([0.3, 0.03, 0, -0.01, -0.3]) + 0.15 * rng.standard_normal((length, 5))
+    S = np.eye(5) + 0.15 * rng.uniform(-1, 1, (length + 1, 5, 5))
+    return S[1:] * np.exp(logs)[:, None] @ np.linalg.inv(S[:-1])
+
+
+SYSTEMS = {
+    "Henon map": System(model("henon"), 2, 300),
+    "Lorenz-63": System(model("lorenz63"), 3, 600),
+    "Lorenz-96, all 40 modes": System(model("lorenz96"), 40, 3000),
+    "Logistic lattice, all 16 modes": System(logistic_lattice, 16, 1000),
+    "Random network, 8 of 50": System(random_network, 8, 1000),
+    "Steady open flow, 3 of 20": System(open_flow, 3, 2000),
+    "Gusty open flow, 3 of 30": System(lambda T: open_flow(T, 30, 0.5), 3, 2000),
+    "Cylinder transfer operator, 4 of 72": System(model("cylinder", boxes="12x6"), 4, 400),
+    "Lorenz-63, y times 1e-8": System(model("lorenz63"), 1, 600, np.array([1, 1e-8, 1])),
+    "Lorenz-63, units 1e8, 1, 1e-8": System(model("lorenz63"), 3, 600, np.array([1e8, 1, 1e-8])),
+    "Lattice, random units, 4 of 16": System(
+        logistic_lattice, 4, 1000, 10 ** np.random.default_rng(5).uniform(-5, 5, 16)
+    ),
+    "Heavy-tailed growth": System(heavy_tails, 6, 500),
+    "Close exponents": System(close_exponents, 5, 1000),
+}

@@ -1,0 +1,199 @@
+"""How wrong Ginelli's vectors are, and the spaces of their groups.
+
+The true vectors solve the same recurrences as ours, from another start and another end. So we
+follow a change of start and of end along the orbit, with the rounding errors, through the R factors
+alone. That is cheap, but must assume how far off the start and the end are. Both are checked:
+
+- The true end looks like our coefficients in the middle of the orbit.
+- The true start looks like our last Q. A second sweep starts from that, until it is as close to the
+  first as was predicted. If it never is, it runs to the end, and its distance is the estimate.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from streamosel._engine.run import Run, given
+from streamosel._engine.sweeps import Sweep
+from streamosel._engine.workspace import Record
+from streamosel._kernels.buffers import recycled
+from streamosel._kernels.coefficients import errors_from_future, errors_from_past
+from streamosel._kernels.qr import EPS
+from streamosel._methods.forward import Forward
+from streamosel._methods.ginelli import Ginelli, ginelli
+from streamosel._methods.problem import Problem
+from streamosel._methods.singular import carry
+
+# The multiples of other modes at the two ends are ratios of random numbers, with heavy tails.
+_MARGIN = 5.0
+_CLOSE = 0.1  # an error from which two sweeps converge as predicted
+_SURPRISE = 30.0  # times the prediction; beyond that it is given up, and not just scaled
+# Rounding that seems to be magnified more than this may only be in odd units, so it is measured.
+_MAGNIFIED = 100.0
+_SPARE_SHARE = 32  # a second sweep over so small a part of the orbit costs next to nothing
+_SAMPLES = 31
+
+
+class _Typical(NamedTuple):
+    """What the coefficients are like away from the ends."""
+
+    multiples: np.ndarray  # of column i in vector j
+    widest: np.ndarray  # squared sine between vectors i and j
+    growth: np.ndarray
+    magnification: np.ndarray  # of a rounding error
+
+
+@dataclass(frozen=True)
+class Errors:
+    plain: Ginelli
+    grouped: Ginelli  # the same, unless some modes are unresolved
+    scale: np.ndarray  # by which the second sweep corrects the errors from the past
+    second: Ginelli | None  # where it is the better evidence
+
+    @classmethod
+    def of(cls, run: Run, problem: Problem, plain: Ginelli, grouped: Ginelli) -> "Errors":
+        forward = problem.forward
+        magnified = _predict(run, forward, plain, grouped.first)
+        if grouped is not plain:
+            _predict(run, forward, grouped, grouped.first)
+        return cls(plain, grouped, *_second_sweep(run, problem, plain, magnified))
+
+    def at(self, run: Run, steps: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Estimated sines for the vectors V, which are `plain`'s, and for their groups' spaces."""
+        k = self.plain.k
+        same, first = self.plain.first[:k], self.grouped.first[:k]
+        own = spaces = self._predicted(run, self.plain, steps)
+        if self.grouped is not self.plain:
+            spaces = self._predicted(run, self.grouped, steps)
+            # Nearly parallel vectors span their space less well than they are known.
+            wide, narrow = (
+                g.coefficients(run, steps).diagonal(0, 1, 2) for g in (self.grouped, self.plain)
+            )
+            spaces += _worst(_MARGIN * EPS * wide / np.maximum(narrow, 1e-100), first)
+        if self.second and (n := steps.searchsorted(self.second.sweep.segments[-1].stop, "right")):
+            W = self.second.vectors(run, steps[:n])
+            own[:n] = np.maximum(own[:n], _MARGIN * distances(W, V[:n], same))
+            if spaces is not own:
+                spaces[:n] = np.maximum(spaces[:n], _MARGIN * distances(W, V[:n], first))
+        return np.fmin(own, 1), np.fmin(spaces, 1)
+
+    def _predicted(self, run: Run, found: Ginelli, steps: np.ndarray) -> np.ndarray:
+        past, future = (
+            found.sweep.rows(run, f"{found.name}-{w}", steps) for w in ("past", "future")
+        )
+        return _worst(np.hypot(self.scale * past, future), found.first[: found.k]) + 2 * EPS
+
+
+def distances(V: np.ndarray, W: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """The sine of the angle between two sets of unit vectors, or between their groups' spaces."""
+    sines = np.empty(V.shape[:2])
+    for start, stop in pairwise([*np.unique(first), len(first)]):
+        X, Y = (U[:, start:stop].transpose(0, 2, 1) for U in (V, W))
+        if stop - start > 1:
+            X, Y = (np.linalg.qr(np.nan_to_num(U)).Q for U in (X, Y))
+        outside = X - Y @ (Y.transpose(0, 2, 1) @ X)
+        sines[:, start:stop] = np.sqrt(np.einsum("nij,nij->n", outside, outside))[:, None]
+    return sines
+
+
+def _worst(errors: np.ndarray, first: np.ndarray) -> np.ndarray:
+    starts, group = np.unique(first, return_inverse=True)
+    if len(starts) == len(first):
+        return errors
+    return np.maximum.reduceat(errors, starts, axis=-1)[..., group]
+
+
+def _typical(run: Run, found: Ginelli) -> _Typical:
+    length, m = found.sweep.segments[-1].stop, len(found.first)
+    steps = np.unique(np.linspace(0.2 * length, 0.8 * length, _SAMPLES).astype(int))
+    C, growth = (found.sweep.rows(run, found.name, steps, part) for part in (0, 1))
+    diagonal = np.maximum(C.diagonal(0, 1, 2), 1e-50)
+    sines = np.stack([((c[:, None] - (c @ c.T)[:, :, None] * c) ** 2).sum(axis=2) for c in C])
+    after = np.minimum(np.searchsorted(found.first, found.first, "right"), m - 1)
+    lean = np.maximum(np.sqrt(sines[:, np.arange(m), after]) / diagonal[:, after], 1)
+    growth = np.maximum(growth[:, 0], 1e-50)
+    return _Typical(
+        np.median(abs(C) / diagonal[:, :, None], axis=0),
+        sines.max(axis=0),
+        np.median(growth, axis=0),
+        np.median(lean / growth, axis=0),
+    )
+
+
+def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> bool:
+    """Record the errors from the past and the future. Returns whether rounding needs measuring."""
+    name, first, segments = found.name, found.first, found.sweep.segments
+    typical = _Typical(*run.remember(f"{name}-typical", lambda _: _typical(run, found)))
+    widest = np.where(groups[:, None] == groups, 1.0, typical.widest)
+    relief = np.minimum(_MAGNIFIED / typical.magnification, 1)
+    forward_noise = _MARGIN * EPS * relief
+    backward_noise = _MARGIN * EPS * np.minimum(_MAGNIFIED * typical.growth, 1)
+
+    def from_future(run: Run, segment: range, state: Record) -> Record:
+        C, growth = run.load(name, segment.start)
+        E, errors = state[0].copy(), recycled(len(C), found.k)
+        errors_from_future(C, growth, first, backward_noise, widest, E, errors)
+        run.save(f"{name}-future", segment.start, errors)
+        return (E,)
+
+    def from_past(run: Run, segment: range, state: Record) -> Record:
+        C, growth = run.load(name, segment.start)
+        E = state[0] + (_MARGIN * forward.seams.misses.get(segment.start, 0)) ** 2
+        errors = recycled(len(C), found.k)
+        errors_from_past(C, growth, first, forward_noise, E, errors)
+        run.save(f"{name}-past", segment.start, errors)
+        return (E,)
+
+    def start(run: Run) -> Record:
+        own = run.load(name, 0)[0][0].diagonal()
+        return (np.outer(_MARGIN * own, np.ones(len(own))) ** 2,)
+
+    end = (_MARGIN * np.maximum(typical.multiples, 1)) ** 2
+    run.here().chain(f"{name}-from-future", from_future, lambda _: (end,), segments[::-1])
+    run.here().chain(f"{name}-from-past", from_past, start, segments)
+    return bool((relief[: found.k] < 0.1).any())
+
+
+def _second_sweep(
+    run: Run, problem: Problem, found: Ginelli, magnified: bool
+) -> tuple[np.ndarray, Ginelli | None]:
+    k, first, stops = found.k, found.first[: found.k], problem.checks
+    predicted = _worst(found.sweep.rows(run, f"{found.name}-past", stops), first) + 2 * EPS
+    close = predicted < _CLOSE
+    if not close.any():
+        return np.ones(k), None
+    converged = predicted < np.maximum(10 * predicted.min(axis=0), 1e-13)
+    enough = np.logical_or.accumulate(converged if magnified else close) | ~close.any(axis=0)
+    start = np.ascontiguousarray(problem.forward.end[:, :k])
+    segments, Q, ratios = run.segments(k, stops.tolist()), start, []
+    within = np.arange(k) < np.searchsorted(first, first, "right")[:, None]
+
+    def compare(run: Run, Q: np.ndarray, stop: int, _: Run) -> Record:
+        (V,) = found.vectors(run, np.array([stop]))
+        C = V @ Q * within
+        V -= C @ Q.T
+        return C, _worst(np.sqrt(np.einsum("ji,ji->j", V, V)), first)
+
+    for i, (done, stop) in enumerate(pairwise([0, *stops.tolist()])):
+        ahead = [segment for segment in segments if done <= segment.start < stop]
+        (Q,) = run.chain(f"second-to-{stop}", carry, given(Q), ahead, "Checking")
+        if close[i].any() or stop == run.length:
+            C, distance = run.remember(f"second-at-{stop}", partial(compare, run, Q, stop))
+            ratios.append(distance / predicted[i])
+            spare = 2 * stop * _SPARE_SHARE <= run.length and not converged[i].all()
+            agree = ratios[-1].max() <= _SURPRISE and (distance[close[i]] < 3 * _CLOSE).all()
+            if enough[i].all() and agree and not spare:
+                break
+    if np.max(ratios) <= _SURPRISE:
+        return np.maximum(3 * np.max(ratios, axis=0), 1), None
+
+    segments = [segment for segment in segments if segment.stop <= stop]
+    sweep = Sweep.serving("second", segments, k, problem.steps[problem.steps <= stop])
+    run.chain("second-again", sweep.stage, lambda _: (start,), segments, "Checking")
+    # It ends on our vectors as nearly as it can, mixed within groups so that C is triangular.
+    C = np.tril(np.linalg.pinv(C * (first[:, None] == first), 0) @ C)
+    C /= np.linalg.norm(C, axis=1, keepdims=True).clip(1e-300)
+    return np.clip(3 * ratios[-1], 1, 3 * _SURPRISE), ginelli(run, "second-C", sweep, first, C)
