@@ -21,14 +21,21 @@ SLICES, FLOOR = 40, 1e-13
 def plain_ginelli(A, Q, C, every):
     """The vectors at every so many steps, and the local exponents."""
     (T, d, _), k = A.shape, len(C)
-    V, R = np.empty((T // every + 1, d, k)), np.empty((T, k, k))
+    V, R = np.empty((T // every + 1, d, k)), np.zeros((T, k, k))
     logs = np.empty((T, k))
     for n in range(T + 1):
         if n % every == 0:
-            V[n // every] = Q
+            V[n // every] = Q.T
         if n < T:
-            Q, R[n] = np.linalg.qr(A[n] @ np.ascontiguousarray(Q))
-            logs[n] = np.log(np.abs(np.diag(R[n])))
+            Q = Q @ A[n].T
+            for j in range(k):  # Gram-Schmidt, since Householder's QR minds the units
+                for _ in range(3 if j else 0):
+                    along = Q[:j] @ Q[j]
+                    Q[j] -= along @ Q[:j]
+                    R[n, :j, j] += along
+                R[n, j, j] = max(np.linalg.norm(Q[j]), 1e-100)
+                Q[j] /= R[n, j, j]
+            logs[n] = np.log(np.diag(R[n]))
     for n in range(T, -1, -1):
         for i in range(k - 1 if n < T else -1, -1, -1):
             for later in range(i + 1, k):
@@ -42,7 +49,7 @@ def plain_ginelli(A, Q, C, every):
 
 def plain(A, k, every, seed):
     rng = np.random.default_rng(seed)
-    Q = np.asfortranarray(np.linalg.qr(rng.standard_normal((A.shape[1], k))).Q)
+    Q = np.linalg.qr(rng.standard_normal((A.shape[1], k))).Q.T.copy()
     return plain_ginelli(np.ascontiguousarray(A), Q, np.triu(rng.standard_normal((k, k))), every)
 
 

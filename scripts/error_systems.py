@@ -28,7 +28,7 @@ def model(name, **parameters):
     return matrices
 
 
-def logistic_lattice(length, d=16, coupling=0.15):
+def logistic_lattice(length, d=16, coupling=0.05):
     ring = np.roll(np.eye(d), 1, 0)
     mixing = (1 - coupling) * np.eye(d) + coupling / 2 * (ring + ring.T)
     x, A = np.random.default_rng(0).random(d), np.empty((length, d, d))
@@ -48,9 +48,9 @@ def random_network(length, d=50, gain=3.0, dt=0.5):
 
 
 def open_flow(length, d=20, gusts=0.0):
-    """Advection and diffusion along a channel with open ends."""
-    speeds = 0.8 * np.exp(gusts * np.random.default_rng(2).standard_normal((length, 1, d)))
-    return speeds * np.eye(d, k=-1) + 0.8 * np.eye(d) + 0.05 * np.eye(d, k=1)
+    """Advection and diffusion along an open channel, once cell j is multiplied by 4^j."""
+    speeds = 0.2 * np.exp(gusts * np.random.default_rng(2).standard_normal((length, 1, d)))
+    return speeds * np.eye(d, k=-1) + 0.8 * np.eye(d) + 0.2 * np.eye(d, k=1)
 
 
 def heavy_tails(length, d=6):
@@ -73,8 +73,8 @@ SYSTEMS = {
     "Lorenz-96, all 40 modes": System(model("lorenz96"), 40, 3000),
     "Logistic lattice, all 16 modes": System(logistic_lattice, 16, 1000),
     "Random network, 8 of 50": System(random_network, 8, 1000),
-    "Steady open flow, 3 of 20": System(open_flow, 3, 2000),
-    "Gusty open flow, 3 of 30": System(lambda T: open_flow(T, 30, 0.5), 3, 2000),
+    "Steady open flow, 3 of 20": System(open_flow, 3, 2000, 4.0 ** np.arange(20)),
+    "Gusty open flow, 3 of 30": System(lambda T: open_flow(T, 30, 0.5), 3, 2000, 4.0 ** np.arange(30)),
     "Cylinder transfer operator, 4 of 72": System(model("cylinder", boxes="12x6"), 4, 400),
     "Lorenz-63, y times 1e-8": System(model("lorenz63"), 1, 600, np.array([1, 1e-8, 1])),
     "Lorenz-63, units 1e8, 1, 1e-8": System(model("lorenz63"), 3, 600, np.array([1e8, 1, 1e-8])),

@@ -28,13 +28,13 @@ from streamosel._methods.problem import Problem
 from streamosel._methods.singular import carry
 
 # The multiples of other modes at the two ends are ratios of random numbers, with heavy tails.
-_MARGIN = 5.0
+_MARGIN = 7.0
 _CLOSE = 0.1  # an error from which two sweeps converge as predicted
 _SURPRISE = 30.0  # times the prediction; beyond that it is given up, and not just scaled
 # Rounding that seems to be magnified more than this may only be in odd units, so it is measured.
 _MAGNIFIED = 100.0
 _SPARE_SHARE = 32  # a second sweep over so small a part of the orbit costs next to nothing
-_SAMPLES = 31
+_SAMPLES, _OFTEN = 31, 0.8
 
 
 class _Typical(NamedTuple):
@@ -44,6 +44,7 @@ class _Typical(NamedTuple):
     widest: np.ndarray  # squared sine between vectors i and j
     growth: np.ndarray
     magnification: np.ndarray  # of a rounding error
+    height: np.ndarray  # how far a vector stands out of the span of the faster ones
 
 
 @dataclass(frozen=True)
@@ -55,10 +56,10 @@ class Errors:
 
     @classmethod
     def of(cls, run: Run, problem: Problem, plain: Ginelli, grouped: Ginelli) -> "Errors":
-        forward = problem.forward
-        magnified = _predict(run, forward, plain, grouped.first)
+        forward, groups = problem.forward, problem.groups[: len(plain.first)]
+        magnified = _predict(run, forward, plain, groups)
         if grouped is not plain:
-            _predict(run, forward, grouped, grouped.first)
+            _predict(run, forward, grouped, groups)
         return cls(plain, grouped, *_second_sweep(run, problem, plain, magnified))
 
     def at(self, run: Run, steps: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,20 +107,32 @@ def _worst(errors: np.ndarray, first: np.ndarray) -> np.ndarray:
     return np.maximum.reduceat(errors, starts, axis=-1)[..., group]
 
 
+def _after(first: np.ndarray) -> np.ndarray:
+    """The first column after each group, or else the last."""
+    return np.minimum(np.searchsorted(first, first, "right"), len(first) - 1)
+
+
+def _lean(C: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """A vector's error over the part of it that lies outside the span of Q up to that vector."""
+    after = _after(first)
+    outside = C[:, after] - C * (C[:, after] * C).sum(axis=2, keepdims=True)
+    height = np.maximum(C.diagonal(0, 1, 2)[:, after], 1e-50)
+    return np.maximum(np.linalg.norm(outside, axis=2) / height, 1)
+
+
 def _typical(run: Run, found: Ginelli) -> _Typical:
-    length, m = found.sweep.segments[-1].stop, len(found.first)
+    length = found.sweep.segments[-1].stop
     steps = np.unique(np.linspace(0.2 * length, 0.8 * length, _SAMPLES).astype(int))
     C, growth = (found.sweep.rows(run, found.name, steps, part) for part in (0, 1))
     diagonal = np.maximum(C.diagonal(0, 1, 2), 1e-50)
     sines = np.stack([((c[:, None] - (c @ c.T)[:, :, None] * c) ** 2).sum(axis=2) for c in C])
-    after = np.minimum(np.searchsorted(found.first, found.first, "right"), m - 1)
-    lean = np.maximum(np.sqrt(sines[:, np.arange(m), after]) / diagonal[:, after], 1)
     growth = np.maximum(growth[:, 0], 1e-50)
     return _Typical(
-        np.median(abs(C) / diagonal[:, :, None], axis=0),
+        np.quantile(abs(C) / diagonal[:, :, None], _OFTEN, axis=0),
         sines.max(axis=0),
         np.median(growth, axis=0),
-        np.median(lean / growth, axis=0),
+        np.median(_lean(C, found.first) / growth, axis=0),
+        np.quantile(diagonal, _OFTEN, axis=0),
     )
 
 
@@ -127,7 +140,8 @@ def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> 
     """Record the errors from the past and the future. Returns whether rounding needs measuring."""
     name, first, segments = found.name, found.first, found.sweep.segments
     typical = _Typical(*run.remember(f"{name}-typical", lambda _: _typical(run, found)))
-    widest = np.where(groups[:, None] == groups, 1.0, typical.widest)
+    unresolved = groups[:, None] == groups
+    widest = np.where(unresolved, 1.0, typical.widest)
     relief = np.minimum(_MAGNIFIED / typical.magnification, 1)
     forward_noise = _MARGIN * EPS * relief
     backward_noise = _MARGIN * EPS * np.minimum(_MAGNIFIED * typical.growth, 1)
@@ -149,7 +163,9 @@ def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> 
 
     def start(run: Run) -> Record:
         own = run.load(name, 0)[0][0].diagonal()
-        return (np.outer(_MARGIN * own, np.ones(len(own))) ** 2,)
+        # Where vectors always lie close together, so do the start and the true one.
+        room = np.where(unresolved, 1.0, 3 * np.maximum(own, typical.height))
+        return ((_MARGIN * np.minimum(own[:, None], room)) ** 2,)
 
     end = (_MARGIN * np.maximum(typical.multiples, 1)) ** 2
     run.here().chain(f"{name}-from-future", from_future, lambda _: (end,), segments[::-1])
@@ -172,10 +188,13 @@ def _second_sweep(
     within = np.arange(k) < np.searchsorted(first, first, "right")[:, None]
 
     def compare(run: Run, Q: np.ndarray, stop: int, _: Run) -> Record:
-        (V,) = found.vectors(run, np.array([stop]))
-        C = V @ Q * within
+        at = np.array([stop])
+        (V,) = found.vectors(run, at)
+        C, lean = V @ Q * within, _lean(found.sweep.rows(run, found.name, at), found.first)[0, :k]
         V -= C @ Q.T
-        return C, _worst(np.sqrt(np.einsum("ji,ji->j", V, V)), first)
+        if lean.max() > _MAGNIFIED:  # or the rounding of this very line would be magnified
+            V -= (V @ Q * within) @ Q.T
+        return C, _worst(lean * np.sqrt(np.einsum("ji,ji->j", V, V)), first)
 
     for i, (done, stop) in enumerate(pairwise([0, *stops.tolist()])):
         ahead = [segment for segment in segments if done <= segment.start < stop]

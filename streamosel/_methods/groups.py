@@ -38,7 +38,9 @@ def unresolved(sums: Sums, count: int, start: int) -> np.ndarray:
     apart, rates = separations(sums, count), sums.rates(start)[:count]
     totals, swing = apart.totals, apart.departures(start, np.arange(start, sums.end + 1))
     steady = totals[-1] - totals[(start + sums.end) // 2] > 2
-    clear = totals[-1] - totals[start] > 2.5 * np.ptp(swing, axis=0)
+    # Brief swings are changes of angle, which odd units magnify.
+    lasting = [np.median(part, axis=0) for part in np.array_split(swing, min(len(swing), 32))]
+    clear = totals[-1] - totals[start] > 3 * np.ptp(lasting, axis=0)
     ordered = np.minimum.accumulate(rates)[:-1] > np.maximum.accumulate(rates[::-1])[-2::-1]
     return ~(steady & clear & ordered)
 
@@ -51,18 +53,16 @@ def repeated(sums: Sums, count: int) -> np.ndarray:
     apart, end = separations(sums, count).totals, sums.end
     if end < 16:
         return np.zeros(count - 1, bool)
-    settles = (
-        np.ptp(apart[end // 2 :], axis=0) < 0.01 * np.ptp(apart[end // 8 : end // 2], axis=0) + 1e-9
-    )
-    found = settles & (np.ptp(apart[end // 8 :], axis=0) < 1)
+    late, earlier = np.ptp(apart[end // 2 :], axis=0), np.ptp(apart[end // 8 : end // 2], axis=0)
+    found = (late < 0.01 * earlier + 1e-9) & (earlier < 1)
     if end >= 80:
         found |= _is_level(apart[end // 8 :])
-    if end >= 256:
+    for power in (1, 2) if end >= 256 else ():
+        rest = apart - power * np.log(np.maximum(sums.steps, 1))[:, None]
+        level = _is_level(rest[end // 8 :]) | (np.ptp(rest[end // 8 :], axis=0) < 0.1)
         # Only over several doublings does a logarithm differ from a line.
-        logs = np.log(np.maximum(sums.steps, 1))[:, None]
-        for power in (1, 2):
-            octaves = [(apart - power * logs)[end >> i + 1 : end >> i] for i in range(5)]
-            found |= np.ptp([octave.mean(axis=0) for octave in octaves], axis=0) < 0.4
+        octaves = [rest[end >> i + 1 : end >> i].mean(axis=0) for i in range(5)]
+        found |= level & (np.ptp(octaves, axis=0) < 0.4)
     return found
 
 
@@ -71,7 +71,8 @@ def _is_level(series: np.ndarray) -> np.ndarray:
     parts = series[len(series) % 64 :].reshape(8, 8, len(series) // 64, series.shape[1])
     between = parts.mean(axis=(1, 2)).var(axis=0, ddof=1)
     expected = parts.mean(axis=2).var(axis=1, ddof=1).mean(axis=0) / 8
-    return (between <= 4 * expected) & (between <= 0.25 * parts.var(axis=(1, 2)).mean(axis=0))
+    within = parts.var(axis=(1, 2)).mean(axis=0)
+    return (between <= 4 * expected) & (between <= 0.25 * within.clip(max=0.2))
 
 
 def overtaking(sums: Sums, count: int) -> Overtaking | None:
