@@ -67,6 +67,36 @@ def close_exponents(length):
     return S[1:] * np.exp(logs)[:, None] @ np.linalg.inv(S[:-1])
 
 
+def mackey_glass(length, delay=30):
+    """Euler steps of the delay equation, whose state is its last `delay` + 1 values."""
+    x, A = np.linspace(0.5, 1.2, delay + 1), np.tile(np.eye(delay + 1, k=-1), (length, 1, 1))
+    for n in range(-3000, length):
+        old = x[-1]
+        A[max(n, 0), 0, [0, -1]] = 0.9, 0.2 * (1 - 9 * old**10) / (1 + old**10) ** 2
+        x = np.r_[0.9 * x[0] + 0.2 * old / (1 + old**10), x[:-1]]
+    return A
+
+
+def standard_maps(length, sites=4, kick=1.2):
+    """A ring of kicked rotors. Its two zero exponents form a Jordan block."""
+    one, bond = np.eye(sites), np.roll(np.eye(sites), 1, 1) - np.eye(sites)
+    (q, p), A = np.random.default_rng(6).uniform(0, 6, (2, sites)), []
+    for _ in range(length):
+        K = -kick * bond.T * np.cos(bond @ q) @ bond
+        A.append(np.block([[one + K, one], [K, one]]))
+        p = p - kick * bond.T @ np.sin(bond @ q)
+        q = (q + p) % (2 * np.pi)
+    return np.array(A)
+
+
+def age_classes(length, d=10):
+    """A population whose births and survival vary from year to year."""
+    rng = np.random.default_rng(7)
+    A = np.eye(d, k=-1) * rng.beta(6, 2, (length, 1, d))
+    A[:, 0, 2:] = 0.5 * rng.lognormal(0, 1, (length, d - 2))
+    return A
+
+
 SYSTEMS = {
     "Henon map": System(model("henon"), 2, 300),
     "Lorenz-63": System(model("lorenz63"), 3, 600),
@@ -83,4 +113,7 @@ SYSTEMS = {
     ),
     "Heavy-tailed growth": System(heavy_tails, 6, 500),
     "Close exponents": System(close_exponents, 5, 1000),
+    "Mackey-Glass delay equation, 5 of 31": System(mackey_glass, 5, 3000),
+    "Ring of standard maps, all 8 modes": System(standard_maps, 8, 1000),
+    "Age classes, 4 of 10": System(age_classes, 4, 1000, 10.0 ** -np.arange(10)),
 }

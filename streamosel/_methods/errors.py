@@ -22,13 +22,14 @@ from streamosel._engine.workspace import Record
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.coefficients import errors_from_future, errors_from_past
 from streamosel._kernels.qr import EPS
-from streamosel._methods.forward import Forward
+from streamosel._methods.forward import Forward, doublings, second_start
 from streamosel._methods.ginelli import Ginelli, ginelli
 from streamosel._methods.problem import Problem
 from streamosel._methods.singular import carry
 
 # The multiples of other modes at the two ends are ratios of random numbers, with heavy tails.
-_MARGIN = 7.0
+_MARGIN = 15.0
+_ROUNDING = 5 * EPS
 _CLOSE = 0.1  # an error from which two sweeps converge as predicted
 _SURPRISE = 30.0  # times the prediction; beyond that it is given up, and not just scaled
 # Rounding that seems to be magnified more than this may only be in odd units, so it is measured.
@@ -73,7 +74,7 @@ class Errors:
             wide, narrow = (
                 g.coefficients(run, steps).diagonal(0, 1, 2) for g in (self.grouped, self.plain)
             )
-            spaces += _worst(_MARGIN * EPS * wide / np.maximum(narrow, 1e-100), first)
+            spaces += _worst(_ROUNDING * wide / np.maximum(narrow, 1e-100), first)
         if self.second and (n := steps.searchsorted(self.second.sweep.segments[-1].stop, "right")):
             W = self.second.vectors(run, steps[:n])
             own[:n] = np.maximum(own[:n], _MARGIN * distances(W, V[:n], same))
@@ -143,8 +144,8 @@ def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> 
     unresolved = groups[:, None] == groups
     widest = np.where(unresolved, 1.0, typical.widest)
     relief = np.minimum(_MAGNIFIED / typical.magnification, 1)
-    forward_noise = _MARGIN * EPS * relief
-    backward_noise = _MARGIN * EPS * np.minimum(_MAGNIFIED * typical.growth, 1)
+    forward_noise = _ROUNDING * relief
+    backward_noise = _ROUNDING * np.minimum(_MAGNIFIED * typical.growth, 1)
 
     def from_future(run: Run, segment: range, state: Record) -> Record:
         C, growth = run.load(name, segment.start)
@@ -164,32 +165,42 @@ def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> 
     def start(run: Run) -> Record:
         own = run.load(name, 0)[0][0].diagonal()
         # Where vectors always lie close together, so do the start and the true one.
-        room = np.where(unresolved, 1.0, 3 * np.maximum(own, typical.height))
-        return ((_MARGIN * np.minimum(own[:, None], room)) ** 2,)
+        room = np.where(unresolved, 1.0, 2 * np.maximum(own, typical.height))
+        # Nor has the true start a heavy tail where they are always nearly orthogonal.
+        oblique = np.clip(10 * np.tril(typical.multiples, -1).max(), 0.3, 1)
+        return ((_MARGIN * oblique * np.minimum(own[:, None], room)) ** 2,)
 
-    end = (_MARGIN * np.maximum(typical.multiples, 1)) ** 2
+    end = (_MARGIN * np.maximum(typical.multiples, np.where(unresolved, 1.0, 0.05))) ** 2
     run.here().chain(f"{name}-from-future", from_future, lambda _: (end,), segments[::-1])
     run.here().chain(f"{name}-from-past", from_past, start, segments)
     return bool((relief[: found.k] < 0.1).any())
 
 
+def _first_again(run: Run, problem: Problem, k: int, stop: int) -> np.ndarray:
+    head, start = run.part("", range(stop)), problem.start(run)[:, :k]
+    return head.chain("again", carry, given(start), head.segments(k))[0]
+
+
 def _second_sweep(
     run: Run, problem: Problem, found: Ginelli, magnified: bool
 ) -> tuple[np.ndarray, Ginelli | None]:
-    k, first, stops = found.k, found.first[: found.k], problem.checks
+    k, first, stops = found.k, found.first[: found.k], np.array(doublings(run.length))
     predicted = _worst(found.sweep.rows(run, f"{found.name}-past", stops), first) + 2 * EPS
     close = predicted < _CLOSE
     if not close.any():
         return np.ones(k), None
     converged = predicted < np.maximum(10 * predicted.min(axis=0), 1e-13)
-    enough = np.logical_or.accumulate(converged if magnified else close) | ~close.any(axis=0)
-    start = np.ascontiguousarray(problem.forward.end[:, :k])
+    doubtful = magnified or problem.forward.excess > np.log(_SURPRISE)
+    start = second_start(run, problem.forward.end[:, :k], problem.forward.excess)
     segments, Q, ratios = run.segments(k, stops.tolist()), start, []
     within = np.arange(k) < np.searchsorted(first, first, "right")[:, None]
 
-    def compare(run: Run, Q: np.ndarray, stop: int, _: Run) -> Record:
+    def compare(run: Run, Q: np.ndarray, stop: int, work: Run) -> Record:
         at = np.array([stop])
-        (V,) = found.vectors(run, at)
+        if stop in problem.unkept:
+            V = found.coefficients(run, at)[0] @ _first_again(work, problem, k, stop).T
+        else:
+            (V,) = found.vectors(run, at)
         C, lean = V @ Q * within, _lean(found.sweep.rows(run, found.name, at), found.first)[0, :k]
         V -= C @ Q.T
         if lean.max() > _MAGNIFIED:  # or the rounding of this very line would be magnified
@@ -204,7 +215,9 @@ def _second_sweep(
             ratios.append(distance / predicted[i])
             spare = 2 * stop * _SPARE_SHARE <= run.length and not converged[i].all()
             agree = ratios[-1].max() <= _SURPRISE and (distance[close[i]] < 3 * _CLOSE).all()
-            if enough[i].all() and agree and not spare:
+            doubtful |= ratios[-1].max() > _SURPRISE**2
+            enough = (converged if doubtful else close)[: i + 1].any(axis=0) | ~close.any(axis=0)
+            if enough.all() and agree and not spare:
                 break
     if np.max(ratios) <= _SURPRISE:
         return np.maximum(3 * np.max(ratios, axis=0), 1), None

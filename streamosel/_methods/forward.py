@@ -22,6 +22,7 @@ class Forward:
     growth: Growth
     seams: Seams
     end: np.ndarray  # Q at the last step
+    excess: float  # the nats by which the start outgrew the later rates
 
     def logs(self, run: Run) -> Iterator[np.ndarray]:
         """log diag R, a segment at a time."""
@@ -38,6 +39,18 @@ def doublings(length: int) -> list[int]:
     return [*(1 << i for i in range(2, (length - 1).bit_length())), length]
 
 
+def second_start(run: Run, end: np.ndarray, excess: float) -> np.ndarray:
+    """A start like the true one, which the cocycle has shaped as it has the sweep's `end`.
+
+    That may lie in the wrong states altogether, so noise is added: too little to outgrow it, as
+    noise does by `excess` in odd units or under strongly non-normal matrices.
+    """
+    start = run.random(4, *end.shape)
+    start *= np.exp(-2 * excess)
+    start += end
+    return orthonormal(start)
+
+
 def assessed(
     run: Run,
     sweep: Sweep,
@@ -51,12 +64,12 @@ def assessed(
 
     def second() -> Sums:
         part = run.part(f"second-{length}")
-        return Sums.of(_second_logs(run, part, sweep, end[:, : sweep.k]), length, transient)
+        return Sums.of(_second_logs(run, part, sweep, second_start(run, end[:, : sweep.k], sums.excess)), length, transient)
 
     growth = assess(sums, sweep.k, run.dim, transient, second if second_sweep else None)
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
-    return Forward(sweep, growth, seams, end)
+    return Forward(sweep, growth, seams, end, sums.excess)
 
 
 def forward(run: Run, sweep: Sweep, start: np.ndarray, second_sweep: bool = True) -> Forward:
@@ -66,10 +79,7 @@ def forward(run: Run, sweep: Sweep, start: np.ndarray, second_sweep: bool = True
 
 
 def _second_logs(run: Run, part: Run, sweep: Sweep, Q: np.ndarray) -> Iterator[np.ndarray]:
-    """log diag R from the start Q. Once that agrees with the first sweep's, it is not computed.
-
-    The first sweep's last Q is the best second start, being already shaped by the cocycle.
-    """
+    """log diag R from the start Q. Once that agrees with the first sweep's, it is not computed."""
     length, k = sweep.segments[-1].stop, sweep.k
     stops = doublings(length)
     second = Sweep("sweep", part.segments(k, [*stops, *(s.start for s in sweep.segments)]), k)

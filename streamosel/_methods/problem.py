@@ -16,9 +16,10 @@ class Problem:
     options: Options
     steps: np.ndarray  # ascending
     forward: Forward
-    checks: np.ndarray  # the steps at which the sweep can be compared with a second one
     same: np.ndarray  # of each column's group of truly equal exponents, the guard included
     groups: np.ndarray  # of each column's group of unresolved exponents
+    start: Callable[[Run], np.ndarray]
+    unkept: frozenset[int] = frozenset()  # doublings at which an earlier result left no Q
 
     @property
     def k(self) -> int:

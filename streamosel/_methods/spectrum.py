@@ -1,5 +1,6 @@
 """The Sacker-Sell spectrum."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,7 +64,8 @@ def sacker_sell_spectrum(
     def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
         forward = sweep_for_rates(run, result, k, previous, transient)
         intervals = steklov(run, forward, window)
-        put_exponents(run, result, forward)
+        # Rates that change are what a spectrum is for.
+        put_exponents(run, result, replace(forward, growth=replace(forward.growth, drifting={})))
         for name, ends in zip(("lower", "upper"), intervals.merged(), strict=True):
             result.put(name, ("mode",), ends[:k] / run.dt, **result.rate_units)
         separated = np.append(intervals.separated, True)[:k]

@@ -67,13 +67,13 @@ def steklov(run: Run, forward: Forward, window: int | None = None) -> Intervals:
 def set_by_window(run: Run, forward: Forward, intervals: Intervals) -> np.ndarray:
     """The modes whose intervals a longer window narrows, by enough to matter beside their gaps."""
     growth, length = forward.growth, forward.sweep.segments[-1].stop
-    longer = steklov(run, forward, min(4 * intervals.window, length - growth.transient))
+    longer = [steklov(run, forward, min(n * intervals.window, length)) for n in (2, 4)]
     n, rates = growth.alive, growth.rates
-    width, later = (i.upper[:n] - i.lower[:n] for i in (intervals, longer))
+    width, twice, fourfold = (i.upper[:n] - i.lower[:n] for i in (intervals, *longer))
     gaps = [abs(np.delete(rates, j) - rates[j]).min(initial=np.inf) for j in range(n)]
-    # Fluctuations that never add up to a nat are no more than changes of angle.
-    matters = width > np.minimum(np.divide(gaps, 4), 1 / intervals.window) + 1e-9
-    return np.flatnonzero(matters & (later < 0.8 * width))
+    # Fluctuations of a few nats may be no more than changes of angle.
+    matters = width > np.minimum(np.divide(gaps, 2), 4 / intervals.window) + 1e-9
+    return np.flatnonzero(matters & (twice < 0.9 * width) & (fourfold < 0.8 * width))
 
 
 def check_shift(

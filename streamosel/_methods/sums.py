@@ -59,6 +59,13 @@ class Sums:
     def totals(self) -> np.ndarray:
         return np.outer(self.steps, self.trend) + self.wander
 
+    @property
+    def excess(self) -> float:
+        """The most that a column's early growth exceeds its later rate, beyond chance."""
+        half = self.end // 2
+        chance = 2 * np.outer(np.sqrt(self.steps[: half + 1]), self.scatter(half))
+        return float((self.wander[: half + 1] - chance).max())
+
     def combined(self, weights: np.ndarray) -> "Sums":
         """The sums of the combinations of leading columns that the columns of `weights` give."""
         n = len(weights)

@@ -1,6 +1,7 @@
 """`oseledets_vectors`: checks the request, runs a method, and assembles the result."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -142,8 +143,8 @@ class _Program:
         options, steps, length = self.options, self.steps, run.length
         if self.adjoint:
             run, steps, previous = run.adjoint(), length - steps[::-1], {}
-        forward, checks = self._forward(run, result, steps, previous)
-        growth = forward.growth
+        problem = self._forward(run, result, steps, previous)
+        forward, growth = problem.forward, problem.forward.growth
         self._describe(run, result, forward)
 
         rows = max(share.stop - share.start for _, share in forward.sweep.split(steps))
@@ -162,9 +163,7 @@ class _Program:
                 run, shelf, chunks[:: -1 if self.adjoint else 1], steps_of, writer.write
             )
             return
-        answers = Answers.prepare(
-            run, Problem(options, steps, forward, checks, growth.same, growth.first)
-        )
+        answers = Answers.prepare(run, problem)
 
         def deliver(run: Run, chunk: range) -> None:
             writer.write(run, chunk, answers.at(run, steps_of(chunk)))
@@ -173,7 +172,7 @@ class _Program:
 
     def _forward(
         self, run: Run, result: Result, steps: np.ndarray, previous: dict[str, Array]
-    ) -> tuple[Forward, np.ndarray]:
+    ) -> Problem:
         options = self.options
         k, width = options.k, guarded(options.k, run.dim)
         earlier = None
@@ -183,28 +182,18 @@ class _Program:
         everywhere = options.method.startswith("dichotomy")
         sweep = Sweep.serving("forward", segments, k, None if everywhere else steps)
         new, checks = earlier.length if earlier else 0, np.array(doublings(run.length))
-        # An earlier result has Q only where it has vectors.
-        known = np.append(steps[steps < new], new)
-        checks = np.unique(
-            np.where(checks < new, known[known.searchsorted(checks.clip(max=new))], checks)
-        )
         if not everywhere and is_cheaper_to_store(run.stream, k):
             sweep = replace(sweep, stored=frozenset(step for step in sweep.kept if step >= new))
-        sweep = replace(sweep, kept=sweep.kept | Sweep.serving("", segments, k, checks).kept)
+        sweep = replace(sweep, kept=sweep.kept | Sweep.serving("", segments, k, checks[checks >= new]).kept)
         over = options.start_length
         if options.window:  # then this sweep serves only the exponents
             sweep, over = Sweep("forward", segments, k), None
         elif options.method != "ginelli" and run.length <= SHORT and run.has_adjoint:
             over = over or run.length
-        forward = sweep_whole(
-            run,
-            result,
-            sweep,
-            earlier,
-            lambda: start_block(run, k, width, over, options.random_start),
-            self.transient,
-        )
-        return forward, checks
+        start = partial(start_block, k=k, width=width, over=over, random=options.random_start)
+        forward = sweep_whole(run, result, sweep, earlier, lambda: start(run), self.transient)
+        growth, unkept = forward.growth, np.setdiff1d(checks[checks < new], steps).tolist()
+        return Problem(options, steps, forward, growth.same, growth.first, start, frozenset(unkept))
 
     def _describe(self, run: Run, result: Result, forward: Forward) -> None:
         growth, options = forward.growth, self.options

@@ -91,13 +91,14 @@ class Windows:
         checks = np.array(doublings(run.length))
         served = None if everywhere else np.union1d(steps, checks)
         sweep = Sweep.serving("forward", run.segments(width, [step]), k, served)
-        swept = forward(run, sweep, start_block(run, k, width, over, options.random_start), False)
+        start = partial(start_block, k=k, width=width, over=over, random=options.random_start)
+        swept = forward(run, sweep, start(run), False)
         # Modes that only die elsewhere are told apart.
         dead = np.arange(width) >= self.whole.alive
         same, groups = (
             np.where(dead, np.arange(width), g) for g in (self.whole.same, self.whole.first)
         )
-        return Answers.prepare(run, Problem(options, steps, swept, checks, same, groups)).at(
+        return Answers.prepare(run, Problem(options, steps, swept, same, groups, start)).at(
             run, steps
         )
 
