@@ -2,7 +2,8 @@
 
 Each run is a slice of a much longer orbit, on which a textbook Ginelli loop gives the truth. A true
 vector counts where two such loops from different starts agree to 1e-9. Errors below 1e-13 count as
-1e-13. "Plain" is that loop on the run's own matrices.
+1e-13. "Plain" is that loop on the run's own matrices. Where exponents repeat, our error is the
+distance of the true vector from our space.
 """
 
 import argparse
@@ -75,7 +76,13 @@ def vector_row(system, A, true, sure, runs, **options):
         own, at = A[i * T : (i + 1) * T], slice(100 * i, 100 * i + 101)
         result = so.oseledets_vectors(own, k, steps=slice(0, None, every), seed=seed, **options)
         stated = np.maximum(result.vector_error.values, FLOOR)
-        ours, theirs = (sines(V, true[at]) for V in (result.vectors.values, plain(own, k, every, seed + 2)[0]))
+        ours, theirs = (
+            sines(V, true[at]) for V in (result.vectors.values, plain(own, k, every, seed + 2)[0])
+        )
+        for group in (result.subspace.values == j for j in np.unique(result.subspace)):
+            if (group := group & (result.multiplicity.values > 1)).any():
+                space = np.linalg.qr(result.vectors.values[:, group].mT).Q
+                ours[:, group] = sines(true[at, group] @ space @ space.mT, true[at, group])
         rows.append(np.stack([ours, stated, theirs])[:, sure[at]])
     ours, stated, theirs = np.hstack(rows)
     shares = np.mean([ours > 10 * stated, stated > 1000 * theirs, ours > 1000 * theirs], axis=1)
@@ -88,7 +95,9 @@ def exponent_row(system, A, true):
         whole = so.lyapunov_exponents(A[i * T : (i + 1) * T], k, seed=i)
         tol = max(1.5 * whole.exponent_error.max().item(), 1e-9)
         stopped = so.lyapunov_exponents(A[i * T : (i + 4) * T], k, tol=tol, seed=i)
-        covered.append([abs(r.exponents - true) <= 2 * r.exponent_error + FLOOR for r in (whole, stopped)])
+        covered.append(
+            [abs(r.exponents - true) <= 2 * r.exponent_error + FLOOR for r in (whole, stopped)]
+        )
         warned.append("warnings" in whole.attrs)
     return [f"{share:.0%}" for share in (*np.mean(covered, axis=(0, 2)), np.mean(warned))]
 

@@ -104,7 +104,9 @@ SYSTEMS = {
     "Logistic lattice, all 16 modes": System(logistic_lattice, 16, 1000),
     "Random network, 8 of 50": System(random_network, 8, 1000),
     "Steady open flow, 3 of 20": System(open_flow, 3, 2000, 4.0 ** np.arange(20)),
-    "Gusty open flow, 3 of 30": System(lambda T: open_flow(T, 30, 0.5), 3, 2000, 4.0 ** np.arange(30)),
+    "Gusty open flow, 3 of 30": System(
+        lambda T: open_flow(T, 30, 0.5), 3, 2000, 4.0 ** np.arange(30)
+    ),
     "Cylinder transfer operator, 4 of 72": System(model("cylinder", boxes="12x6"), 4, 400),
     "Lorenz-63, y times 1e-8": System(model("lorenz63"), 1, 600, np.array([1, 1e-8, 1])),
     "Lorenz-63, units 1e8, 1, 1e-8": System(model("lorenz63"), 3, 600, np.array([1e8, 1, 1e-8])),

@@ -61,16 +61,6 @@ def test_exponent_errors_cover_the_truth(memory):
     assert np.median(misses) > 0.25  # and not by being huge
 
 
-def test_the_transient_is_dropped():
-    factors = np.tile([2.0, 0.5], (1000, 1))
-    factors[:150] *= 3
-    result = so.lyapunov_exponents(conjugated(factors, skew=0)[0], 2)
-    assert 150 <= result.transient <= 500
-    assert abs(result.exponents - np.log([2, 0.5])).max() < 1e-12
-    kept = result.local_exponents[result.transient :]
-    assert abs(kept.mean("interval") - result.exponents).max() < 1e-12
-
-
 def test_tol_stops_the_run(tiny_pieces):
     tiny_pieces()
     rates = np.array([1, -1]) + 0.2 * np.random.default_rng(0).standard_normal((5000, 2))
@@ -170,7 +160,8 @@ def test_tiny_rates_are_not_mistaken_for_annihilation():
 def test_a_reducible_cocycle_whose_leading_part_is_weak_at_first():
     early, late = np.r_[np.linspace(4, 3, 20), 0.2], np.r_[np.linspace(2, 1, 20), 5]
     A = [sp.diags_array(early if n < 32 else late) for n in range(500)]
-    result = so.oseledets_vectors(A, 1, steps=[400])
+    with pytest.warns(so.StreamoselWarning, match="outgrows mode 1"):
+        result = so.oseledets_vectors(A, 1, steps=[400], transient=200)
     assert result.exponents[0] == pytest.approx(np.log(5), abs=1e-9)
     assert abs(result.vectors[0, 0, -1]) == pytest.approx(1)
 

@@ -271,7 +271,8 @@ def test_finite_time_exponents_are_moving_means(window, every):
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_finite_time_exponents_follow_a_change_of_rate(adjoint):
     matrices, _ = conjugated([[2.0, 0.5]] * 100 + [[3.0, 0.5]] * 100, skew=0)
-    result = so.oseledets_vectors(matrices, 1, steps=[100], adjoint=adjoint)
+    with pytest.warns(so.StreamoselWarning, match="data drifts.*step (99|100)"):
+        result = so.oseledets_vectors(matrices, 1, steps=[100], adjoint=adjoint)
     found = so.finite_time_exponents(result, 20).finite_time_exponents.sel(time=[80, 90, 100])
     np.testing.assert_allclose(np.exp(found[:, 0]), [2, 6**0.5, 3])
 

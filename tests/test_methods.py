@@ -118,16 +118,22 @@ def test_singular_matrices(method):
 @every_method
 @short_data
 @pytest.mark.parametrize("noise", [0, 0.3])
-def test_repeated_exponents_share_a_well_conditioned_space(method, noise):
+def test_equal_exponents_share_a_space(method, noise):
     rates = np.log([8, 2, 2, 0.5]) + noise * np.random.default_rng(1).standard_normal((400, 4))
     A, S = conjugated(np.exp(rates))
     result = so.oseledets_vectors(A, 4, method, steps=slice(100, 300, 20))
     V, S = result.vectors.values, S[100:300:20]
     assert result.subspace.values.tolist() == [1, 2, 2, 3]
     assert outside(V[:, 1:3], S[:, :, 1:3]).max() < 1e-9
-    assert np.linalg.cond(V[:, 1:3]).max() < 11
     assert sines(V[:, [0, 3]], columns(S)[:, [0, 3]]).max() < 1e-9
-    assert result.vector_error.max() < 1e-8
+    assert result.subspace_error.max() < 1e-8
+    if noise:  # their separation wanders, so the data cannot show that they repeat
+        assert result.multiplicity.values.tolist() == [1, 1, 1, 1]
+        assert (sines(V, columns(S)) <= 10 * result.vector_error + 1e-13).all()
+    else:
+        assert result.multiplicity.values.tolist() == [1, 2, 2, 1]
+        assert np.linalg.cond(V[:, 1:3]).max() < 11
+        assert result.vector_error.max() < 1e-8
 
 
 @pytest.mark.parametrize("method", [*METHODS, "svd-basic"])

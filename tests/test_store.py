@@ -317,6 +317,7 @@ def test_the_frozen_stores_of_format_1_open_whole(tmp_path):
     assert abs(abs(result.vectors[3]) - true).max() < 1e-7
     # It still counts as the answer to its question, and can still be extended.
     question = {"k": 2, "steps": slice(0, None, 10), "out": tmp_path / "vectors.zarr"}
-    xr.testing.assert_identical(so.oseledets_vectors(c, **question), result)
+    with pytest.warns(so.StreamoselWarning, match="estimates can be far too small"):
+        xr.testing.assert_identical(so.oseledets_vectors(c, **question), result)
     longer = so.oseledets_vectors(so.append_cocycle(tmp_path / "cocycle.zarr", A), **question)
     assert longer.extended_from == 60

@@ -129,10 +129,10 @@ class Sweep:
             yield segment, slice(start, stop)
             start = stop
 
-    def rows(self, run: Run, name: str, steps: np.ndarray, part: int = 0) -> np.ndarray:
+    def rows(self, run: Run, name: str, steps: np.ndarray) -> np.ndarray:
         """Rows for `steps` from records that have one for each step of a segment, ends included."""
         parts = [
-            _at(run.load(name, s.start)[part], steps[at] - s.start) for s, at in self.split(steps)
+            _at(run.load(name, s.start)[0], steps[at] - s.start) for s, at in self.split(steps)
         ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 

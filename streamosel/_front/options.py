@@ -66,6 +66,9 @@ def output_option(help: str, required: bool = True) -> Callable[..., Any]:
 
 
 modes_option = click.option("-k", type=int, required=True, help="The number of leading modes.")
+transient_option = click.option(
+    "--transient", type=int, metavar="N", help="Leave N steps out of the exponents."
+)
 
 
 def parse_steps(text: str | None) -> slice | list[int] | None:

@@ -93,6 +93,9 @@ def exponent_lines(result: "xr.Dataset") -> list[str]:
     count, dropped = result.sizes["interval"], result.attrs["transient"]
     steps = _counted(count, "step", "steps")
     lines.append(f"Exponents are {unit}, from {steps} less a transient of {dropped}.")
+    if "multiplicity" in result and (result.multiplicity > 1).any():
+        repeated = ", ".join(map(str, result["mode"].values[result.multiplicity.values > 1]))
+        lines.append(f"Modes {repeated} have repeated exponents: their errors are their spaces'.")
     if count == 1:
         lines.append("For one matrix they are logarithms of singular values, not of eigenvalues.")
     return lines

@@ -7,6 +7,7 @@ alone. That is cheap, but must assume how far off the start and the end are. Bot
 - The true end looks like our coefficients in the middle of the orbit.
 - The true start looks like our last Q. A second sweep starts from that, until it is as close to the
   first as was predicted. If it never is, it runs to the end, and its distance is the estimate.
+  It is spared where the run shows a nearly normal cocycle in ordinary units.
 """
 
 from dataclasses import dataclass
@@ -47,6 +48,10 @@ class _Typical(NamedTuple):
     magnification: np.ndarray  # of a rounding error
     height: np.ndarray  # how far a vector stands out of the span of the faster ones
 
+    @property
+    def obliqueness(self) -> float:
+        return np.tril(self.multiples, -1).max()
+
 
 @dataclass(frozen=True)
 class Errors:
@@ -58,10 +63,10 @@ class Errors:
     @classmethod
     def of(cls, run: Run, problem: Problem, plain: Ginelli, grouped: Ginelli) -> "Errors":
         forward, groups = problem.forward, problem.groups[: len(plain.first)]
-        magnified = _predict(run, forward, plain, groups)
+        typical = _predict(run, forward, plain, groups)
         if grouped is not plain:
             _predict(run, forward, grouped, groups)
-        return cls(plain, grouped, *_second_sweep(run, problem, plain, magnified))
+        return cls(plain, grouped, *_second_sweep(run, problem, plain, typical))
 
     def at(self, run: Run, steps: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Estimated sines for the vectors V, which are `plain`'s, and for their groups' spaces."""
@@ -124,7 +129,11 @@ def _lean(C: np.ndarray, first: np.ndarray) -> np.ndarray:
 def _typical(run: Run, found: Ginelli) -> _Typical:
     length = found.sweep.segments[-1].stop
     steps = np.unique(np.linspace(0.2 * length, 0.8 * length, _SAMPLES).astype(int))
-    C, growth = (found.sweep.rows(run, found.name, steps, part) for part in (0, 1))
+    samples = [
+        [part[steps[at] - segment.start] for part in run.load(found.name, segment.start)]
+        for segment, at in found.sweep.split(steps)
+    ]
+    C, growth = map(np.concatenate, zip(*samples, strict=True))
     diagonal = np.maximum(C.diagonal(0, 1, 2), 1e-50)
     sines = np.stack([((c[:, None] - (c @ c.T)[:, :, None] * c) ** 2).sum(axis=2) for c in C])
     growth = np.maximum(growth[:, 0], 1e-50)
@@ -137,8 +146,8 @@ def _typical(run: Run, found: Ginelli) -> _Typical:
     )
 
 
-def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> bool:
-    """Record the errors from the past and the future. Returns whether rounding needs measuring."""
+def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> _Typical:
+    """Record the errors from the past and from the future."""
     name, first, segments = found.name, found.first, found.sweep.segments
     typical = _Typical(*run.remember(f"{name}-typical", lambda _: _typical(run, found)))
     unresolved = groups[:, None] == groups
@@ -167,13 +176,13 @@ def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> 
         # Where vectors always lie close together, so do the start and the true one.
         room = np.where(unresolved, 1.0, 2 * np.maximum(own, typical.height))
         # Nor has the true start a heavy tail where they are always nearly orthogonal.
-        oblique = np.clip(10 * np.tril(typical.multiples, -1).max(), 0.3, 1)
+        oblique = np.clip(10 * typical.obliqueness, 0.3, 1)
         return ((_MARGIN * oblique * np.minimum(own[:, None], room)) ** 2,)
 
     end = (_MARGIN * np.maximum(typical.multiples, np.where(unresolved, 1.0, 0.05))) ** 2
     run.here().chain(f"{name}-from-future", from_future, lambda _: (end,), segments[::-1])
     run.here().chain(f"{name}-from-past", from_past, start, segments)
-    return bool((relief[: found.k] < 0.1).any())
+    return typical
 
 
 def _first_again(run: Run, problem: Problem, k: int, stop: int) -> np.ndarray:
@@ -182,15 +191,17 @@ def _first_again(run: Run, problem: Problem, k: int, stop: int) -> np.ndarray:
 
 
 def _second_sweep(
-    run: Run, problem: Problem, found: Ginelli, magnified: bool
+    run: Run, problem: Problem, found: Ginelli, typical: _Typical
 ) -> tuple[np.ndarray, Ginelli | None]:
     k, first, stops = found.k, found.first[: found.k], np.array(doublings(run.length))
     predicted = _worst(found.sweep.rows(run, f"{found.name}-past", stops), first) + 2 * EPS
     close = predicted < _CLOSE
-    if not close.any():
+    magnified = typical.magnification[:k].max() > 10 * _MAGNIFIED
+    doubtful = magnified or problem.forward.excess > np.log(_SURPRISE)
+    # A start cannot be far off among vectors that are always nearly orthogonal.
+    if not close.any() or (typical.obliqueness < _CLOSE and not doubtful):
         return np.ones(k), None
     converged = predicted < np.maximum(10 * predicted.min(axis=0), 1e-13)
-    doubtful = magnified or problem.forward.excess > np.log(_SURPRISE)
     start = second_start(run, problem.forward.end[:, :k], problem.forward.excess)
     segments, Q, ratios = run.segments(k, stops.tolist()), start, []
     within = np.arange(k) < np.searchsorted(first, first, "right")[:, None]

@@ -56,7 +56,9 @@ def vector_needs(cocycle: Cocycle, options: Options, count: int, in_memory: bool
     # A segment's vectors, and its bases as they are replayed; other methods hold their own besides.
     task = max(needs.task, 3 * block + 2 * segment + 3 * factors)
     disk = (
-        needs.disk + 24 * T * m * m + block * min(count, T * block // max(segment - block, 1) + 1)
+        needs.disk
+        + 32 * T * m * (m + 3)
+        + block * min(count, T * block // max(segment - block, 1) + 1)
     )
     if is_cheaper_to_store(stream_of(cocycle), k):
         disk += min(count * segment, 8 * d * k * T)
@@ -71,7 +73,7 @@ def vector_needs(cocycle: Cocycle, options: Options, count: int, in_memory: bool
     return replace(
         needs,
         task=task,
-        caller=needs.caller + 24 * count + (vectors + 24 * count * k if in_memory else 0),
+        caller=needs.caller + 24 * count + (vectors + 32 * count * k if in_memory else 0),
         disk=disk + vectors * (2 if options.window else 1),
         advice=", or give out= so that the vectors go to disk" if in_memory else "",
     )

@@ -64,7 +64,11 @@ def assessed(
 
     def second() -> Sums:
         part = run.part(f"second-{length}")
-        return Sums.of(_second_logs(run, part, sweep, second_start(run, end[:, : sweep.k], sums.excess)), length, transient)
+        return Sums.of(
+            _second_logs(run, part, sweep, second_start(run, end[:, : sweep.k], sums.excess)),
+            length,
+            transient,
+        )
 
     growth = assess(sums, sweep.k, run.dim, transient, second if second_sweep else None)
     if growth.alive < growth.k:

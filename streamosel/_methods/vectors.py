@@ -184,7 +184,9 @@ class _Program:
         new, checks = earlier.length if earlier else 0, np.array(doublings(run.length))
         if not everywhere and is_cheaper_to_store(run.stream, k):
             sweep = replace(sweep, stored=frozenset(step for step in sweep.kept if step >= new))
-        sweep = replace(sweep, kept=sweep.kept | Sweep.serving("", segments, k, checks[checks >= new]).kept)
+        sweep = replace(
+            sweep, kept=sweep.kept | Sweep.serving("", segments, k, checks[checks >= new]).kept
+        )
         over = options.start_length
         if options.window:  # then this sweep serves only the exponents
             sweep, over = Sweep("forward", segments, k), None

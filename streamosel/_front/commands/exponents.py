@@ -1,16 +1,25 @@
 import click
 
-from streamosel._front.options import Shared, modes_option, output_option, shared_options
+from streamosel._front.options import (
+    Shared,
+    modes_option,
+    output_option,
+    shared_options,
+    transient_option,
+)
 from streamosel._front.report import exponent_lines, report_result
 
 
 @click.command("exponents")
 @click.argument("cocycle")
 @modes_option
+@transient_option
 @click.option("--tol", type=float, help="Stop once every exponent's error is below this.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
-def command(cocycle: str, k: int, tol: float | None, out: str | None, shared: Shared) -> None:
+def command(
+    cocycle: str, k: int, transient: int | None, tol: float | None, out: str | None, shared: Shared
+) -> None:
     """Print the leading Lyapunov exponents, with their errors."""
     from streamosel._front.unnamed import solve_and_report
     from streamosel._methods.exponents import lyapunov_exponents
@@ -21,6 +30,6 @@ def command(cocycle: str, k: int, tol: float | None, out: str | None, shared: Sh
             lambda result: report_result(result, exponent_lines(result), out, shared),
             cocycle,
             out,
-            {"k": k, "tol": tol, "seed": shared.seed},
+            {"k": k, "transient": transient, "tol": tol, "seed": shared.seed},
             keywords,
         )

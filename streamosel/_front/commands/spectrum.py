@@ -1,16 +1,25 @@
 import click
 
-from streamosel._front.options import Shared, modes_option, output_option, shared_options
+from streamosel._front.options import (
+    Shared,
+    modes_option,
+    output_option,
+    shared_options,
+    transient_option,
+)
 from streamosel._front.report import report_result, spectrum_lines
 
 
 @click.command("spectrum")
 @click.argument("cocycle")
 @modes_option
+@transient_option
 @click.option("--window", type=int, help="Steps in each moving mean; by default the root of T.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
-def command(cocycle: str, k: int, window: int | None, out: str | None, shared: Shared) -> None:
+def command(
+    cocycle: str, k: int, transient: int | None, window: int | None, out: str | None, shared: Shared
+) -> None:
     """Print the Sacker-Sell interval of each leading mode."""
     from streamosel._front.unnamed import solve_and_report
     from streamosel._methods.spectrum import sacker_sell_spectrum
@@ -21,6 +30,6 @@ def command(cocycle: str, k: int, window: int | None, out: str | None, shared: S
             lambda result: report_result(result, spectrum_lines(result), out, shared),
             cocycle,
             out,
-            {"k": k, "window": window, "seed": shared.seed},
+            {"k": k, "transient": transient, "window": window, "seed": shared.seed},
             keywords,
         )

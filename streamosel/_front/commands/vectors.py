@@ -9,6 +9,7 @@ from streamosel._front.options import (
     output_option,
     parse_steps,
     shared_options,
+    transient_option,
 )
 from streamosel._front.report import exponent_lines, report_result
 
@@ -16,6 +17,7 @@ from streamosel._front.report import exponent_lines, report_result
 @click.command("vectors")
 @click.argument("cocycle")
 @modes_option
+@transient_option
 @output_option("The result store to write.")
 @click.option(
     "--method",

@@ -119,6 +119,7 @@ def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stag
     options = checked(table, *keys_of(public(SOLVERS[name])))
     out = folders.store(options.pop("out", f"{name}.zarr"))
     whole_number("k", options["k"], most=extent.dim)
+    whole_number("transient", options.get("transient", 0), 0, extent.length and extent.length - 1)
     if name == "vectors":
         _check_vectors(options, extent)
     elif "window" in options:
@@ -136,7 +137,11 @@ def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
         options["shifts"] = {int(m) if str(m).isdecimal() else m: s for m, s in shifts.items()}
     function = public("oseledets_vectors")
     defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
-    names = [name for name in keys_of(function)[0] if name not in ("out", "steps", "adjoint")]
+    names = [
+        name
+        for name in keys_of(function)[0]
+        if name not in ("out", "steps", "adjoint", "transient")
+    ]
     check_options(**{name: options.get(name, defaults[name]) for name in names})
 
 
