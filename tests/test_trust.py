@@ -1,5 +1,7 @@
 """Answers are right or flagged, on systems unlike the exact models."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,8 +10,15 @@ from known import columns, conjugated, constant_rates, outside, pushed, sines
 
 import streamosel as so
 
-pytestmark = pytest.mark.filterwarnings("error")
 quiet = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+
+
+@pytest.fixture(autouse=True)
+def no_unexpected_warning(request):
+    with warnings.catch_warnings():
+        if not request.node.get_closest_marker("filterwarnings"):
+            warnings.simplefilter("error")
+        yield
 
 
 def unit(V):

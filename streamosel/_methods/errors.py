@@ -32,10 +32,11 @@ from streamosel._methods.singular import carry
 _MARGIN = 15.0
 _ROUNDING = 5 * EPS
 _CLOSE = 0.1  # an error from which two sweeps converge as predicted
-_SURPRISE = 30.0  # times the prediction; beyond that it is given up, and not just scaled
+_SURPRISE = 100.0  # times the prediction; beyond that it is given up, and not just scaled
 # Rounding that seems to be magnified more than this may only be in odd units, so it is measured.
-_MAGNIFIED = 100.0
+_MAGNIFIED = 1000.0
 _SPARE_SHARE = 32  # a second sweep over so small a part of the orbit costs next to nothing
+_BURST_NATS = 3.0
 _SAMPLES, _OFTEN = 31, 0.8
 
 
@@ -152,9 +153,9 @@ def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> 
     typical = _Typical(*run.remember(f"{name}-typical", lambda _: _typical(run, found)))
     unresolved = groups[:, None] == groups
     widest = np.where(unresolved, 1.0, typical.widest)
-    relief = np.minimum(_MAGNIFIED / typical.magnification, 1)
+    relief = np.where(typical.magnification > _MAGNIFIED, 3 / typical.magnification, 1)
     forward_noise = _ROUNDING * relief
-    backward_noise = _ROUNDING * np.minimum(_MAGNIFIED * typical.growth, 1)
+    backward_noise = _ROUNDING * np.minimum(30 * typical.growth, 1)
 
     def from_future(run: Run, segment: range, state: Record) -> Record:
         C, growth = run.load(name, segment.start)
@@ -177,7 +178,10 @@ def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> 
         room = np.where(unresolved, 1.0, 2 * np.maximum(own, typical.height))
         # Nor has the true start a heavy tail where they are always nearly orthogonal.
         oblique = np.clip(10 * typical.obliqueness, 0.3, 1)
-        return ((_MARGIN * oblique * np.minimum(own[:, None], room)) ** 2,)
+        random = np.minimum(own[:, None], room)
+        # The true start has none of the head start that ours had.
+        ahead = np.exp(forward.head_starts[_after(first) - 1].clip(max=200))
+        return ((_MARGIN * oblique * np.maximum(random, np.outer(ahead, typical.height))) ** 2,)
 
     end = (_MARGIN * np.maximum(typical.multiples, np.where(unresolved, 1.0, 0.05))) ** 2
     run.here().chain(f"{name}-from-future", from_future, lambda _: (end,), segments[::-1])
@@ -196,8 +200,8 @@ def _second_sweep(
     k, first, stops = found.k, found.first[: found.k], np.array(doublings(run.length))
     predicted = _worst(found.sweep.rows(run, f"{found.name}-past", stops), first) + 2 * EPS
     close = predicted < _CLOSE
-    magnified = typical.magnification[:k].max() > 10 * _MAGNIFIED
-    doubtful = magnified or problem.forward.excess > np.log(_SURPRISE)
+    magnified = typical.magnification[:k].max() > _MAGNIFIED
+    doubtful = magnified or problem.forward.excess > _BURST_NATS
     # A start cannot be far off among vectors that are always nearly orthogonal.
     if not close.any() or (typical.obliqueness < _CLOSE and not doubtful):
         return np.ones(k), None
@@ -214,7 +218,7 @@ def _second_sweep(
             (V,) = found.vectors(run, at)
         C, lean = V @ Q * within, _lean(found.sweep.rows(run, found.name, at), found.first)[0, :k]
         V -= C @ Q.T
-        if lean.max() > _MAGNIFIED:  # or the rounding of this very line would be magnified
+        if lean.max() > 100:  # or the rounding of this very line would be magnified
             V -= (V @ Q * within) @ Q.T
         return C, _worst(lean * np.sqrt(np.einsum("ji,ji->j", V, V)), first)
 
@@ -223,15 +227,16 @@ def _second_sweep(
         (Q,) = run.chain(f"second-to-{stop}", carry, given(Q), ahead, "Checking")
         if close[i].any() or stop == run.length:
             C, distance = run.remember(f"second-at-{stop}", partial(compare, run, Q, stop))
-            ratios.append(distance / predicted[i])
+            # Rounding errors have no heavy tails, and need no margin.
+            ratios.append(np.where(distance > 1e-12, _MARGIN / 2, 1) * distance / predicted[i])
             spare = 2 * stop * _SPARE_SHARE <= run.length and not converged[i].all()
             agree = ratios[-1].max() <= _SURPRISE and (distance[close[i]] < 3 * _CLOSE).all()
-            doubtful |= ratios[-1].max() > _SURPRISE**2
+            doubtful |= ratios[-1].max() > 10 * _SURPRISE
             enough = (converged if doubtful else close)[: i + 1].any(axis=0) | ~close.any(axis=0)
             if enough.all() and agree and not spare:
                 break
     if np.max(ratios) <= _SURPRISE:
-        return np.maximum(3 * np.max(ratios, axis=0), 1), None
+        return np.maximum(np.max(ratios, axis=0), 1), None
 
     segments = [segment for segment in segments if segment.stop <= stop]
     sweep = Sweep.serving("second", segments, k, problem.steps[problem.steps <= stop])
@@ -239,4 +244,4 @@ def _second_sweep(
     # It ends on our vectors as nearly as it can, mixed within groups so that C is triangular.
     C = np.tril(np.linalg.pinv(C * (first[:, None] == first), 0) @ C)
     C /= np.linalg.norm(C, axis=1, keepdims=True).clip(1e-300)
-    return np.clip(3 * ratios[-1], 1, 3 * _SURPRISE), ginelli(run, "second-C", sweep, first, C)
+    return np.clip(ratios[-1], 1, _SURPRISE), ginelli(run, "second-C", sweep, first, C)

@@ -12,6 +12,7 @@ from streamosel._engine.sweeps import Sweep
 from streamosel._engine.walks import qr_across
 from streamosel._errors import InputError
 from streamosel._kernels.qr import orthonormal
+from streamosel._methods.groups import separations
 from streamosel._methods.growth import Growth, assess
 from streamosel._methods.sums import Sums
 
@@ -23,6 +24,7 @@ class Forward:
     seams: Seams
     end: np.ndarray  # Q at the last step
     excess: float  # the nats by which the start outgrew the later rates
+    head_starts: np.ndarray  # and those by which each column left the next behind too soon
 
     def logs(self, run: Run) -> Iterator[np.ndarray]:
         """log diag R, a segment at a time."""
@@ -65,7 +67,7 @@ def assessed(
     def second() -> Sums:
         part = run.part(f"second-{length}")
         return Sums.of(
-            _second_logs(run, part, sweep, second_start(run, end[:, : sweep.k], sums.excess)),
+            _second_logs(run, part, sweep, second_start(run, end[:, : sweep.k], sums.excess.max())),
             length,
             transient,
         )
@@ -73,7 +75,8 @@ def assessed(
     growth = assess(sums, sweep.k, run.dim, transient, second if second_sweep else None)
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
-    return Forward(sweep, growth, seams, end, sums.excess)
+    head_starts = np.append(separations(sums, len(sums.trend)).excess, 0)
+    return Forward(sweep, growth, seams, end, sums.excess.max(), head_starts)
 
 
 def forward(run: Run, sweep: Sweep, start: np.ndarray, second_sweep: bool = True) -> Forward:

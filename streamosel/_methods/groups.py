@@ -72,7 +72,7 @@ def _is_level(series: np.ndarray) -> np.ndarray:
     between = parts.mean(axis=(1, 2)).var(axis=0, ddof=1)
     expected = parts.mean(axis=2).var(axis=1, ddof=1).mean(axis=0) / 8
     within = parts.var(axis=(1, 2)).mean(axis=0)
-    return (between <= 4 * expected) & (between <= 0.25 * within.clip(max=0.2))
+    return (between <= 4 * expected + 1e-3 * within) & (between <= 0.25 * within.clip(max=0.2))
 
 
 def overtaking(sums: Sums, count: int) -> Overtaking | None:

@@ -60,11 +60,15 @@ class Sums:
         return np.outer(self.steps, self.trend) + self.wander
 
     @property
-    def excess(self) -> float:
-        """The most that a column's early growth exceeds its later rate, beyond chance."""
-        half = self.end // 2
-        chance = 2 * np.outer(np.sqrt(self.steps[: half + 1]), self.scatter(half))
-        return float((self.wander[: half + 1] - chance).max())
+    def excess(self) -> np.ndarray:
+        """The most that each column's early growth exceeds its later rate, beyond chance."""
+        half, found = self.end // 2, [np.zeros(len(self.trend))]
+        chance = 2 * self.scatter(half)
+        for i in range(min(3, half.bit_length() - 1), half.bit_length()) if half else ():
+            # Medians, since brief swings are changes of angle.
+            lasting = np.median(self.wander[1 << i : 2 << i], axis=0)
+            found.append(lasting - chance * np.sqrt(self.steps[1 << i]))
+        return np.max(found, axis=0)
 
     def combined(self, weights: np.ndarray) -> "Sums":
         """The sums of the combinations of leading columns that the columns of `weights` give."""
