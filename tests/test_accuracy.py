@@ -160,8 +160,7 @@ def test_tiny_rates_are_not_mistaken_for_annihilation():
 def test_a_reducible_cocycle_whose_leading_part_is_weak_at_first():
     early, late = np.r_[np.linspace(4, 3, 20), 0.2], np.r_[np.linspace(2, 1, 20), 5]
     A = [sp.diags_array(early if n < 32 else late) for n in range(500)]
-    with pytest.warns(so.StreamoselWarning, match="outgrows mode 1"):
-        result = so.oseledets_vectors(A, 1, steps=[400], transient=200)
+    result = so.oseledets_vectors(A, 1, steps=[400], transient=200)
     assert result.exponents[0] == pytest.approx(np.log(5), abs=1e-9)
     assert abs(result.vectors[0, 0, -1]) == pytest.approx(1)
 

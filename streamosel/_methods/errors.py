@@ -231,11 +231,12 @@ def _second_sweep(
             ratios.append(np.where(distance > 1e-12, _MARGIN / 2, 1) * distance / predicted[i])
             spare = 2 * stop * _SPARE_SHARE <= run.length and not converged[i].all()
             agree = ratios[-1].max() <= _SURPRISE and (distance[close[i]] < 3 * _CLOSE).all()
+            agree &= not magnified or (distance[converged[i] & close[i]] < 3e-14).all()
             doubtful |= ratios[-1].max() > 10 * _SURPRISE
             enough = (converged if doubtful else close)[: i + 1].any(axis=0) | ~close.any(axis=0)
             if enough.all() and agree and not spare:
                 break
-    if np.max(ratios) <= _SURPRISE:
+    if np.max(ratios) <= _SURPRISE and agree:
         return np.maximum(np.max(ratios, axis=0), 1), None
 
     segments = [segment for segment in segments if segment.stop <= stop]
