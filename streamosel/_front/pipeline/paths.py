@@ -2,11 +2,12 @@
 
 import glob
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from streamosel._errors import InputError
+from streamosel._sources.paths import expand
 from streamosel._store.guard import is_plain_folder
 from streamosel._store.location import Location, locate
 from streamosel._store.remote import RemoteLocation
@@ -43,12 +44,9 @@ def input_files(key: str, given: Any, base: str) -> list[str]:
     return found
 
 
-def matches(given: list[str]) -> Iterator[str]:
+def matches(given: list[str]) -> list[str]:
     """The files and Zarr folders that paths, patterns and plain folders stand for."""
-    for entry in given:
-        pattern = glob.escape(entry) if os.path.exists(entry) else entry
-        found = glob.glob(f"{pattern}/*" if is_plain_folder(entry) else pattern)
-        yield from (path for path in found if not is_plain_folder(path))
+    return [str(p) for entry in given for p in expand(Path(entry)) if not is_plain_folder(p)]
 
 
 @dataclass(frozen=True)
