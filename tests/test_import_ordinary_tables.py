@@ -199,3 +199,116 @@ def test_matlab_objects_are_passed_over(tmp_path, compressed):
     (tmp_path / "A.mat").write_bytes(matrix[:128] + thing + matrix[128:] + thing)
     cocycle = so.import_matrices(tmp_path / "A.mat", tmp_path / "c.zarr")
     np.testing.assert_array_equal(cocycle[0].toarray(), A)
+
+
+def entries_text(columns=(0, 1, 2), **how):
+    return ENTRIES[list(columns)].to_csv(index=False, header=False, **how)
+
+
+def stepped(steps):
+    """A times 1, 2, 3, ... at these steps."""
+    tables = [ENTRIES.assign(step=step) * [1, 1, n, 1] for n, step in enumerate(steps, 1)]
+    return pd.concat(tables).to_csv(index=False, header=["row", "col", "value", "step"])
+
+
+@pytest.mark.parametrize(
+    "above",
+    [
+        "# format: col row value",
+        "# col row value\n# units: none",
+        "column index   row index   value (1/s)",
+        "jj ii ss",
+        "ja ia a",
+    ],
+)
+def test_names_above_triplets_win_over_positions(imported, above):
+    np.testing.assert_array_equal(imported(f"{above}\n" + entries_text((1, 0, 2), sep=" ")), [A])
+
+
+@pytest.mark.parametrize("above", ["# columns then rows", "From/To table"])
+def test_prose_is_not_taken_for_names(imported, above):
+    matrix = pd.DataFrame(A[:3, :3]).to_csv(index=False, header=False)
+    np.testing.assert_array_equal(imported(f"{above}\n{matrix}"), [A[:3, :3]])
+
+
+@pytest.mark.parametrize("above", ["% rows cols entries", "% made by me"])
+def test_sizes_below_a_comment_are_no_entry(imported, above):
+    with pytest.warns(so.StreamoselWarning, match="numbers of rows, columns and entries"):
+        np.testing.assert_array_equal(imported(f"{above}\n5 5 25\n{FORTRAN_ENTRIES}"), [A])
+
+
+def test_a_header_in_only_one_file_is_not_passed_over(imported):
+    rows = entries_text((1, 0, 2))
+    with pytest.raises(so.InputError, match="has no header"):
+        imported(f"col,row,value\n{rows}", rows)
+    np.testing.assert_array_equal(imported(f"col,row,value\n{rows}", rows, columns="2,1,3"), [A, A])
+
+
+def test_a_position_is_not_the_value(imported):
+    text = ENTRIES.assign(x=1.5, y=2.5).to_csv(index=False, header=["i", "j", "share", "x", "y"])
+    with pytest.raises(so.InputError, match="the value could be"):
+        imported(text)
+
+
+@pytest.mark.parametrize(
+    ("files", "warning", "factors"),
+    [
+        ([[2, 3, 1]], "step 1 follows 3", [3, 1, 2]),
+        ([[2, 3], [0, 1]], "--keep-order", [1, 2, 1, 2]),
+        ([[0, 1], [1, 2]], "taken as two matrices", [1, 2, 1, 2]),
+    ],
+)
+def test_steps_that_disagree_with_the_order_warn(imported, files, warning, factors):
+    with pytest.warns(so.StreamoselWarning, match=warning):
+        found = imported(*map(stepped, files))
+    np.testing.assert_allclose(found, [n * A for n in factors])
+
+
+@pytest.mark.parametrize("second", [[0, 1], [2, 3]])
+def test_steps_may_start_afresh_or_carry_on(imported, second):
+    np.testing.assert_allclose(imported(stepped([0, 1]), stepped(second)), [A, 2 * A] * 2)
+
+
+@pytest.mark.parametrize("fill", [-999, 9.96921e36])
+def test_a_fill_value_among_the_entries_warns(imported, fill):
+    table = pd.DataFrame(np.where(A > 0, A, fill))
+    for text in (table.to_csv(), table.stack().to_csv()):
+        with pytest.warns(so.StreamoselWarning, match="marks a missing value"):
+            np.testing.assert_array_equal(imported(text), [table])
+
+
+def test_labels_that_make_a_table_square_warn(imported):
+    for text in (
+        pd.DataFrame(A[:4]).to_csv(index=False),
+        pd.DataFrame(A[:, :4]).to_csv(header=False),
+    ):
+        with pytest.warns(so.StreamoselWarning, match="counts as labels do"):
+            imported(text)
+        assert imported(text, layout="dense").shape == (1, 5, 5)
+
+
+def test_labels_with_decimals_need_a_flag(imported):
+    framed = np.block([[np.arange(6)], [np.arange(1, 6)[:, None], A]])
+    text = pd.DataFrame(framed).to_csv(index=False, header=False)
+    with pytest.raises(so.InputError, match="could be labels"):
+        imported(text)
+    np.testing.assert_array_equal(imported(text, header=True), [A])
+    np.testing.assert_array_equal(imported(text, header=False), [framed])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (pd.crosstab(np.arange(9) % 4, np.arange(9) // 2 % 4, margins=True).to_csv(), "totals"),
+        (f"A =\n\n   1.0e+03 *\n\n{ROWS}", "scales"),
+        (pd.DataFrame(A).add_prefix("V")[::-1].to_csv(), "different orders"),
+        (
+            pd.DataFrame(A[:2, :2], ["to_b", "to_a"], ["from_a", "from_b"]).to_csv(),
+            "different orders",
+        ),
+    ],
+    ids=["margins", "scale factor", "numbered columns", "prefixes"],
+)
+def test_a_table_that_is_not_the_matrix_is_refused(imported, text, cause):
+    with pytest.raises(so.InputError, match=cause):
+        imported(text)

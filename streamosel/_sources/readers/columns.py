@@ -13,8 +13,8 @@ NAME_THEM = "Say which is which with --columns ROW,COLUMN,VALUE or ROW,COLUMN,VA
 
 # For each role, the names that can mean little else, and those that often do.
 _NAMES = {
-    "row": ("i?rows?", "i|r"),
-    "column": ("[ij]?cols?|columns?", "j|c"),
+    "row": ("i?rows?", "i[iar]?|r"),
+    "column": ("[ij]?cols?|columns?", "j[jac]?|i?c"),
     "source": ("from|source|src|origin|release", ""),
     "sink": ("to|sink|target|dest|destination|dst", ""),
     "value": ("val|values?|data|weight|p|prob|probability|entry", "x|v"),
@@ -26,6 +26,7 @@ _NAMES = {
 _SURE, _LIKELY, _PART = 3, 2, 1
 _SUFFIX = re.compile(r"[\W_]*(index|idx|ind|id|no|nr|number|box|cell)$|[\W_]")
 _ROW_LABELS = re.compile(r"|unnamed: \d+|index|id|x|\.\.\.1", re.I)
+_PARTNERS = {"x": "y", "v": "u"}  # beside which they are a position and a velocity
 _MAX_NAMES = 200  # beyond which a header names states
 
 
@@ -51,6 +52,20 @@ def names_of(table: Table) -> list[str]:
         return sum(any(_claim(role, name) for name in names[:_MAX_NAMES]) for role in _NAMES)
 
     return max(table.headers or [[""] * table.width], key=roles)
+
+
+def names_above(table: Table) -> list[str] | None:
+    """The names of triplets in a title or a comment, such as "# format: col row value"."""
+    if _index_pair(names_of(table)):
+        return None
+    for _, text in reversed(table.lines_above()):
+        words = re.findall(r"\w+", re.sub(r"\(.*?\)|\[.*?\]", "", text).rpartition(":")[2])
+        names = [word for word in words if not _SUFFIX.fullmatch(word.lower())]
+        pair = _index_pair(names) if len(names) == table.width else None
+        # Prose such as "columns then rows" names both indices too, but not side by side.
+        if pair and abs(pair[0] - pair[1]) == 1:
+            return names
+    return None
 
 
 def title(table: Table, place: int) -> str:
@@ -98,6 +113,8 @@ def named_columns(table: Table) -> Columns | None:
     rest = [n for n in range(table.width) if n not in (row, column)]
     timely = [n for n in rest if _claim("step", names[n]) >= _LIKELY]
     values = [n for n in rest if _claim("value", names[n]) >= _LIKELY]
+    lower = [name.lower() for name in names]
+    values = [n for n in values if _PARTNERS.get(lower[n]) not in lower]
     values = [n for n in values if names[n].lower().startswith("val")] or values
     if not values:
         numeric = [n for n in rest if any(is_number(cells[n]) for cells in top)]

@@ -1,5 +1,6 @@
 """Text that holds a matrix a row a line, perhaps among labels."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,6 +14,9 @@ from streamosel._sources.readers.triplets import without_first_row
 from streamosel._sources.readers.variables import Contents, Variable
 from streamosel._sources.text import Table
 from streamosel._sources.text.cells import is_number, is_whole
+
+_PREFIX = re.compile(r"^(?:\D+(?=\d+$)|[A-Za-z]+[_. ])")  # as in V1 and to_reef
+_TOTAL = re.compile(r"((grand|row|col(umn)?)[ ._]?)?(totals?|sums?)|all", re.I)
 
 
 @dataclass(frozen=True)
@@ -58,13 +62,33 @@ def dense_reading(
             table, labelled, width = replace(table, doubts=[*table.doubts, doubt]), True, rows
     elif rows == width > 2 and not table.headers and options.header is None and not labelled:
         framed = np.array_equal(values[0], values[:, 0])
+        # A program that writes every number alike gives its labels decimals too.
+        counted = rows > 3 and values[0, 0] == 0 and _counts(values[0, 1:])
+        counted = counted and not np.array_equal(values[1], np.round(values[1]))
         framed = framed and (values[0, 0] == 0 or not whole[1:, 1:].any())
-        if framed and _are_labels(values[:, 1:], whole[:, 1:]):
+        if framed and (counted or _are_labels(values[:, 1:], whole[:, 1:])):
             raise InputError(
                 f"The first line and column of {table.path} could be labels. Give --header to "
                 "skip them, or --no-header to read them."
             )
+    if values.shape == (rows, rows) and rows > 3 and not options.layout:
+        table = _noting_labels(table, labelled, values, whole, options.header)
     return Dense(table, labelled, (rows, width))
+
+
+def _noting_labels(
+    table: Table, labelled: bool, values: np.ndarray, whole: np.ndarray, header: bool | None
+) -> Table:
+    """A table that lacks a row or a column is square again with its labels."""
+    sides = {"line": (values, whole)} if not table.headers and header is None else {}
+    sides |= {} if labelled else {"column": (values.T, whole.T)}
+    doubts = [
+        f"The first {side} of {table.path} counts as labels do, but was read as entries, since the "
+        "rest is not square. Check that the file is complete; --layout dense confirms it."
+        for side, (numbers, integers) in sides.items()
+        if _counts(numbers[0]) and _are_labels(numbers, integers)
+    ]
+    return replace(table, doubts=table.doubts + doubts)
 
 
 def _counts(line: np.ndarray) -> bool:
@@ -95,10 +119,18 @@ def row_labels(table: Table) -> str | None:
 
 def check_labels(dense: Dense, confirmed: bool) -> None:
     """Refuse a matrix whose rows and columns are not the same states in the same order."""
+    if dense.states and _TOTAL.fullmatch(dense.states[-1]) and not confirmed:
+        raise InputError(
+            f"{dense.table.path} ends with a column {dense.states[-1]!r}. Save it without its "
+            "totals; or if that is a state, give --layout dense."
+        )
     if not (dense.labelled and dense.states):
         return
     across = [_label(name) for name in dense.states[: min(dense.shape)]]
     down = [_label(cells[0]) for _, cells in islice(dense.table.rows(), len(across))]
+    stems = [[_PREFIX.sub("", label) for label in labels] for labels in (down, across)]
+    if set(stems[0]) == set(stems[1]) and len(set(stems[0])) == len(down):
+        down, across = stems
     if down == across or set(down).isdisjoint(across):
         return
     if set(down) == set(across):

@@ -13,23 +13,31 @@ from streamosel._sources.readers.columns import (
     is_row_label,
     named_columns,
     names_a_step,
+    names_above,
     names_of,
     placed_columns,
 )
 from streamosel._sources.readers.dense import Dense, dense_reading, row_labels
 from streamosel._sources.readers.options import ReadOptions
-from streamosel._sources.readers.triplets import Triplets, survey_triplets, without_first_row
+from streamosel._sources.readers.triplets import (
+    Triplets,
+    noting_fills,
+    survey_triplets,
+    without_first_row,
+)
 from streamosel._sources.text import Table
 from streamosel._sources.text.cells import counting, filled_cells, is_number, is_whole, split_cells
 from streamosel._sources.text.lines import numbered_lines
 
 BLOCKS_REMEDY = "For square matrices side by side or stacked, give --layout blocks."
 _SIZE = re.compile(r"[1-9][0-9]{0,17}")
+_SCALE_FACTOR = re.compile(r"1\.0+e[+-]\d+\s+\*")
 _CORNER = 50  # rows and columns, in which the way that numbers are written is looked at
 
 
 def readings_of(table: Table, options: ReadOptions) -> list[Dense | Triplets]:
     """One reading, or two if the table is ambiguous."""
+    _refuse_scale_factor(table)
     table, sizes = _without_sizes(table)
     if options.columns:
         return [
@@ -48,6 +56,8 @@ def readings_of(table: Table, options: ReadOptions) -> list[Dense | Triplets]:
         raise InputError(f"{table.path} has no rows below its first line.")
     dense = dense_reading(table, labels is not None, values, whole, options)
     rows, width = dense.shape
+    entries = values[len(values) - rows :, values.shape[1] - width :]
+    dense = replace(dense, table=noting_fills(dense.table, entries))
     if options.layout in ("dense", "blocks"):
         return [_checked_sizes(dense, sizes)]
     if values.size == 1:
@@ -59,7 +69,7 @@ def readings_of(table: Table, options: ReadOptions) -> list[Dense | Triplets]:
     square = rows == width and not asked and _sizes_fit(dense, sizes)
     numbered = len(used) == 4 and _numbers_the_lines(table, values[:, 0], whole, asked)
     stepped = len(used) == 4 and (asked or names_a_step(table))
-    del values
+    del values, entries
     listed = None
     if (
         labels != "words"
@@ -77,6 +87,15 @@ def readings_of(table: Table, options: ReadOptions) -> list[Dense | Triplets]:
     if listed or square:
         return [listed or dense]
     raise _neither(_checked_sizes(dense, sizes), labels is not None)
+
+
+def _refuse_scale_factor(table: Table) -> None:
+    for line, text in table.lines_above():
+        if _SCALE_FACTOR.fullmatch(text.strip()):
+            raise InputError(
+                f"{table.path}, line {line}: {text.strip()!r} scales the rounded numbers below it, "
+                "as on MATLAB's screen. Save the matrix itself, with save or writematrix."
+            )
 
 
 def _without_sizes(table: Table) -> tuple[Table, tuple[int, ...]]:
@@ -143,7 +162,11 @@ def _triplets(
         except InputError:
             if not stepped:
                 raise
-    return survey_triplets(table, placed_columns(table, used), options.header, sizes)
+    # Names in a remark say which column is which, but not what the first line of numbers is.
+    headers = [names] if (names := names_above(table)) else table.headers
+    columns = placed_columns(replace(table, headers=headers), used)
+    listed = survey_triplets(table, columns, options.header, sizes)
+    return replace(listed, table=replace(listed.table, headers=headers))
 
 
 def _likely(dense: Dense, listed: Triplets, whole: np.ndarray) -> list[Dense | Triplets]:

@@ -6,6 +6,7 @@ That is settled over all the files at once, since one file alone may not use ind
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +79,8 @@ def read_tables(paths: list[Path], options: ReadOptions, progress: Progress) -> 
     if listed:
         base, dim = _base_and_size(listed, options)
         _check_direction(listed, options.transpose)
+        _check_headless(listed)
+        _check_steps(listed)
         found.openers |= {t.table.path: partial(open_triplets, t, base, dim) for t in listed}
         found.notes.append(f"Indices count from {base}")
         found.index_base = base
@@ -147,6 +150,37 @@ def _check_direction(listed: list[Triplets], transpose: bool) -> None:
             f"By the header of {_named(wrong)}, the imported rows are sources, but a transfer "
             f"matrix has sources as columns. {'Leave out' if transpose else 'Give'} --transpose."
         )
+
+
+def _check_headless(listed: list[Triplets]) -> None:
+    """In a table that was cut into files, only the first may have the header."""
+    named = {t.table.width: t for t in listed if t.table.headers}
+    for bare in (t for t in listed if not t.table.headers):
+        other = named.get(bare.table.width)
+        if other and other.columns.places != bare.columns.places:
+            raise InputError(
+                f"{bare.table.path} has no header, and that of {other.table.path} has the columns "
+                "in an unusual order. Add a header, or give their positions with --columns."
+            )
+
+
+def _check_steps(listed: list[Triplets]) -> None:
+    """Steps order the matrices within a file, so they should agree with the order of the files."""
+    spans = [(t.table.path, *t.span) for t in listed if t.span]
+    for (earlier, first, last), (later, start, _) in pairwise(spans):
+        if start == first or start > last:  # each file counts afresh, or carries on
+            continue
+        if start == last:
+            warn(
+                f"The last step of {earlier} is also the first of {later}, and was taken as two "
+                "matrices. If it is one, put all its entries in one file."
+            )
+        else:
+            warn(
+                f"{later} was put after {earlier}, though its steps do not come later. If that is "
+                "wrong, list the files in order with --keep-order."
+            )
+        return
 
 
 def _named(listed: list[Triplets]) -> str:

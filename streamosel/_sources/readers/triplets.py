@@ -21,6 +21,7 @@ from streamosel._sources.readers.ordering import uneven_places
 from streamosel._sources.readers.variables import Contents, Variable
 from streamosel._sources.text import Table
 from streamosel._sources.text.cells import MISSING, counting, is_number, is_whole
+from streamosel._sources.text.fills import fill_among
 from streamosel._store.validation import MAX_DIM
 
 TEXT_BYTES_PER_ENTRY = 80
@@ -38,6 +39,7 @@ class Triplets:
     size: int | None  # as a line above the entries declares it
     entries: int
     count: int
+    span: tuple[float, float] | None  # the first and last steps
     tidy: bool  # no entry is zero or listed twice
     question: str | None  # which must be answered before this reading is used
 
@@ -68,7 +70,7 @@ def survey_triplets(
         check_indices(table, values[:, axis], 0, MAX_DIM)
 
     question = None
-    if header is None and not table.headers and not sizes and len(values) > 1:
+    if header is None and not sizes and len(values) > 1:
         table, sizes, question, skipped = _judge_first_line(table, columns, first, values)
         values = values[skipped:]
     least, greatest = int(values[:, :2].min()), int(values[:, :2].max())
@@ -82,13 +84,18 @@ def survey_triplets(
         columns, dated = replace(columns, step=None), False
 
     doubts = []
-    count, steps = 1, None
+    count, steps, span = 1, None, None
     if columns.step is not None:
         steps = values[:, 3]
         times = np.unique(steps)
         if not np.isfinite(times).all():
             raise InputError(f"{table.path} has a step that is not a finite number. Correct it.")
-        count = len(times)
+        count, span = len(times), (float(times[0]), float(times[-1]))
+        if not dated and (place := _wraps_at(steps, count)) is not None:
+            doubts.append(
+                f"In {table.path}, step {steps[place]:.15g} follows {steps[place - 1]:.15g}. The "
+                "matrices were sorted by step: if the file's order is right, number them so."
+            )
         if gaps := uneven_places(times.tolist()):
             ends = times[gaps[0] : gaps[0] + 2]
             a, b = ends.astype("datetime64[s]") if dated else (f"{end:g}" for end in ends)
@@ -105,11 +112,32 @@ def survey_triplets(
                 "in --columns ROW,COLUMN,VALUE,STEP."
             )
         doubts.append(f"{found} Repeated entries were added together.")
-    table = replace(table, doubts=table.doubts + doubts)
+    table = noting_fills(replace(table, doubts=table.doubts + doubts), values[:, 2])
     # A first line that is in question may be no entry at all.
     distinct = repeat is None or (bool(question) and _first_repeat(keys[1:], None) is None)
     tidy = distinct and bool(values[:, 2].all())
-    return Triplets(table, columns, dated, least, greatest, size, len(keys), count, tidy, question)
+    return Triplets(
+        table, columns, dated, least, greatest, size, len(keys), count, span, tidy, question
+    )
+
+
+def _wraps_at(steps: np.ndarray, count: int) -> int | None:
+    """Where matrices that are listed one after another go back, as months do after December."""
+    changes = np.diff(steps)
+    back = np.flatnonzero(changes < 0)
+    if np.count_nonzero(changes) == count - 1 and 0 < len(back) < count - 1 < len(steps) - 1:
+        return int(back[0]) + 1
+    return None
+
+
+def noting_fills(table: Table, entries: np.ndarray) -> Table:
+    if (fill := fill_among(entries)) is None:
+        return table
+    doubt = (
+        f"{table.path} holds {fill:g}, which was read as an entry. If it marks a missing value, "
+        "replace it."
+    )
+    return replace(table, doubts=[*table.doubts, doubt])
 
 
 def without_first_row(table: Table, what: str, doubt: str | None = None) -> Table:
@@ -131,7 +159,9 @@ def _judge_first_line(
     below = islice(table.rows(), 1, 1000)
     stands_out = not any(is_whole(cells[columns.value]) for _, cells in below)
     otherwise = "If it is an entry, give --no-header."
-    if first == counting(table.width):
+    if table.headers and not stands_out:  # below names, sizes must show by how they are written
+        return table, (), None, 0
+    if first == counting(table.width) and not table.headers:
         if stands_out:
             doubt = f"was read as pandas' names for the columns. --header confirms it. {otherwise}"
             return without_first_row(table, "header", doubt), (), None, 1
@@ -144,7 +174,7 @@ def _judge_first_line(
         if counts and (stands_out or not free):
             doubt = f"was read as the numbers of rows, columns and entries. {otherwise}"
             return without_first_row(table, "sizes", doubt), tuple(map(int, values[0])), None, 1
-        if not (counts or (stands_out and values[0, 2] > len(places))):
+        if table.headers or not (counts or (stands_out and values[0, 2] > len(places))):
             return table, (), None, 0
         other = "the sizes" if counts else "the sizes of a file that is cut short"
     else:

@@ -7,7 +7,7 @@ reads a table of numbers quickly; `rows()` and `number()` read one that also has
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,7 @@ from streamosel._sources.text.lines import LONG_LINE, line_batches, numbered_lin
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 2**20
 SAMPLED_LONG_LINES = 4
+_LONGEST_REMARK = 500
 _SKIP = "start it with '# ' to skip it"
 
 
@@ -64,6 +65,12 @@ class Table:
         for line, text in numbered_lines(self.path, self.first_line, self.longest):
             if cells := self._cells(line, text):
                 yield line, cells
+
+    def lines_above(self) -> list[tuple[int, str]]:
+        """The last of the titles, comments and headers, each with its line."""
+        lines = numbered_lines(self.path, max(1, self.first_line - _SAMPLE_LINES), self.longest)
+        above = takewhile(lambda item: item[0] < self.first_line, lines)
+        return [(line, text) for line, text in above if len(text) <= _LONGEST_REMARK]
 
     def number(self, cell: str, line: int, missing: float | None = None) -> float:
         """A cell's value. An empty cell, or one such as NA, is `missing` if that is given."""
