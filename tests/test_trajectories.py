@@ -110,6 +110,8 @@ LAYOUTS = {
     "a track a file": lambda t: [ragged(one, trajectory=number) for number, one in t.groupby("id")],
     "parquet": lambda t: [dated(t).assign(id=t.id.astype(str)).sample(frac=1, random_state=0)],
     "csv": lambda t: [csv(dated(t)[::-1])],
+    "csv from MATLAB": lambda t: [csv(dated(t), date_format="%d-%b-%Y %H:%M:%S")],
+    "csv, then parquet": lambda t: [csv(dated(t[t.time <= 30])), dated(t[t.time > 30])],
     "csv with zones": lambda t: [
         csv(dated(t.assign(time=t.time + 2)), date_format="%Y-%m-%dT%H:%M:%S+02:00")
     ],
@@ -391,3 +393,28 @@ def test_sea_ice_drifters_are_too_few(shared_data, tmp_path):
     assert any("Too few samples" in str(warning.message) for warning in caught)
     assert so.info(tmp_path / "c.zarr")["epoch"].startswith("2017-04")
     assert c.grid.spherical
+
+
+@pytest.mark.parametrize("save", [csv, pd.DataFrame], ids=["csv", "parquet"])
+def test_packed_dates_are_not_counted_as_numbers(make, save):
+    start = tracks().query("time == 0")
+    days = enumerate([20200130, 20200131, 20200201])
+    table = pd.concat(start.assign(time=day, lon=start.lon + n) for n, day in days)
+    with pytest.raises(so.InputError, match="could be a date or a number"):
+        make(save(table), dt=1)
+    np.testing.assert_allclose(make(save(table), date_format="%Y%m%d")[1], [SHIFT] * 2)
+
+
+def test_a_fix_at_zero_far_from_the_rest_is_refused(make):
+    table = dated(tracks())
+    table["lat"] += 40
+    table.loc[3, ["lon", "lat"]] = 0
+    with pytest.raises(so.InputError, match="line 5: lon reaches 0, as does lat"):
+        make(csv(table), region=None)
+
+
+def test_times_may_be_pandas_durations(make):
+    table = tracks().assign(time=lambda t: pd.to_timedelta(t.time - 24, "h"))
+    recipe, matrices = make(csv(table))
+    assert (recipe.description.t0, recipe.description.dt) == (-1, 1)
+    np.testing.assert_allclose(matrices, [SHIFT] * 3)

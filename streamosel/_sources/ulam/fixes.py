@@ -1,6 +1,7 @@
 """What every trajectory reader yields: batches of fixes, each a track, a time and a position."""
 
 import hashlib
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError
+from streamosel._sources.text.fills import like_fills
 from streamosel._sources.ulam import names, units
 from streamosel._sources.ulam.arrays import Arrays, Variable
 from streamosel._sources.ulam.clock import Clock
@@ -15,9 +17,7 @@ from streamosel._sources.ulam.options import Options
 
 BATCH = 2**18  # fixes read at once
 FIX = np.dtype([("track", "i8"), ("file", "i4"), ("t", "f8"), ("x", "f8"), ("y", "f8")])
-# What people and programs put in place of a missing number.
-_FILLS = [10**n - less for n in range(3, 10) for less in (1, 0.1, 0.01, 0.001)] + [2**15 - 1, 2**15]
-_HUGE = 1e19
+_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 
 @dataclass
@@ -94,6 +94,9 @@ class Columns:
             refuse_fills(
                 self.x, lon, _false_longitudes(lon, x[present]), "so it is not a longitude"
             )
+            refuse_fills(
+                self.x, lon, _false_origins(lon, lat), f"as does {self.y.name}, far from the rest"
+            )
             return Fixes(records, clock, "degrees", labelled, incomplete)
         if (
             units.degrees(across)
@@ -115,10 +118,14 @@ class Columns:
         return names.position_units(variable, angle, options.position_units)
 
 
-def _like_fills(values: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        sizes = np.abs(values).astype(np.float32)
-    return np.isin(sizes, np.array(_FILLS, np.float32)) | (sizes > _HUGE)
+def _false_origins(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Receivers with no fix, and arrays that were never filled, give exactly 0 N, 0 E."""
+    zero = (lon == 0) & (lat == 0)
+    if zero.any() and np.count_nonzero(~zero) >= 10:
+        for others in ((lon[~zero] + 180) % 360 - 180, lat[~zero]):
+            if max(others.min(), -others.max()) > max(5, np.ptp(others) / 2):
+                return zero
+    return np.zeros_like(zero)
 
 
 def _false_longitudes(lon: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -128,7 +135,7 @@ def _false_longitudes(lon: np.ndarray, given: np.ndarray) -> np.ndarray:
     """
     if not (far := np.abs(lon) > 720).any():
         return far
-    fills = _like_fills(given)
+    fills = like_fills(given)
     others = np.r_[-np.inf, np.unique(lon[~fills]), np.inf]
     below = others[np.searchsorted(others, lon, side="left") - 1]
     above = others[np.searchsorted(others, lon, side="right")]
@@ -138,7 +145,7 @@ def _false_longitudes(lon: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 def _stray_fills(values: np.ndarray) -> np.ndarray:
     """In a plane any number could be a position, so a usual fill value must also lie far out."""
-    suspect = _like_fills(values)
+    suspect = like_fills(values)
     others = values[~suspect]
     if not len(others) or not (span := np.ptp(others)):
         return np.zeros_like(suspect)
@@ -187,4 +194,6 @@ def text_key(label: object) -> int:
     text = (
         label.strip() if isinstance(label, bytes) else str(label).strip().encode(errors="replace")
     )
+    if _INTEGER.fullmatch(text) and abs(int(text)) < 2**63:  # as in a file that stores numbers
+        return int(text)
     return int.from_bytes(hashlib.blake2b(text, digest_size=7).digest())

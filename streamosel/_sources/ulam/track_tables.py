@@ -11,7 +11,7 @@ import numpy as np
 from streamosel._errors import InputError, install
 from streamosel._sources.text import Table, open_table
 from streamosel._sources.text.cells import MISSING, is_number
-from streamosel._sources.text.dates import parse_date
+from streamosel._sources.text.dates import parse_date, parse_elapsed
 from streamosel._sources.ulam import names, units
 from streamosel._sources.ulam.arrays import Arrays, Variable
 from streamosel._sources.ulam.clock import Clock, time_units
@@ -90,6 +90,15 @@ def _refuse_rivals(
                 )
 
 
+def _refuse_packed_date(first: str, time: Variable, options: Options) -> None:
+    stated = options.date_format or options.time_units or time.units
+    if not stated and _PACKED_DATE.fullmatch(first):
+        raise InputError(
+            f"{time.path}: {first} could be a date or a number. Say which, as in "
+            "--date-format %Y%m%d, or --time-units 1."
+        )
+
+
 def _taken(columns: Columns, label: str | None) -> dict[str, str | None]:
     return {"x": columns.x.name, "y": columns.y.name, "time": columns.time.name, "id": label}
 
@@ -119,6 +128,8 @@ def parquet_fixes(path: str, options: Options, alone: bool, account: Account) ->
             for top in islice(file.iter_batches(1000, columns=[*{*plain, *wanted}]), 1):
                 values = {name: np.asarray(top[name]).tolist() for name in top.schema.names}
                 _refuse_rivals(path, _taken(columns, label), values, options)
+                if pa.types.is_integer(top[columns.time.name].type):
+                    _refuse_packed_date(str(top[columns.time.name][0]), columns.time, options)
             account.read = columns.describe(label)
             for batch in file.iter_batches(BATCH // 4, columns=wanted, use_threads=False):
                 if label and batch[label].null_count:
@@ -162,15 +173,9 @@ def text_fixes(path: str, options: Options, alone: bool, account: Account) -> It
     hours = [n for n in timely if _TIME_OF_DAY.fullmatch(first[n])]
     days = [n for n in timely if ":" not in first[n] and not is_number(first[n])]
     parts = [days[0], hours[0]] if days and hours and at_time in days + hours else [at_time]
-    if (
-        not (dated or options.time_units or columns.time.units)
-        and _PACKED_DATE.fullmatch(first[at_time])
-        and "date" in columns.time.name.lower()
-    ):
-        raise InputError(
-            f"{path}: {first[at_time]} could be a date or a number. Say which, as in "
-            "--date-format %Y%m%d, or --time-units 1."
-        )
+    elapsed = not options.date_format and parse_elapsed(first[at_time]) is not None
+    if not dated:
+        _refuse_packed_date(first[at_time], columns.time, options)
     size = max(1, _CELLS_AT_ONCE // table.width)
     head = [cells for _, cells in islice(table.rows(), min(size, 1000))]
     rivals = [n for n in range(table.width) if n == at_time or n not in parts]
@@ -179,7 +184,9 @@ def text_fixes(path: str, options: Options, alone: bool, account: Account) -> It
     account.read = columns.describe(label, " ".join(titles[part] for part in parts))
     rows = ((line, tuple(cells)) for line, cells in table.rows())  # the collector skips tuples
     while batch := list(islice(rows, size)):
-        if dated:
+        if elapsed:
+            clock, t = Clock(has_unit=True), _text_durations(path, batch, at_time)
+        elif dated:
             clock, t = _DATES, _text_dates(path, batch, parts, options)
         else:
             scale = time_units(path, options.time_units or columns.time.units)
@@ -198,7 +205,9 @@ def _text_columns(
     """Find the names in the last header that has them. Units may follow on the next line."""
     chosen = (options.x, options.y, options.time, options.id)
     refusal = InputError(
-        f"{path} has no header. Add a first line that names the columns, such as id,time,lon,lat."
+        f"{path} has no header with a name for each of its {table.width} columns. Add a first line "
+        "such as id,time,lon,lat."
+        + ("" if table.delimiter else " Between blanks, a date and a time of day are two columns.")
     )
     for n in reversed(range(len(table.headers))):
         below = table.headers[n + 1] if n + 1 < len(table.headers) else [""] * table.width
@@ -267,6 +276,19 @@ def _text_dates(path: str, batch: _Rows, parts: list[int], options: Options) -> 
         if text not in known:
             known[text] = _date(f"{path}, line {line}", text, options)
         times.append(known[text])
+    return np.array(times)
+
+
+def _text_durations(path: str, batch: _Rows, column: int) -> np.ndarray:
+    times = []
+    for line, cells in batch:
+        text = cells[column]
+        if (seconds := math.nan if _is_blank(text) else parse_elapsed(text)) is None:
+            raise InputError(
+                f"{path}, line {line}: {text[:40]!r} is not a time like '1 days 06:00:00', as "
+                "those above it are. Correct it."
+            )
+        times.append(seconds)
     return np.array(times)
 
 
