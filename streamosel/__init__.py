@@ -1,10 +1,44 @@
 """Lyapunov exponents, Oseledets vectors and coherent sets of cocycles, streamed from Zarr."""
 
+import typing as _typing
 from importlib import import_module as _import_module
 
 from streamosel._errors import InputError, RunError, StreamoselError, StreamoselWarning
 
 __version__ = "0.2.0"
+
+__all__ = [
+    "Cocycle",
+    "InputError",
+    "RunError",
+    "StreamoselError",
+    "StreamoselWarning",
+    "append_cocycle",
+    "as_cocycle",
+    "coherent_sets",
+    "dichotomy_projector",
+    "equivariance",
+    "expansion_rate",
+    "finite_time_exponents",
+    "generate",
+    "import_matrices",
+    "info",
+    "kaplan_yorke_dimension",
+    "lyapunov_exponents",
+    "open_cocycle",
+    "oseledets_vectors",
+    "plot",
+    "run_pipeline",
+    "sacker_sell_spectrum",
+    "subspace_angles",
+    "to_grid",
+    "true_vectors",
+    "ulam",
+    "ulam_from_flow",
+    "vector_angles",
+    "verify",
+    "write_cocycle",
+]
 
 # Imported on first use, so that `streamosel --help` need not load NumPy.
 _HOMES = {
@@ -25,10 +59,10 @@ _HOMES = {
     "oseledets_vectors": "_methods.vectors",
     "plot": "_front.plots",
     "run_pipeline": "_front.pipeline",
-    "to_grid": "_analyses.gridded",
-    "true_vectors": "_sources.gallery.truth",
     "sacker_sell_spectrum": "_methods.spectrum",
     "subspace_angles": "_analyses.diagnostics.angles",
+    "to_grid": "_analyses.gridded",
+    "true_vectors": "_sources.gallery.truth",
     "ulam": "_sources.ulam",
     "ulam_from_flow": "_sources.ulam",
     "vector_angles": "_analyses.diagnostics.angles",
@@ -36,13 +70,34 @@ _HOMES = {
     "write_cocycle": "_engine.build",
 }
 
-__all__ = ["InputError", "RunError", "StreamoselError", "StreamoselWarning", *_HOMES]
+# Type checkers read the same table as imports. They must not see `__getattr__`, or they would
+# accept any name.
+if _typing.TYPE_CHECKING:
+    from streamosel._analyses.diagnostics.angles import subspace_angles, vector_angles
+    from streamosel._analyses.diagnostics.checks import equivariance, expansion_rate
+    from streamosel._analyses.diagnostics.rates import finite_time_exponents, kaplan_yorke_dimension
+    from streamosel._analyses.gridded import to_grid
+    from streamosel._analyses.sets import coherent_sets
+    from streamosel._engine.build import append_cocycle, write_cocycle
+    from streamosel._front.pipeline import run_pipeline
+    from streamosel._front.plots import plot
+    from streamosel._methods.exponents import lyapunov_exponents
+    from streamosel._methods.projector import dichotomy_projector
+    from streamosel._methods.spectrum import sacker_sell_spectrum
+    from streamosel._methods.vectors import oseledets_vectors
+    from streamosel._sources.gallery import generate
+    from streamosel._sources.gallery.truth import true_vectors
+    from streamosel._sources.readers import import_matrices
+    from streamosel._sources.ulam import ulam, ulam_from_flow
+    from streamosel._store.cocycle import Cocycle
+    from streamosel._store.inputs import as_cocycle, open_cocycle
+    from streamosel._store.inspection import info, verify
+else:
 
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'streamosel' has no attribute {name!r}")
-    return getattr(_import_module(f"streamosel.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'streamosel' has no attribute {name!r}")
+        return getattr(_import_module(f"streamosel.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

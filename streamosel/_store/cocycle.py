@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, SupportsIndex, overload
 
 import scipy.sparse as sp
 
@@ -80,7 +80,13 @@ class Cocycle:
     def __iter__(self) -> Iterator[Any]:
         return (self[n] for n in range(len(self)))
 
-    def __getitem__(self, key: int | slice) -> Any:
+    @overload
+    def __getitem__(self, key: slice) -> "Cocycle": ...
+
+    @overload
+    def __getitem__(self, key: SupportsIndex) -> Any: ...
+
+    def __getitem__(self, key: SupportsIndex | slice) -> Any:
         if isinstance(key, slice):
             if key.step not in (None, 1):
                 raise InputError("A view of a cocycle cannot skip or reverse steps. Use c[a:b].")
