@@ -1,4 +1,4 @@
-"""Redraw the comparisons of Froyland, Huels, Morriss and Watson, with the paper's parameters.
+"""Redraw the comparisons of Froyland, Hüls, Morriss and Watson, with the paper's parameters.
 
     python scripts/paper_figures.py [exact] [disks] [cylinder] [--out docs/figures]
 

@@ -8,15 +8,47 @@ from types import FrameType
 
 
 class StreamoselError(Exception):
-    """Base of every error that streamosel raises on purpose."""
+    """Base of every error that streamosel raises on purpose.
+
+    Examples
+    --------
+    >>> import streamosel as so
+    >>> try:
+    ...     so.open_cocycle("absent.zarr")
+    ... except so.StreamoselError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(StreamoselError, ValueError):
-    """The input or the options cannot be used. The command line exits with 2."""
+    """The input or the options cannot be used. The command line exits with 2.
+
+    Examples
+    --------
+    >>> import streamosel as so
+    >>> try:
+    ...     so.as_cocycle([])
+    ... except so.InputError as error:
+    ...     print(error)
+    The sequence of matrices is empty. Give at least one.
+    """
 
 
 class RunError(StreamoselError, RuntimeError):
-    """A run on acceptable input failed. The command line exits with 1."""
+    """A run on acceptable input failed. The command line exits with 1.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = so.generate("exact", "unsolved.zarr")
+    >>> P = so.dichotomy_projector(c, np.log(6.5), 350, preconditioner="none", max_iterations=1)
+    >>> try:
+    ...     P @ np.ones(8)
+    ... except so.RunError:
+    ...     print("One iteration is too few.")
+    One iteration is too few.
+    """
 
 
 class ConvergenceError(RunError):
@@ -28,7 +60,18 @@ class DamageError(InputError):
 
 
 class StreamoselWarning(UserWarning):
-    """The answer is returned, but deserves a second look."""
+    """The answer is returned, but deserves a second look.
+
+    A solver's result also keeps its warnings, in the attribute `warnings`.
+
+    Examples
+    --------
+    >>> import warnings, numpy as np, streamosel as so
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     result = so.lyapunov_exponents([np.diag([2.0, 0.0])] * 100, k=2)
+    >>> caught[0].category.__name__, float(result.exponents[1])
+    ('StreamoselWarning', -inf)
+    """
 
 
 def install(extra: str) -> str:

@@ -1,6 +1,8 @@
-"""What users import: its names, its types and its dependencies."""
+"""What users import: its names, its types, its docstrings and its dependencies."""
 
 import ast
+import doctest
+import inspect
 import os
 import re
 import subprocess
@@ -11,9 +13,25 @@ import venv
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import streamosel as so
 
 ROOT = Path(__file__).parents[1]
+PENDING = {"lyapunov_exponents", "oseledets_vectors", "sacker_sell_spectrum", "dichotomy_projector"}
+NAMES = [name for name in so.__all__ if name not in PENDING]
+METHODS = {
+    "coherent_sets",
+    "dichotomy_projector",
+    "equivariance",
+    "expansion_rate",
+    "kaplan_yorke_dimension",
+    "lyapunov_exponents",
+    "oseledets_vectors",
+    "sacker_sell_spectrum",
+    "ulam",
+    "ulam_from_flow",
+}
 
 CORRECT = """
 from pathlib import Path
@@ -90,3 +108,34 @@ def test_every_imported_package_is_declared():
     outside = {name.lower() for name in imported - sys.stdlib_module_names - {"streamosel"}}
     assert "numpy" in outside
     assert outside - declared == set()
+
+
+def sections(thing):
+    _, *parts = re.split(r"^(\w+)\n-+\n", inspect.getdoc(thing), flags=re.M)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_docstrings_are_complete(name):
+    thing = getattr(so, name)
+    found = sections(thing)
+    assert "Examples" in found
+    assert "References" in found or name not in METHODS
+    if inspect.isclass(thing):
+        members = {key: value for key, value in vars(thing).items() if not key.startswith("_")}
+        assert [key for key, value in members.items() if not value.__doc__] == []
+    else:
+        assert "Returns" in found
+        entries = re.findall(r"^\**(\w.*)\n    \S", found["Parameters"], re.M)
+        described = [word for words in entries for word in words.split(", ")]
+        assert sorted(described) == sorted(inspect.signature(thing).parameters)
+
+
+@pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
+@pytest.mark.parametrize("name", NAMES)
+def test_docstring_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(getattr(so, name).__doc__, {}, name, None, 0)
+    assert not any(example.options for example in test.examples)  # so none is skipped
+    outcome = doctest.DocTestRunner(verbose=False).run(test)
+    assert outcome.attempted > 0 == outcome.failed

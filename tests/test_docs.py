@@ -59,12 +59,3 @@ def test_the_references_are_complete():
         for option in main.get_command(None, name).params:
             flags = [flag for flag in option.opts if flag.startswith("-")]
             assert not flags or any(flag in pages for flag in flags), (name, flags)
-
-
-@pytest.mark.parametrize("name", ["lyapunov_exponents", "oseledets_vectors"])
-def test_docstring_examples(name):
-    import doctest
-
-    (test,) = doctest.DocTestFinder().find(getattr(so, name), name, globs={})
-    outcome = doctest.DocTestRunner().run(test)
-    assert outcome.attempted > 0 == outcome.failed

@@ -21,6 +21,22 @@ def to_grid(result: Any) -> xr.Dataset:
     ----------
     result
         A result from a cocycle on a grid, or the path of a stored one.
+
+    Returns
+    -------
+    xarray.Dataset
+        The same variables, with the grid's axes last.
+
+    Examples
+    --------
+    >>> import streamosel as so
+    >>> c = so.ulam_from_flow(
+    ...     lambda t, points: points[::-1], "mirror.zarr", kind="map",
+    ...     domain=[(0, 1), (0, 1)], boxes="4x4", length=2, diffusion=0.01, edges="wall",
+    ... )
+    >>> sets = so.coherent_sets(c, n=2)
+    >>> sets.labels.dims, so.to_grid(sets).labels.dims
+    (('time', 'state'), ('time', 'y', 'x'))
     """
     if isinstance(result, str | os.PathLike):
         result = open_result(result)

@@ -59,6 +59,22 @@ def write_cocycle(
         The time of step 0; 0 by default. If it is a date, `dt` is in days.
     overwrite
         Replace an existing store. That one stays whole until the new one is complete.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    Cocycle
+        The stored cocycle, read on demand.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> shears = (np.array([[1.0, n], [0.0, 1.0]]) for n in range(100))
+    >>> so.write_cocycle("shears.zarr", shears, dt=0.5)
+    <Cocycle of 100 matrices, 2 x 2, dt=0.5>
     """
     described = Description()
     if isinstance(matrices, Cocycle):
@@ -82,7 +98,31 @@ def append_cocycle(
     memory: str | float = "2GB",
     progress: bool | None = None,
 ) -> Cocycle:
-    """Add matrices to the end of a store: all of them or, if one is refused, none."""
+    """Add matrices to the end of a store: all of them or, if one is refused, none.
+
+    Parameters
+    ----------
+    path
+        A finished cocycle store: a path or an `s3://` URL.
+    matrices
+        Any iterable of sparse or dense matrices, of the size that the store holds.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    Cocycle
+        The whole, longer cocycle.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = so.write_cocycle("growing.zarr", [np.eye(2)] * 10)
+    >>> so.append_cocycle("growing.zarr", [2 * np.eye(2)] * 5)
+    <Cocycle of 15 matrices, 2 x 2, dt=1>
+    """
     recipe = _recipe_of(matrices, Description())
     return build_cocycle(path, recipe, append=True, memory=memory, progress=progress)
 

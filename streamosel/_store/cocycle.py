@@ -24,8 +24,18 @@ class Cocycle:
     """A sequence of square matrices, read on demand.
 
     `c[n]` is the matrix from step n to step n + 1, as a `csr_array`. `c[a:b]` is a lazy view, whose
-    steps count from 0 and whose times carry on. Get one from `open_cocycle`, `write_cocycle` or
-    `as_cocycle`.
+    steps count from 0 and whose times carry on. `len(c)` is the number of matrices. Get one from
+    `open_cocycle`, `write_cocycle` or `as_cocycle`, not by calling the class.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = so.as_cocycle([n * np.eye(2) for n in range(1, 11)], dt=0.5)
+    >>> c[2].toarray()
+    array([[3., 0.],
+           [0., 3.]])
+    >>> c[4:], c[4:].t0
+    (<Cocycle of 6 matrices, 2 x 2, dt=0.5>, 2.0)
     """
 
     def __init__(self, source: Source, steps: range | None = None) -> None:
@@ -35,10 +45,12 @@ class Cocycle:
 
     @property
     def dim(self) -> int:
+        """The number of states: each matrix is `dim` x `dim`."""
         return self._source.dim
 
     @property
     def dt(self) -> float:
+        """The time between steps; for dated data, in days."""
         return self._source.description.dt
 
     @property
@@ -48,6 +60,7 @@ class Cocycle:
 
     @property
     def epoch(self) -> str | None:
+        """For dated data, the date from which times count."""
         return self._source.description.epoch
 
     @property
@@ -62,6 +75,7 @@ class Cocycle:
 
     @property
     def provenance(self) -> dict[str, Any]:
+        """Where the matrices came from, and with which options."""
         return self._source.description.provenance
 
     @property

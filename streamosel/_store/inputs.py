@@ -14,7 +14,25 @@ from streamosel._store.sources import HeldMatrices, Operators, StoredMatrices
 
 
 def open_cocycle(path: PathLike) -> Cocycle:
-    """Open a finished cocycle store, from a path or an `s3://` URL."""
+    """Open a finished cocycle store.
+
+    Parameters
+    ----------
+    path
+        A path or an `s3://` URL.
+
+    Returns
+    -------
+    Cocycle
+        Its matrices are read, and checked, on demand.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> _ = so.write_cocycle("saved.zarr", [np.eye(3)] * 10)
+    >>> so.open_cocycle("saved.zarr")
+    <Cocycle of 10 matrices, 3 x 3, dt=1>
+    """
     return Cocycle(StoredMatrices(locate(path)))
 
 
@@ -32,13 +50,24 @@ def as_cocycle(matrices: Any, *, length: int | None = None, dt: float | None = N
     Parameters
     ----------
     matrices
-        A sequence of matrices or SciPy `LinearOperator`s, or a function from the step to one.
-        A function is called several times for a step, possibly from several threads, and must
-        give the same answer each time.
+        A sequence of matrices or of SciPy `LinearOperator` objects, or a function from the step to
+        one. A function is called several times for a step, possibly from several threads, and must
+        give the same answer each time. A cocycle or its path is also taken.
     length
         The number of steps of a function.
     dt
         The time between steps; 1 by default.
+
+    Returns
+    -------
+    Cocycle
+        It refers to `matrices`, and copies nothing.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> so.as_cocycle(lambda n: np.diag([2.0, 1 + n % 2]), length=50)
+    <Cocycle of 50 matrices, 2 x 2, dt=1>
     """
     if isinstance(matrices, Cocycle | str | os.PathLike):
         if length is not None or dt is not None:

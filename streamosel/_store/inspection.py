@@ -31,7 +31,27 @@ def describe_cocycle(cocycle: Cocycle) -> dict[str, Any]:
 
 
 def info(path: PathLike) -> dict[str, Any]:
-    """Describe a cocycle or a result from its metadata alone."""
+    """Describe a cocycle or a result from its metadata alone.
+
+    Parameters
+    ----------
+    path
+        The store of a cocycle or a result: a path or an `s3://` URL.
+
+    Returns
+    -------
+    dict
+        What `streamosel info --json` prints: the store's `kind`, with a cocycle's sizes and times,
+        or a result's attributes and `variables`.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> _ = so.write_cocycle("described.zarr", [np.eye(3)] * 10)
+    >>> about = so.info("described.zarr")
+    >>> about["kind"], about["length"], about["dim"]
+    ('cocycle', 10, 3)
+    """
     store = locate(path)
     record = layout.read_record(store)
     if record["kind"] == "cocycle":
@@ -62,7 +82,23 @@ def reading_bytes(path: PathLike) -> int:
 def verify(path: PathLike) -> dict[str, Any]:
     """Read a whole store against its checksums.
 
-    Returns `ok`, the `problems` found, and `damaged_steps` as inclusive [first, last] pairs.
+    Parameters
+    ----------
+    path
+        The store of a cocycle or a result: a path or an `s3://` URL.
+
+    Returns
+    -------
+    dict
+        `ok`, the `problems` found, and `damaged_steps` as inclusive [first, last] pairs.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> _ = so.write_cocycle("checked.zarr", [np.eye(3)] * 10)
+    >>> report = so.verify("checked.zarr")
+    >>> report["ok"], report["damaged_steps"]
+    (True, [])
     """
     store = locate(path)
     check = _cocycle_damage if layout.read_record(store)["kind"] == "cocycle" else _result_damage

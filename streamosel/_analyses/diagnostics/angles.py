@@ -33,6 +33,14 @@ def vector_angles(result: Any, other: Any = None, *, pairs: Any = None) -> xr.Da
     xarray.Dataset
         `angle(time, pair)`, from 0 to pi / 2, with the coordinates `first_mode(pair)` and
         `second_mode(pair)`. An annihilated mode has NaN.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = [np.array([[2.0, 1.0], [0.0, 1.0]])] * 200  # its eigenvectors are (1, 0) and (1, -1)
+    >>> result = so.oseledets_vectors(c, k=2, steps=[100])
+    >>> np.degrees(so.vector_angles(result).angle.sel(pair="1-2").values).round(6)
+    array([45.])
     """
     one, two, here, there = _aligned(result, other)
     if pairs is None:
@@ -84,6 +92,14 @@ def subspace_angles(result: Any, first: Any, second: Any, other: Any = None) -> 
     xarray.Dataset
         `angle(time, principal)`, least first, with as many angles as the smaller group has modes.
         They are NaN if a group holds an annihilated mode.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> A = np.array([[4.0, 0.0, 3.0], [0.0, 2.0, 0.0], [0.0, 0.0, 1.0]])
+    >>> result = so.oseledets_vectors([A] * 200, k=3, steps=[100])
+    >>> np.degrees(so.subspace_angles(result, [1, 2], [3]).angle.values).round(6)
+    array([[45.]])
     """
     one, two, here, there = _aligned(result, other)
     left, right = mode_positions(one, first), mode_positions(two, second)

@@ -39,10 +39,14 @@ def equivariance(
     result
         Vectors at two steps or more, or their path. Adjoint vectors are carried backward.
     step
-        Carry the vectors of this one step to all later ones, as the paper does. By default those of
-        each step are carried to the next step that the result holds.
+        Carry the vectors of this one step to all later ones. By default those of each step are
+        carried to the next step that the result holds.
     length
         With `step`, go no further than this many matrices.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
@@ -50,6 +54,20 @@ def equivariance(
         `distance(time, mode)` between the two unit vectors, from 0 to 2, at the time of arrival;
         and `subspace_distance`, to the nearest unit vector of the mode's Oseledets space, which is
         the one to read for modes that share a space. Annihilated modes have NaN.
+
+    References
+    ----------
+    Froyland, Hüls, Morriss and Watson (2013), "Computing covariant Lyapunov vectors, Oseledets
+    vectors, and dichotomy projectors: a comparative numerical study", Physica D 247, 18-39, section
+    5.2.1.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = [np.array([[2.0, 1.0], [0.0, 1.0]])] * 200  # its eigenvectors are (1, 0) and (1, -1)
+    >>> result = so.oseledets_vectors(c, k=2, steps=[100, 101, 102])
+    >>> float(so.equivariance(c, result).distance.max()) < 1e-12
+    True
     """
     cocycle, result, order, steps = _route(c, result)
     if step is None and length is not None:
@@ -123,12 +141,31 @@ def expansion_rate(
         Whose vectors to carry; by default the step nearest the middle of the cocycle.
     length
         Go no further than this many matrices; by default, to the end.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
     xarray.Dataset
         `rate(elapsed, mode)`, per unit of time, after `elapsed` = 1, 2, ... matrices, and the
         result's `exponents(mode)`. Annihilated modes have minus infinity.
+
+    References
+    ----------
+    Froyland, Hüls, Morriss and Watson (2013), "Computing covariant Lyapunov vectors, Oseledets
+    vectors, and dichotomy projectors: a comparative numerical study", Physica D 247, 18-39, section
+    5.2.1.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = [np.array([[2.0, 1.0], [0.0, 1.0]])] * 200  # its eigenvectors are (1, 0) and (1, -1)
+    >>> result = so.oseledets_vectors(c, k=2, steps=[100])
+    >>> rate = so.expansion_rate(c, result, length=10).rate
+    >>> np.exp(rate.sel(elapsed=10).values).round(6)
+    array([2., 1.])
     """
     cocycle, result, order, steps = _route(c, result)
     middle = int(np.argmin(abs(steps - (len(cocycle) - 0.5) / 2)))

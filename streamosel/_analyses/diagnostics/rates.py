@@ -30,6 +30,14 @@ def finite_time_exponents(result: Any, window: int, *, every: int = 1) -> xr.Dat
     xarray.Dataset
         `finite_time_exponents(time, mode)`, per unit of time, at the time when the window starts.
         An annihilated mode has minus infinity.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = [np.array([[factor]]) for factor in [2.0, 2.0, 8.0, 8.0] * 25]
+    >>> means = so.finite_time_exponents(so.lyapunov_exponents(c, k=1), window=2)
+    >>> np.exp(means.finite_time_exponents.values[:4, 0]).round(6)
+    array([2., 4., 8., 4.])
     """
     result = reading.as_result(result, "local_exponents")
     local = result["local_exponents"].variable.transpose("interval", "mode")
@@ -70,6 +78,17 @@ def kaplan_yorke_dimension(exponents: Any) -> float:
     exponents
         A result, its path, or the leading exponents as numbers. There must be enough of them for
         their sum to be negative.
+
+    Returns
+    -------
+    float
+        j + s / abs(exponent j + 1), where s, the sum of the first j exponents, is the last such sum
+        that is not negative.
+
+    References
+    ----------
+    Kaplan and Yorke (1979), "Chaotic behavior of multidimensional difference equations", Lecture
+    Notes in Mathematics 730, 204-227.
 
     Examples
     --------

@@ -63,8 +63,16 @@ def coherent_sets(
         A store for the result, which makes the run resumable and the result lazy.
     csv
         A file for a table with a row for each set at each time.
-    overwrite, memory, client, seed, progress
-        As for every solver; see docs/python.md.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Seeds the random starting vectors.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
@@ -72,6 +80,15 @@ def coherent_sets(
         `labels(time, state)`, with 0 for no set; `membership(time, set, state)`; and by time and
         set, `coherence`, `area`, `track` and, on a grid, a centre for each axis such as
         `centre_lon`. `finite-time` adds `singular_values(mode)`, by time too if there is a window.
+
+    References
+    ----------
+    Froyland, Lloyd and Santitissadeekorn (2010), "Coherent sets for nonautonomous dynamical
+    systems", Physica D, doi:10.1016/j.physd.2010.03.009.
+
+    Froyland, Rock and Sakellariou (2019), "Sparse eigenbasis approximation: multiple feature
+    extraction across spatiotemporal scales with application to coherent set identification",
+    Communications in Nonlinear Science and Numerical Simulation 77, 81-107.
 
     Examples
     --------

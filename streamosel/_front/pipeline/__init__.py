@@ -27,7 +27,7 @@ def run_pipeline(
     Parameters
     ----------
     path
-        The TOML file; see docs/pipelines.md.
+        The TOML file. The manual's page on pipelines lists its tables and keys.
     files, out
         The source's input and the folder of the outputs, in place of those in the file.
     changes
@@ -38,12 +38,26 @@ def run_pipeline(
         In place of the file's.
     workers, client
         Run on this many local workers, or on this client, whatever cluster the file asks for.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
     dict
         By stage: the cocycle under "source"; lazy results under "exponents", "vectors", "spectrum"
         and "sets"; and each picture's path under its name.
+
+    Examples
+    --------
+    >>> import pathlib, streamosel as so
+    >>> text = '''
+    ... source.generate = "exact"
+    ... solve.exponents.k = 2
+    ... '''
+    >>> _ = pathlib.Path("study.toml").write_text(text)
+    >>> made = so.run_pipeline("study.toml", changes={"source.length": 500})
+    >>> made["exponents"].exponents.values.round(2)
+    array([2.08, 1.95])
     """
     pipeline = load_pipeline(
         path, files, out=out, changes=changes, memory=memory, seed=seed, workers=workers

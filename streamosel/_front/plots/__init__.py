@@ -63,6 +63,14 @@ def plot(
     -------
     matplotlib.figure.Figure
         Of a movie, the last frame.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> result = so.lyapunov_exponents([np.diag([2.0, 0.5])] * 100, k=2)
+    >>> figure = so.plot(result, "exponents.png")
+    >>> type(figure).__name__
+    'Figure'
     """
     target = None if out is None else picture_path(out)
     result = _opened(result)

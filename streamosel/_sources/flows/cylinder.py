@@ -29,7 +29,7 @@ def cylinder(
 ) -> Recipe:
     """Transfer matrices of a travelling wave on a cylinder, driven by the Lorenz flow.
 
-    The third case study of Froyland, Huels, Morriss and Watson. With z1 the first Lorenz
+    The third case study of Froyland, Hüls, Morriss and Watson. With z1 the first Lorenz
     coordinate, the driver is z1(t / 6.6685) if "slowed" and 6.6685 z1(t) if "scaled".
     """
     if not isinstance(driver, str) or driver not in _SUBSTEPS:

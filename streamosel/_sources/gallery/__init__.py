@@ -49,8 +49,27 @@ def generate(
         The number of matrices. Each model has its own default.
     seed
         Chooses the random matrices, or the start of the orbit. The flows do not use it.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
     **parameters
-        The model's own, such as `dim`.
+        The model's own, such as `dim`. The manual's pages on models and flows list them.
+
+    Returns
+    -------
+    Cocycle
+        The stored cocycle, read on demand.
+
+    Examples
+    --------
+    >>> import streamosel as so
+    >>> so.generate("sparse-exact", "model.zarr", length=20, dim=300)
+    <Cocycle of 20 matrices, 300 x 300, dt=1>
     """
     recipe = model_recipe(model, length=length, seed=seed, **parameters)
     return build_cocycle(

@@ -1,4 +1,4 @@
-"""The exact model of Froyland, Huels, Morriss and Watson: A_n = S_{n+1} R S_n^-1."""
+"""The exact model of Froyland, Hüls, Morriss and Watson: A_n = S_{n+1} R S_n^-1."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -33,6 +33,15 @@ def true_vectors(cocycle: Any, k: int, steps: Iterable[int] | slice | None = Non
     -------
     numpy.ndarray
         Unit vectors, shaped (time, mode, state). A computed mode may have the opposite sign.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = so.generate("exact", "known.zarr")
+    >>> true = so.true_vectors(c, k=2, steps=[350])
+    >>> found = so.oseledets_vectors(c, k=2, steps=[350]).vectors.values
+    >>> abs(np.sum(true * found, axis=-1)).round(12)  # the cosines between them
+    array([[1., 1.]])
     """
     cocycle = as_cocycle(cocycle)
     model = exact_model(cocycle.provenance)

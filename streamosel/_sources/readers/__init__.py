@@ -78,11 +78,27 @@ def import_matrices(
         Take the files in the order given.
     append
         Add the matrices to the end of the store at `out`, whose times carry on.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
     Cocycle
         Its `provenance["read"]` says what was taken for what, and what was skipped.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> for n in range(12):
+    ...     np.save(f"A{n}.npy", np.diag([n, 1.0]))
+    >>> so.import_matrices("A*.npy", "imported.zarr", dt=0.5)
+    <Cocycle of 12 matrices, 2 x 2, dt=0.5>
     """
     options = ReadOptions(
         bool(transpose), variable, layout, index_base, dim, decimal, columns, header

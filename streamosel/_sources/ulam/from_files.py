@@ -93,6 +93,36 @@ def ulam(
         Leave out a track's last, unfinished step, instead of counting it as lost.
     date_format, decimal
         For tables: a `strptime` format, and "." or ",". Needed only where they are ambiguous.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    Cocycle
+        With its `grid`. Its `provenance["read"]` says what was taken for what.
+
+    References
+    ----------
+    Ulam (1960), "A Collection of Mathematical Problems", Interscience.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so, xarray as xr
+    >>> ones, dims = np.ones((3, 5, 5)), ("time", "y", "x")
+    >>> nodes = np.arange(5.0)
+    >>> eastward = xr.Dataset(
+    ...     {"u": (dims, ones), "v": (dims, 0 * ones)}, {"time": [0, 1, 2], "y": nodes, "x": nodes}
+    ... )
+    >>> eastward.to_netcdf("eastward.nc")
+    >>> c = so.ulam("eastward.nc", "eastward.zarr", boxes="4x4", dt=1, velocity_units="1")
+    >>> c, c.lost_share  # the last of four columns of boxes flows out
+    (<Cocycle of 2 matrices, 16 x 16, dt=1>, 0.25)
     """
     options = Options(**{k: v for k, v in locals().items() if k in Options.__dataclass_fields__})
     paths = input_paths(files, out)

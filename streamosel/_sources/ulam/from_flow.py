@@ -63,15 +63,34 @@ def ulam_from_flow(
         Runge-Kutta steps in each `dt`. By default, enough for an error of about 1% of a box.
     diffusion, seed
         The diffusivity D, or one for each axis: noise adds a variance of 2 D per unit of time.
+    overwrite
+        Replace a finished store at `out`.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    Cocycle
+        With its `grid`. `A[i, j]` is the share of box j that lies in box i one step later.
+
+    References
+    ----------
+    Ulam (1960), "A Collection of Mathematical Problems", Interscience.
 
     Examples
     --------
+    >>> import streamosel as so
     >>> def rotation(t, points):
     ...     x, y = points
     ...     return -y, x
-    >>> c = ulam_from_flow(
-    ...     rotation, "turn.zarr", domain=[(-1, 1), (-1, 1)], boxes="32x32", length=10, dt=0.5
-    ... )  # doctest: +SKIP
+    >>> so.ulam_from_flow(
+    ...     rotation, "turn.zarr", domain=[(-1, 1), (-1, 1)], boxes="16x16", length=4, dt=0.5
+    ... )
+    <Cocycle of 4 matrices, 256 x 256, dt=0.5>
     """
     if not callable(function):
         raise InputError(f"function must be callable as function(t, points), not {function!r}.")
