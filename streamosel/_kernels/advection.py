@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 from streamosel._kernels.elementary import FUSED, sincos
 from streamosel._kernels.jit import kernel
+from streamosel._kernels.runge_kutta import slope_factors
 
 TILE = 256
 
@@ -148,8 +149,7 @@ def advect(
                 if spherical:
                     for p in range(TILE):
                         slope[0, p] /= sincos(trial[1, p] * (math.pi / 180))[1]
-                weight = h / 3 if 0 < stage < 3 else h / 6
-                reach = h / 2 if stage < 2 else h
+                weight, reach = slope_factors(stage, h)
                 for axis in range(2):
                     for p in range(TILE):
                         total[axis, p] += weight * slope[axis, p]

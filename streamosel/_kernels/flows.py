@@ -10,12 +10,13 @@ import numpy as np
 
 from streamosel._kernels.elementary import FUSED, sincos, tanh
 from streamosel._kernels.jit import kernel
+from streamosel._kernels.runge_kutta import slope_factors
 
 TILE = 256  # particles carried through all steps together, in the first-level cache
 
 
 @kernel(fastmath=FUSED, inline="always")
-def _runge_kutta(
+def _advect(
     velocity: Callable[..., None], points: np.ndarray, forcing: np.ndarray, h: float
 ) -> None:
     here, trial = np.zeros(2 * TILE), np.zeros(2 * TILE)
@@ -29,8 +30,7 @@ def _runge_kutta(
                 trial[p] = total[p] = here[p]
             for stage in range(4):
                 velocity(trial, forcing[2 * step + (stage + 1) // 2], slope)
-                weight = h / 3 if 0 < stage < 3 else h / 6
-                reach = h / 2 if stage < 2 else h
+                weight, reach = slope_factors(stage, h)
                 for p in range(2 * TILE):
                     total[p] += weight * slope[p]
                     trial[p] = here[p] + reach * slope[p]
@@ -83,19 +83,19 @@ def _bickley_jet(tile: np.ndarray, forcing: np.ndarray, out: np.ndarray) -> None
 @kernel(fastmath=FUSED)
 def advect_cylinder(points: np.ndarray, forcing: np.ndarray, h: float) -> None:
     """Move `points`, shaped (2, n), in place."""
-    _runge_kutta(_cylinder, points, forcing, h)
+    _advect(_cylinder, points, forcing, h)
 
 
 @kernel(fastmath=FUSED)
 def advect_double_gyre(points: np.ndarray, forcing: np.ndarray, h: float) -> None:
     """Move `points`, shaped (2, n), in place."""
-    _runge_kutta(_double_gyre, points, forcing, h)
+    _advect(_double_gyre, points, forcing, h)
 
 
 @kernel(fastmath=FUSED)
 def advect_bickley_jet(points: np.ndarray, forcing: np.ndarray, h: float) -> None:
     """Move `points`, shaped (2, n), in place."""
-    _runge_kutta(_bickley_jet, points, forcing, h)
+    _advect(_bickley_jet, points, forcing, h)
 
 
 @kernel
@@ -112,8 +112,7 @@ def lorenz_orbit(start: np.ndarray, h: float, stride: int, count: int) -> np.nda
             a, b, c = x0, y0, z0 = x, y, z
             for stage in range(4):
                 da, db, dc = 10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c
-                weight = h / 3 if 0 < stage < 3 else h / 6
-                reach = h / 2 if stage < 2 else h
+                weight, reach = slope_factors(stage, h)
                 x, y, z = x + weight * da, y + weight * db, z + weight * dc
                 a, b, c = x0 + reach * da, y0 + reach * db, z0 + reach * dc
     return orbit

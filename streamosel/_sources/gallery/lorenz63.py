@@ -8,6 +8,7 @@ import numpy as np
 from streamosel._engine.recipe import Recipe
 from streamosel._errors import real_number
 from streamosel._kernels.jit import kernel
+from streamosel._kernels.runge_kutta import STAGES
 from streamosel._sources.gallery.orbit import orbit_recipe, substeps, time_step
 
 _LONGEST_STEP = 0.005
@@ -60,7 +61,7 @@ def _integrate(
                 U[i, j] = i == j
             U[i, 3] = state[i]
         for _ in range(steps):
-            for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+            for reach, weight in STAGES:
                 for i in range(3):
                     for j in range(4):
                         stage[i, j] = U[i, j] + reach * h * slope[i, j]

@@ -13,6 +13,7 @@ from scipy import sparse
 from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, real_number, whole_number
 from streamosel._kernels.jit import kernel
+from streamosel._kernels.runge_kutta import STAGES
 from streamosel._sources.gallery.orbit import orbit_recipe, time_step
 
 _BEHIND, _AHEAD = 8, 4
@@ -62,7 +63,7 @@ def _integrate(x: np.ndarray, count: int, h: float, forcing: float, bands: np.nd
     rows = d if len(bands) else 0
     stage_band, slope_band = np.zeros((rows, _BAND)), np.zeros((rows, _BAND))
     for n in range(count):
-        for reach, weight in ((0.0, 1.0), (0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+        for reach, weight in STAGES:
             for i in range(d):
                 stage[i] = x[i] + reach * h * slope[i]
             for i in range(d):

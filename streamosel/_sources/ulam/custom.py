@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from streamosel._errors import InputError, real_number
+from streamosel._kernels.runge_kutta import runge_kutta_step
 from streamosel._sources.ulam.boxes import Boxes, box_counts, confined, full_grid, wrapped
 from streamosel._sources.ulam.flow import Flow
 from streamosel._store.grid import Axis, Grid
@@ -112,11 +114,7 @@ class CustomFlow(Flow):
         return values
 
     def _runge_kutta(self, t: float, x: np.ndarray, h: float, step: int) -> np.ndarray:
-        k1 = self._call(t, x, step)
-        k2 = self._call(t + h / 2, x + h / 2 * k1, step)
-        k3 = self._call(t + h / 2, x + h / 2 * k2, step)
-        k4 = self._call(t + h, x + h * k3, step)
-        return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+        return runge_kutta_step(partial(self._call, step=step), (t, t + h / 2, t + h), x, h)
 
     def _meet_edges(self, points: np.ndarray) -> np.ndarray:
         """Wrap and reflect in place, and say which points have not left by an open edge."""

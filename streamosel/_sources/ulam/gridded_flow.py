@@ -7,6 +7,7 @@ import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._kernels import advection
+from streamosel._kernels.runge_kutta import runge_kutta_step
 from streamosel._sources.ulam.boxes import full_grid, seed_points, wrapped
 from streamosel._sources.ulam.clock import Schedule
 from streamosel._sources.ulam.flow import Flow
@@ -118,7 +119,7 @@ class GriddedFlow(Flow):
     ) -> np.ndarray:
         """One Runge-Kutta step in three dimensions, where the poles are like any other place."""
 
-        def slope(r: np.ndarray, weight: float) -> np.ndarray:
+        def slope(weight: float, r: np.ndarray) -> np.ndarray:
             place = _longitude_and_latitude(r)
             velocity = np.empty_like(place)
             advection.interpolate(place, interval.field, *self.nodes, weight, velocity)
@@ -134,11 +135,7 @@ class GriddedFlow(Flow):
 
         lon, lat = np.radians(points)
         r = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-        k1 = slope(r, weights[0])
-        k2 = slope(r + h / 2 * k1, weights[1])
-        k3 = slope(r + h / 2 * k2, weights[1])
-        k4 = slope(r + h * k3, weights[2])
-        moved = _longitude_and_latitude(r + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4))
+        moved = _longitude_and_latitude(runge_kutta_step(slope, weights, r, h))
         self._lose_strays(moved, interval.wet)
         return moved
 
