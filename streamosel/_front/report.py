@@ -112,7 +112,8 @@ def _trusted_steps(result: "xr.Dataset", j: int) -> str:
         return f"none (least error {errors.min():.1g}, at step {steps[errors.argmin()]})"
     longest = sorted(sorted(edges.tolist(), key=lambda run: run[0] - run[1])[:3])
     runs = [f"{steps[a]}" + (f" to {steps[b - 1]}" if b - a > 1 else "") for a, b in longest]
-    return ", ".join(runs) + (f" and {len(edges) - 3} shorter runs" if len(edges) > 3 else "")
+    others = _counted(len(edges) - 3, "shorter run", "shorter runs")
+    return ", ".join(runs) + (f" and {others}" if len(edges) > 3 else "")
 
 
 def spectrum_lines(result: "xr.Dataset") -> list[str]:
