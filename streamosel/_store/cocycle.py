@@ -45,7 +45,7 @@ class Cocycle:
 
     @property
     def dim(self) -> int:
-        """The number of states: each matrix is `dim` x `dim`."""
+        """The number of states. Each matrix is `dim` x `dim`."""
         return self._source.dim
 
     @property
@@ -70,7 +70,7 @@ class Cocycle:
 
     @property
     def grid(self) -> Grid | None:
-        """The boxes behind the states: `centres`, `areas` and `mask`."""
+        """The boxes behind the states, with their `centres`, `areas` and `mask`."""
         return self._source.description.grid
 
     @property

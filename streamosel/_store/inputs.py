@@ -61,7 +61,7 @@ def as_cocycle(matrices: Any, *, length: int | None = None, dt: float | None = N
     Returns
     -------
     Cocycle
-        It refers to `matrices`, and copies nothing.
+        It takes its matrices from `matrices` on demand.
 
     Examples
     --------
