@@ -19,12 +19,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 import streamosel as so
+from streamosel._drivers.footprint import solve_bytes, sweep_needs
+from streamosel._drivers.options import check_solver
 from streamosel._engine.job import Setting, evaluate
 from streamosel._engine.sweeps import Sweep
-from streamosel._methods.footprint import solve_bytes, sweep_needs
 from streamosel._methods.forward import forward
 from streamosel._methods.green import respond
-from streamosel._methods.options import check_solver
 from streamosel._methods.start import start_block
 
 MODES = 3

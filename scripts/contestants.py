@@ -108,7 +108,7 @@ def floor(c, k, vectors, out):
     from streamosel._engine.job import stream_of
     from streamosel._kernels.buffers import recycled
     from streamosel._kernels.products import Stack, multiply_rows
-    from streamosel._store.location import locate
+    from streamosel._store.paths import locate
 
     def timed(work, items):
         began = time.perf_counter()

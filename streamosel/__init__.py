@@ -46,7 +46,7 @@ _HOMES = {
     "append_cocycle": "_engine.build",
     "as_cocycle": "_store.inputs",
     "coherent_sets": "_analyses.sets",
-    "dichotomy_projector": "_methods.projector",
+    "dichotomy_projector": "_drivers.projector",
     "equivariance": "_analyses.diagnostics.checks",
     "expansion_rate": "_analyses.diagnostics.checks",
     "finite_time_exponents": "_analyses.diagnostics.rates",
@@ -54,12 +54,12 @@ _HOMES = {
     "import_matrices": "_sources.readers",
     "info": "_store.inspection",
     "kaplan_yorke_dimension": "_analyses.diagnostics.rates",
-    "lyapunov_exponents": "_methods.exponents",
+    "lyapunov_exponents": "_drivers.exponents",
     "open_cocycle": "_store.inputs",
-    "oseledets_vectors": "_methods.vectors",
+    "oseledets_vectors": "_drivers.vectors",
     "plot": "_front.plots",
     "run_pipeline": "_front.pipeline",
-    "sacker_sell_spectrum": "_methods.spectrum",
+    "sacker_sell_spectrum": "_drivers.spectrum",
     "subspace_angles": "_analyses.diagnostics.angles",
     "to_grid": "_analyses.gridded",
     "true_vectors": "_sources.gallery.truth",
@@ -78,13 +78,13 @@ if _typing.TYPE_CHECKING:
     from streamosel._analyses.diagnostics.rates import finite_time_exponents, kaplan_yorke_dimension
     from streamosel._analyses.gridded import to_grid
     from streamosel._analyses.sets import coherent_sets
+    from streamosel._drivers.exponents import lyapunov_exponents
+    from streamosel._drivers.projector import dichotomy_projector
+    from streamosel._drivers.spectrum import sacker_sell_spectrum
+    from streamosel._drivers.vectors import oseledets_vectors
     from streamosel._engine.build import append_cocycle, write_cocycle
     from streamosel._front.pipeline import run_pipeline
     from streamosel._front.plots import plot
-    from streamosel._methods.exponents import lyapunov_exponents
-    from streamosel._methods.projector import dichotomy_projector
-    from streamosel._methods.spectrum import sacker_sell_spectrum
-    from streamosel._methods.vectors import oseledets_vectors
     from streamosel._sources.gallery import generate
     from streamosel._sources.gallery.truth import true_vectors
     from streamosel._sources.readers import import_matrices

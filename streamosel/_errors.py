@@ -4,6 +4,7 @@ import math
 import numbers
 import sys
 import warnings
+from collections.abc import Sequence
 from types import FrameType
 
 
@@ -96,6 +97,12 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
             return number
     wanted = f"of at least {least}" if most is None else f"from {least} to {most}"
     raise InputError(f"{name} must be a whole number {wanted}, not {value!r}.")
+
+
+def one_of(name: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}.")
+    return value
 
 
 def real_number(name: str, value: object, positive: bool = False) -> float:

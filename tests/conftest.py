@@ -6,7 +6,7 @@ from click.testing import CliRunner
 import streamosel as so
 
 # Imported before any test shrinks a size, or they would copy the shrunken one for good.
-from streamosel._engine import build, run, stream
+from streamosel._engine import build, stream
 from streamosel._store import blocks, slabs, sources
 
 
@@ -38,7 +38,7 @@ def tiny_pieces(monkeypatch):
         for module in (slabs, sources, stream, build):
             monkeypatch.setattr(module, "SLAB_BYTES", slab)
         monkeypatch.setattr(blocks, "BLOCK_BYTES", block)
-        monkeypatch.setattr(run, "SEGMENT_BYTES", segment)
+        monkeypatch.setattr(stream, "SEGMENT_BYTES", segment)
 
     return shrink
 

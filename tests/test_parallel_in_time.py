@@ -22,12 +22,12 @@ def client():
 @pytest.fixture(autouse=True)
 def serial_reference(monkeypatch):
     """Otherwise this machine's threads would sweep in lanes too."""
-    monkeypatch.setattr("streamosel._engine.seams.CPU_COUNT", 1)
+    monkeypatch.setattr("streamosel._engine.lanes.CPU_COUNT", 1)
 
 
 @pytest.fixture(params=[True, False], ids=["stored", "recomputed"])
 def either_basis(request, monkeypatch):
-    monkeypatch.setattr("streamosel._methods.vectors.is_cheaper_to_store", lambda *_: request.param)
+    monkeypatch.setattr("streamosel._drivers.vectors.is_cheaper_to_store", lambda *_: request.param)
 
 
 def cocycle(folder, gaps):
@@ -79,7 +79,7 @@ def test_lanes_on_threads_survive_crashes(tmp_path, tiny_pieces, either_basis, m
     tiny_pieces(slab=100_000, block=4_000_000, segment=24_000)
     c, out = cocycle(tmp_path, [1.0] * 250 + [0.001] * 200 + [1.0] * 250), tmp_path / "r.zarr"
     expected = so.oseledets_vectors(c, 2)
-    monkeypatch.setattr("streamosel._engine.seams._slots", lambda *_: 2)
+    monkeypatch.setattr("streamosel._engine.lanes._slots", lambda *_: 2)
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     assert until_it_finishes(monkeypatch, out, lambda: so.oseledets_vectors(c, 2, out=out)) >= 5

@@ -73,7 +73,7 @@ def test_a_run_that_keeps_crashing_gets_there(cocycle, tmp_path, monkeypatch, op
 
 
 def test_singular_vectors_of_a_heavy_window_resume(tmp_path, cocycle, monkeypatch):
-    monkeypatch.setattr("streamosel._methods.windows._HEAVY_BYTES", 1)
+    monkeypatch.setattr("streamosel._drivers.windows._HEAVY_BYTES", 1)
     B, out = constant_rates(0.7 ** np.arange(40), 12)[0], tmp_path / "r.zarr"
     options = {"k": 2, "method": "wolfe", "steps": [5, 6], "window": 4}
     with monkeypatch.context() as patch, pytest.raises(Crash):
@@ -116,7 +116,8 @@ def interrupted(cocycle, out, monkeypatch):
 
 def test_a_damaged_checkpoint_is_not_used(cocycle, tmp_path, monkeypatch):
     interrupted(cocycle, tmp_path / "r.zarr", monkeypatch)
-    (tmp_path / "r.zarr/checkpoints/forward/R/0").write_bytes(b"\0" * 100)
+    for record in (tmp_path / "r.zarr/checkpoints").glob("*Sweep*/0"):
+        record.write_bytes(b"\0" * 100)
     with pytest.warns(so.StreamoselWarning, match="Starting again"):
         resumed = so.oseledets_vectors(cocycle, 2, out=tmp_path / "r.zarr")
     xr.testing.assert_equal(resumed, so.oseledets_vectors(cocycle, 2))
@@ -243,7 +244,7 @@ def test_signals_stop_cleanly_and_a_second_writer_is_refused(tmp_path, command, 
 
 def test_checkpoints_are_not_misread_once_the_segments_have_changed(tmp_path, monkeypatch):
     """Appending sparser matrices lengthens the segments, also for a view of the old ones."""
-    monkeypatch.setattr("streamosel._engine.run._SEGMENT_READ", 2000)
+    monkeypatch.setattr("streamosel._engine.stream._SEGMENT_READ", 2000)
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
     store, out = tmp_path / "c.zarr", tmp_path / "r.zarr"
     c = so.write_cocycle(store, A)

@@ -16,7 +16,7 @@ from processes import STREAMOSEL, Processes, free_port, wait_until
 import streamosel as so
 from streamosel._store import lock
 from streamosel._store.blocks import BlockReader
-from streamosel._store.location import locate
+from streamosel._store.paths import locate
 from streamosel._store.remote import RemoteLocation
 
 s3fs = pytest.importorskip("s3fs")

@@ -2,7 +2,6 @@
 
 import datetime
 import json
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -14,10 +13,10 @@ import numpy as np
 from streamosel import __version__
 from streamosel._engine import budget
 from streamosel._engine.endings import clean_endings
-from streamosel._engine.executors import Inline, executing, worker_threads
+from streamosel._engine.executors import Executor, executing, worker_threads
 from streamosel._engine.progress import Progress
 from streamosel._engine.recipe import Recipe
-from streamosel._engine.run import next_size
+from streamosel._engine.schedule import next_size
 from streamosel._engine.workspace import checkpoint_seconds
 from streamosel._errors import InputError, warn
 from streamosel._store import blocks, layout
@@ -27,9 +26,10 @@ from streamosel._store.description import Description
 from streamosel._store.guard import spare_inputs
 from streamosel._store.inputs import open_cocycle, refuse_lone_matrix
 from streamosel._store.joining import with_tail_joined
-from streamosel._store.location import Location, PathLike, locate
+from streamosel._store.location import Location, PathLike
 from streamosel._store.lock import locked
 from streamosel._store.output import Journal, claim
+from streamosel._store.paths import locate
 from streamosel._store.slabs import SLAB_BYTES, Slab, csr_bytes, describe_step, to_slabs
 from streamosel._store.sources import StoredMatrices
 from streamosel._store.validation import check_shape, looks_row_stochastic
@@ -311,7 +311,7 @@ class _Build:
         with self.progress.phase("Writing", recipe.length, self.done, "matrix") as count:
             if recipe.independent:
                 landmarks = [self.journal.file]
-                with executing(self.client, self.plan.tasks, landmarks, threading.Event()) as pool:
+                with executing(self.client, self.plan.tasks, landmarks) as pool:
                     self._in_parallel(pool, count)
             elif self.done != recipe.length or not self.done:
                 for item in _write_range(*self._range(self.done, recipe.length)):
@@ -324,7 +324,7 @@ class _Build:
     def _range(self, start: int, stop: int | None) -> tuple[Any, ...]:
         return self.recipe, self.store, self.offset, self.dim, start, stop
 
-    def _in_parallel(self, executor: Inline, count: Callable[[int], Any]) -> None:
+    def _in_parallel(self, executor: Executor, count: Callable[[int], Any]) -> None:
         assert self.recipe.length is not None
         size = 1
         while (left := self.recipe.length - self.done) > 0:

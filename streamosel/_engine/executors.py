@@ -8,8 +8,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
-from typing import Any
+from typing import Any, Protocol
 
+import cloudpickle
 import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels call, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
@@ -48,19 +49,31 @@ class _Working:
 _WORKING = _Working()
 
 
-class Inline:
-    """Runs tasks one after another, where they are asked for."""
+class Executor(Protocol):
+    is_remote: bool = False  # whether tasks run in other processes, and share only files with us
 
-    slots = 1
+    @property
+    def slots(self) -> int:
+        """How many tasks can run at once."""
+        return 1
+
+    def run(self, tasks: Sequence[Task]) -> list[Any]: ...
+
+    def close(self) -> None:
+        """Return once no task runs in this process."""
+        return
+
+
+class Inline(Executor):
+    """Runs tasks one after another, where they are asked for."""
 
     def run(self, tasks: Sequence[Task]) -> list[Any]:
         return [task() for task in tasks]
 
-    def close(self) -> None:
-        """Return once no task runs in this process."""
 
+class Threads(Executor):
+    slots = 1
 
-class Threads(Inline):
     def __init__(self, slots: int) -> None:
         self.slots = slots
         self.pool = ThreadPoolExecutor(slots, "streamosel")
@@ -75,8 +88,10 @@ class Threads(Inline):
         self.pool.shutdown(cancel_futures=True)
 
 
-class Cluster(Inline):
+class Cluster(Executor):
     """Tasks are sent whether or not there are workers: an adaptive cluster starts some for them."""
+
+    is_remote = True
 
     def __init__(self, client: Any, per_worker: int, landmarks: Sequence[Location]) -> None:
         self.client, self._per_worker, self._landmarks = client, per_worker, landmarks
@@ -85,7 +100,7 @@ class Cluster(Inline):
         self._watcher = threading.Thread(target=self._tell_of_waits, daemon=True)
 
     @property
-    def slots(self) -> int:  # type: ignore[override]
+    def slots(self) -> int:
         """With the workers that are yet to come. Asked afresh, since batch jobs come and go."""
         threads = [min(count, self._per_worker) for count in self.client.nthreads().values()]
         return max(sum(threads), self._expected * max(threads, default=1))
@@ -93,7 +108,9 @@ class Cluster(Inline):
     def run(self, tasks: Sequence[Task]) -> list[Any]:
         from distributed import KilledWorker
 
-        calls = [partial(_on_worker, task, self._per_worker, self._landmarks) for task in tasks]
+        # Pickled here, so that even a worker in this process gets a copy of its own.
+        packed = map(cloudpickle.dumps, tasks)
+        calls = [partial(_on_worker, task, self._per_worker, self._landmarks) for task in packed]
         futures = [self.client.submit(call, pure=False) for call in calls]
         losses = [0] * len(calls)
         if self._watcher.ident is None:
@@ -154,7 +171,7 @@ def _turnstile(worker: str, tasks: int) -> threading.Semaphore:
     return threading.Semaphore(tasks)
 
 
-def _on_worker(task: Task, at_once: int, landmarks: Sequence[Location]) -> Any:
+def _on_worker(task: bytes, at_once: int, landmarks: Sequence[Location]) -> Any:
     from distributed import get_worker
 
     for place in landmarks:
@@ -164,7 +181,7 @@ def _on_worker(task: Task, at_once: int, landmarks: Sequence[Location]) -> Any:
                 "the stores themselves: use a shared file system with the same paths, or S3."
             )
     with _turnstile(get_worker().id, at_once), _WORKING:
-        return task()
+        return cloudpickle.loads(task)()
 
 
 def worker_threads(client: Any) -> int | None:
@@ -177,13 +194,8 @@ def worker_threads(client: Any) -> int | None:
 
 
 @contextlib.contextmanager
-def executing(
-    client: Any, tasks: int, landmarks: Sequence[Location], stop: threading.Event
-) -> Iterator[Inline]:
-    """An executor of `tasks` at once in each process. Local ones have ended when the block does."""
+def executing(client: Any, tasks: int, landmarks: Sequence[Location]) -> Iterator[Executor]:
+    """An executor of `tasks` at once in each process. Local ones have ended when it is left."""
     executor = Threads(tasks) if client is None else Cluster(client, tasks, landmarks)
     with _WORKING, contextlib.closing(executor):
-        try:
-            yield executor
-        finally:
-            stop.set()
+        yield executor

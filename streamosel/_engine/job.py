@@ -3,10 +3,8 @@
 import contextlib
 import os
 import tempfile
-import threading
 import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,18 +13,19 @@ from streamosel._engine import budget
 from streamosel._engine.endings import clean_endings
 from streamosel._engine.executors import executing, worker_threads
 from streamosel._engine.progress import Progress
-from streamosel._engine.run import Run, is_remote
-from streamosel._engine.stream import Stream
+from streamosel._engine.run import Run
+from streamosel._engine.schedule import Scheduler
+from streamosel._engine.stream import Crew, Stream
 from streamosel._engine.workspace import LostCheckpointError, Workspace
 from streamosel._errors import ConvergenceError, InputError, warn, whole_number
 from streamosel._store import layout
 from streamosel._store.arrays import Array
 from streamosel._store.cocycle import Cocycle, description_of, fingerprint, store_of
 from streamosel._store.guard import spare_inputs
-from streamosel._store.location import Location, PathLike, locate
+from streamosel._store.location import Location, PathLike
 from streamosel._store.output import WORK, Output, claim
+from streamosel._store.paths import locate
 from streamosel._store.results import Result, open_result, stored_arrays
-from streamosel._store.sources import HeldMatrices
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -114,8 +113,7 @@ def evaluate(
 
 
 def _plan(cocycle: Cocycle, needs: budget.Needs, setting: Setting) -> budget.Plan:
-    if isinstance(cocycle._source, HeldMatrices):  # each is copied on its way in
-        needs = replace(needs, task=needs.task + 3 * stream_of(cocycle).step_bytes)
+    needs = replace(needs, task=needs.task + cocycle._source.copies * stream_of(cocycle).step_bytes)
     return budget.plan(needs, setting.memory, worker_threads(setting.client))
 
 
@@ -128,16 +126,15 @@ def _running(
     landmark: Location | None,
 ) -> Iterator[Run]:
     """`landmark` is a file that a worker must see if it shares the workspace."""
-    store, stop = store_of(cocycle), threading.Event()
+    store = store_of(cocycle)
     landmarks = [file for file in (store and store / layout.METADATA, landmark) if file]
-    stream = stream_of(cocycle)
-    helpers = max(plan.threads, budget.READ_AHEAD) if is_remote(stream) else plan.threads - 1
-    with (
-        ThreadPoolExecutor(max(helpers, plan.threads), "streamosel-read") as pool,
-        executing(setting.client, plan.tasks, landmarks, stop) as executor,
-    ):
-        stream = replace(stream, readers=pool if helpers else None, helpers=helpers, stop=stop)
-        yield Run(stream, workspace, executor, Progress(setting.progress), setting.seed)
+    crew = Crew(plan.threads - 1, slow_reads=bool(store and not store.is_local))
+    with crew.pool, executing(setting.client, plan.tasks, landmarks) as executor:
+        scheduler = Scheduler(workspace, executor, Progress(setting.progress), crew)
+        try:
+            yield Run(replace(stream_of(cocycle), crew=crew), scheduler, setting.seed)
+        finally:
+            crew.stopped = True
 
 
 @dataclass
@@ -188,7 +185,7 @@ class _Job:
 
     def _fill(self, output: Output) -> None:
         # Progress is counted in segments, whose length follows from these.
-        basis = [__version__, stream_of(self.cocycle).step_bytes]
+        basis = [__version__, stream_of(self.cocycle).step_bytes, bool(output.predecessor)]
         if output.journal.progress and output.journal.basis != basis:
             raise LostCheckpointError("streamosel or the store has changed since the checkpoint.")
         output.journal.basis = basis

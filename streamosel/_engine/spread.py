@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from streamosel._engine.stream import Stream
+from streamosel._engine.stream import Crew
 from streamosel._kernels.products import (
     Stack,
     entry_size,
@@ -24,7 +24,7 @@ def is_heavy(d: int, m: int) -> bool:
 
 
 def spread_qr_steps(
-    stream: Stream,
+    crew: Crew,
     A: Stack,
     X: np.ndarray,
     Y: np.ndarray,
@@ -39,16 +39,16 @@ def spread_qr_steps(
     strips = [slice(first, first + rows) for first in range(0, d, rows)]
     inverse, again = np.empty((2, m, m))
 
-    def one_pass(block: np.ndarray, Q: np.ndarray, R: np.ndarray, size: float) -> float:
-        G = np.sum(stream.together(lambda strip: _gram(block[strip]), strips), axis=0)
+    def one_pass(X: np.ndarray, Q: np.ndarray, R: np.ndarray, size: float) -> float:
+        G = np.sum(crew.together(lambda strip: _gram(X[strip]), strips), axis=0)
         if (condition := factor(G, R, inverse, size)) < np.inf:
-            stream.together(lambda strip: times(block[strip], inverse, Q[strip]), strips)
+            crew.together(lambda strip: times(X[strip], inverse, Q[strip]), strips)
         return condition
 
     for i in range(len(R)):
         Q = frames[i % len(frames)]
         if len(A.indptr) and not A.transposed:
-            stream.together(partial(_multiply_strip, A, i, X, Y), strips)
+            crew.together(partial(_multiply_strip, A, i, X, Y), strips)
         else:
             multiply(A, i, X, Y)
         condition = one_pass(Y, Q, R[i], entry_size(A, i, d))

@@ -1,11 +1,10 @@
 """The matrices of a range of steps, forward or adjoint, a slab at a time and read ahead."""
 
 import itertools
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,9 +16,14 @@ from streamosel._errors import InputError
 from streamosel._kernels.products import Stack, applied, largest, multiply_rows
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.slabs import SLAB_BYTES, Slab, banded_step, csr_bytes, in_batches
-from streamosel._store.sources import Operators, Source, Unread
+from streamosel._store.sources import Source, Unread
 
 T = TypeVar("T")
+
+# A segment, the unit of checkpoints and of replay, is bounded in vectors, in matrices and in steps.
+SEGMENT_BYTES = 32 << 20
+_SEGMENT_READ = 64 << 20
+_SEGMENT_STEPS, _OPERATOR_STEPS = 8192, 64
 
 
 class Piece(NamedTuple):
@@ -37,21 +41,74 @@ class StoppedError(Exception):
     """The run is ending, so this task need not finish."""
 
 
+class Crew:
+    """The spare threads that read ahead for a task, or share a heavy step with it."""
+
+    def __init__(self, size: int = 0, slow_reads: bool = False) -> None:
+        self.slow_reads, self.size = slow_reads, max(size, READ_AHEAD * slow_reads)
+        self.pool = ThreadPoolExecutor(self.size + 1, "streamosel-read")
+        self.crowded = self.stopped = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Crew, (0, self.slow_reads)
+
+    @property
+    def helpers(self) -> int:
+        """When every core has a task, a further thread would only compete, unless it waits."""
+        return 0 if self.crowded and not self.slow_reads else self.size
+
+    def raise_if_stopped(self) -> None:
+        if self.stopped:
+            raise StoppedError
+
+    def together(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """`work` for each item, on this thread and the spare ones, which help themselves."""
+        waiting, found = iter(list(enumerate(items))), {}
+
+        def take() -> None:
+            for i, item in waiting:
+                found[i] = work(item)
+
+        helping = [self.pool.submit(take) for _ in range(min(self.helpers, len(items) - 1))]
+        try:
+            take()
+        finally:
+            helping = [helper for helper in helping if not helper.cancel()]
+            wait(helping)
+        for helper in helping:
+            helper.result()
+        return [found[i] for i in range(len(items))]
+
+
 @dataclass(frozen=True)
 class Stream:
     """Steps `extent` of a source, counted from 0. If `mirrored`, the adjoint cocycle of those."""
 
     source: Source
     extent: range
+    crew: Crew = field(default_factory=Crew)
     mirrored: bool = False
-    readers: ThreadPoolExecutor | None = None
-    helpers: int = 0  # how many of them may share one step
-    stop: threading.Event | None = None
     held: tuple[Slab, ...] = ()
 
     @property
     def step_bytes(self) -> int:
         return csr_bytes(self.source.dim, self.source.entries_per_step)
+
+    def segment_length(self, width: int) -> int:
+        """Over how many steps a task may hold `width` vectors."""
+        most = _SEGMENT_STEPS if self.source.has_matrices else _OPERATOR_STEPS
+        vectors = SEGMENT_BYTES // (8 * self.source.dim * width)
+        length = max(1, min(vectors, _SEGMENT_READ // self.step_bytes, most))
+        return length - length % (1 << max(length.bit_length() - 2, 0))  # round, as slabs are
+
+    def restarts(self) -> set[int]:
+        """The steps at which a source that is read in order has its checkpoints."""
+        every, n = self.source.checkpoint_every, len(self.extent)
+        steps = range(-self.extent.start % every, n, every) if every else ()
+        return {n - step if self.mirrored else step for step in steps}
+
+    def adjoint(self) -> "Stream":
+        return replace(self, mirrored=not self.mirrored)
 
     def part(self, steps: range) -> "Stream":
         return replace(self, extent=self._absolute(steps))
@@ -59,7 +116,7 @@ class Stream:
     def holding(self, allowance: int) -> "Stream":
         """The same stream from memory, if all of it fits in `allowance`."""
         too_large = len(self.extent) * self.step_bytes > allowance
-        if self.held or too_large or not self.extent or isinstance(self.source, Operators):
+        if self.held or too_large or not self.extent or not self.source.has_matrices:
             return self
         slabs = []
         for unread in self.source.slabs(self.extent):
@@ -68,23 +125,29 @@ class Stream:
                 return self
         return replace(self, held=tuple(slabs))
 
-    def raise_if_stopped(self) -> None:
-        if self.stop and self.stop.is_set():
-            raise StoppedError
-
     def pieces(self, steps: range) -> Iterator[Piece]:
         wanted, position = self._absolute(steps), steps.start
         for count, operand in self._operands(wanted) if wanted else ():
-            self.raise_if_stopped()
+            self.crew.raise_if_stopped()
             yield Piece(range(position, position + count), operand)
             position += count
 
     def matrices(self) -> list[sp.csr_array]:
         """All of them at once, for the one solver that works in memory."""
-        if isinstance(self.source, Operators):
+        if not self.source.has_matrices:
             raise InputError("The amg preconditioner needs matrices, not operators. Use sweep.")
         found = list(Cocycle(self.source, self.extent))
         return [A.T for A in found[::-1]] if self.mirrored else found
+
+    def least_entries(self, steps: range) -> np.ndarray:
+        """Of each step's matrix, or 0 if none is negative. Those of operators are unknown."""
+        least, d, wanted = np.zeros(len(steps)), self.source.dim, self._absolute(steps)
+        for slab in self._read(self._unread(wanted)) if self.source.has_matrices else ():
+            (entries,) = np.nonzero(slab.data < 0)
+            at = (slab.first_row + slab.indptr.searchsorted(entries, "right") - 1) // d
+            own = (wanted.start <= at) & (at < wanted.stop)
+            np.minimum.at(least, at[own] - wanted.start, slab.data[entries[own]])
+        return least[::-1] if self.mirrored else least
 
     def source_step(self, step: int) -> int:
         """What the user's store or sequence calls this step's matrix."""
@@ -92,11 +155,12 @@ class Stream:
 
     def _absolute(self, steps: range) -> range:
         if self.mirrored:
-            return range(self.extent.stop - steps.stop, self.extent.stop - steps.start)
+            return self.extent[
+                max(len(self.extent) - steps.stop, 0) : len(self.extent) - steps.start
+            ]
         return self.extent[steps.start : steps.stop]
 
     def _unread(self, steps: range) -> Iterable[Unread]:
-        assert not isinstance(self.source, Operators)
         if not self.held:
             return self.source.slabs(steps, self.mirrored)
         start, stop = steps.start * self.source.dim, steps.stop * self.source.dim
@@ -107,9 +171,9 @@ class Stream:
         ]
 
     def _operands(self, steps: range) -> Iterator[tuple[int, Callable[..., Stack]]]:
-        if isinstance(self.source, Operators):
+        if not self.source.has_matrices:
             for step in steps[:: -1 if self.mirrored else 1]:
-                yield 1, partial(self._apply_operator, self.source, step)
+                yield 1, partial(self._apply_operator, step)
             return
         d = self.source.dim
         slabs = self._unread(steps)
@@ -123,8 +187,8 @@ class Stream:
                 stack = Stack(indptr, slab.indices, slab.data, self.mirrored)
                 yield (len(indptr) - 1) // d, lambda X, Y, stack=stack: stack
 
-    def _apply_operator(self, source: Operators, step: int, X: np.ndarray, Y: np.ndarray) -> Stack:
-        Y[:] = source.apply(step, X, self.mirrored)
+    def _apply_operator(self, step: int, X: np.ndarray, Y: np.ndarray) -> Stack:
+        Y[:] = self.source.apply(step, X, self.mirrored)
         top = largest(Y)
         return applied(top * np.linalg.norm(Y / top, axis=0).max() if top else 0.0, self.mirrored)
 
@@ -139,40 +203,21 @@ class Stream:
         if self.mirrored:  # every band adds to all of Y, so they take turns
             Y[:] = 0
             return applied(max(map(multiply, self._read(bands))), True)
-        return applied(max(self.together(lambda band: multiply(band.read()), bands)), False)
+        return applied(max(self.crew.together(lambda band: multiply(band.read()), bands)), False)
 
     def _read(self, slabs: Iterable[Unread]) -> Iterator[Slab]:
         """In order, and ahead of their use if there are spare threads."""
-        if self.held or self.readers is None:
+        if self.held or not self.crew.helpers:
             yield from (unread.read() for unread in slabs)
             return
         running: deque[Future[list[Slab]]] = deque()
         # Waking a thread is dear, so it is given several.
         for batch in in_batches(slabs, lambda unread: unread.nbytes, SLAB_BYTES):
-            running.append(self.readers.submit(_read_all, batch))
+            running.append(self.crew.pool.submit(_read_all, batch))
             if len(running) >= READ_AHEAD:
                 yield from running.popleft().result()
         while running:
             yield from running.popleft().result()
-
-    def together(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """`work` for each item, on this thread and the spare ones, which help themselves."""
-        waiting, found = iter(list(enumerate(items))), {}
-
-        def take() -> None:
-            for i, item in waiting:
-                found[i] = work(item)
-
-        count = min(self.helpers, len(items) - 1)
-        helping = [self.readers.submit(take) for _ in range(count)] if self.readers else []
-        try:
-            take()
-        finally:
-            helping = [helper for helper in helping if not helper.cancel()]
-            wait(helping)
-        for helper in helping:
-            helper.result()
-        return [found[i] for i in range(len(items))]
 
 
 def _read_all(batch: list[Unread]) -> list[Slab]:

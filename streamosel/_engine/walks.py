@@ -1,4 +1,4 @@
-"""Carrying a block of vectors across steps, within one task."""
+"""Carrying a few vectors across steps, within one task."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,20 +9,61 @@ from streamosel._engine.run import Run
 from streamosel._engine.spread import is_heavy, spread_qr_steps
 from streamosel._errors import InputError
 from streamosel._kernels.buffers import recycled
-from streamosel._kernels.products import Stack
+from streamosel._kernels.products import Stack, multiply
 from streamosel._kernels.pushing import push_steps
 from streamosel._kernels.qr import qr_steps
+from streamosel._kernels.recurrences import deflated_steps, multiply_each
 
 
-def pieces_within(
-    run: Run, segment: range, adjoint: bool = False
+def _pieces(
+    run: Run, steps: range, adjoint: bool = False
 ) -> Iterator[tuple[slice, Callable[[np.ndarray, np.ndarray], Stack]]]:
-    """A segment's pieces, last first if `adjoint`, each with its place in the segment."""
-    n = len(segment)
-    part = run.part("", segment)
-    for steps, operand in (part.adjoint() if adjoint else part).pieces(range(n)):
-        ends = (n - steps.stop, n - steps.start) if adjoint else (steps.start, steps.stop)
+    """The steps' pieces, last first if `adjoint`, each with its place among them."""
+    n, part = len(steps), run.stream.part(steps)
+    for taken, operand in (part.adjoint() if adjoint else part).pieces(range(n)):
+        ends = (n - taken.stop, n - taken.start) if adjoint else (taken.start, taken.stop)
         yield slice(*ends), operand
+
+
+def apply(run: Run, X: np.ndarray, steps: range) -> np.ndarray:
+    """The columns of X after `steps`, neither rescaled nor kept apart."""
+    X, Y = np.array(X, np.float64, order="C"), np.empty(X.shape)
+    for at, operand in _pieces(run, steps):
+        A = operand(X, Y)
+        for i in range(at.stop - at.start):
+            multiply(A, i, X, Y)
+            X, Y = Y, X
+    return X
+
+
+def apply_each(run: Run, X: np.ndarray, steps: range, adjoint: bool = False) -> np.ndarray:
+    """Each step's matrix, or its transpose, times that step's X[n]."""
+    Y = np.empty_like(X := np.ascontiguousarray(X))
+    for at, operand in _pieces(run, steps, adjoint):
+        multiply_each(operand(X[at][0], Y[at][0]), adjoint, X[at], Y[at])
+    return Y
+
+
+def deflated(
+    run: Run,
+    X: np.ndarray,
+    steps: range,
+    scale: float,
+    source: np.ndarray,
+    Q: np.ndarray,
+    H: np.ndarray,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
+    """X <- scale A_n X + source[n], with its coefficients along Q[n] swapped for H[n].
+
+    Each X goes to out[n]. Without `out`, it runs backward through the transposes.
+    """
+    adjoint, X, Y = out is None, X.copy(), np.empty_like(X)
+    for at, operand in _pieces(run, steps, adjoint):
+        target = X[None] if out is None else out[at]
+        deflated_steps(operand(X, Y), adjoint, scale, X, Y, source[at], Q[at], H[at], target)
+        X = target[-1]
+    return X
 
 
 def qr_walk(
@@ -35,9 +76,9 @@ def qr_walk(
     if not steps:
         return
     d, m = Q.shape
-    take_steps = partial(spread_qr_steps, run.stream) if is_heavy(d, m) else qr_steps
+    take_steps = partial(spread_qr_steps, run.stream.crew) if is_heavy(d, m) else qr_steps
     Q, Y, frames = np.ascontiguousarray(Q), recycled(d, m), np.empty((0, d, m))
-    for piece in run.pieces(steps):
+    for piece in run.stream.pieces(steps):
         count = len(piece.steps) if every else 1
         if count > len(frames):
             frames = recycled(count, d, m)
@@ -51,16 +92,24 @@ def qr_walk(
 
 
 def qr_across(
-    run: Run, Q: np.ndarray, steps: range, guard: bool = False
+    run: Run, Q: np.ndarray, steps: range, guard: bool = False, into: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Q at the end of `steps`, and every R."""
-    factors = [np.empty((0, Q.shape[1], Q.shape[1]))]
-    for _, frames, R in qr_walk(run, Q, steps, False, guard):
-        Q = frames[0]
-        factors.append(R)
-    if len(factors) == 2:
-        return Q, factors[1]
-    return Q, np.concatenate(factors, out=recycled(len(steps), *factors[0].shape[1:]))
+    """Q at the end of `steps`, and every R. Leading columns of each new Q go `into` an array."""
+    R = recycled(len(steps), Q.shape[1], Q.shape[1])
+    for taken, frames, factors in qr_walk(run, Q, steps, into is not None, guard):
+        at, Q = slice(taken.start - steps.start, taken.stop - steps.start), frames[-1]
+        R = factors if taken == steps else R
+        R[at] = factors
+        if into is not None:
+            into[at] = frames[:, :, : into.shape[2]]
+    return (Q if into is None else Q.copy()), R
+
+
+def carry(run: Run, Q: np.ndarray, label: str = "") -> np.ndarray:
+    """Q at the end of the whole run, with checkpoints."""
+    return run.fold(
+        lambda Q, steps: qr_across(run, Q, steps)[0], Q, run.segments(Q.shape[1]), label
+    )
 
 
 def push(
@@ -82,7 +131,7 @@ def push(
     out[0] = V
     first = np.arange(k) if first is None else first
     U, counts = off or (np.empty((0, d, k)), np.empty((0, k), np.int64))
-    for where, operand in pieces_within(run, steps):
-        target = out[1:][where] if every else out
-        push_steps(operand(X, Y), X, Y, target, growth[where], U[where], counts[where], first)
+    for at, operand in _pieces(run, steps):
+        target = out[1:][at] if every else out
+        push_steps(operand(X, Y), X, Y, target, growth[at], U[at], counts[at], first)
     return out, growth

@@ -1,10 +1,9 @@
 """Where a run keeps everything that grows with the orbit, and its checkpoints.
 
-A record is a tuple of arrays. Records wait in a bounded cache and spill to disk. A checkpoint makes
+Records wait in a bounded cache and spill to disk. A checkpoint makes
 them all durable and then saves the journal, which thus never names work that a crash could lose.
 """
 
-import json
 import os
 import tempfile
 import threading
@@ -12,14 +11,12 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
+from streamosel._engine import records
 from streamosel._errors import DamageError, RunError
 from streamosel._store import layout
-from streamosel._store.location import Location, locate
+from streamosel._store.location import Location
 from streamosel._store.output import Journal
-
-Record = tuple[np.ndarray, ...]
+from streamosel._store.paths import locate
 
 
 def checkpoint_seconds() -> float:
@@ -35,32 +32,6 @@ def _within(name: str, prefix: str) -> bool:
     return name == prefix or name.startswith(f"{prefix}/")
 
 
-def _padding(offset: int, size: int) -> int:
-    """A large array starts on a page, so that it can go straight to disk."""
-    return -offset % (1 << 16 if size >= 1 << 20 else 8)
-
-
-def _encode(record: Record) -> list[np.ndarray]:
-    header = json.dumps([[array.dtype.str, array.shape] for array in record]).encode()
-    parts: list[np.ndarray] = [np.array([len(header)], np.int64), np.frombuffer(header, np.uint8)]
-    offset = 8 + len(header)
-    for array in record:
-        parts += [np.zeros(_padding(offset, array.nbytes), np.uint8), array]
-        offset += len(parts[-2]) + array.nbytes
-    return parts
-
-
-def _decode(content: np.ndarray) -> Record:
-    offset = 8 + int(content[:8].view(np.int64)[0])
-    arrays = []
-    for dtype, shape in json.loads(content[8:offset].tobytes()):
-        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        offset += _padding(offset, size)
-        arrays.append(content[offset : offset + size].view(dtype).reshape(shape))
-        offset += size
-    return tuple(arrays)
-
-
 class Workspace:
     """With no folder it spills to a temporary one; with no journal it takes no checkpoints."""
 
@@ -70,31 +41,35 @@ class Workspace:
         self.folder, self.cache_bytes, self.journal = folder, cache_bytes, journal
         self.progress: dict[str, Any] = dict(journal.progress) if journal else {}
         self._temporary: tempfile.TemporaryDirectory[str] | None = None
-        self._cache: dict[str, Record] = {}
+        self._cache: dict[str, tuple[Any, int]] = {}  # each record with its size
         self._cached_bytes = 0
         self._unsynced: list[Location] = []
         self._garbage: list[str] = []
         self._checkpointed = time.monotonic()
         self._lock = threading.RLock()
 
-    def save(self, name: str, record: Record) -> None:
-        """The arrays now belong to the workspace: nobody may change them."""
-        size = sum(array.nbytes + 200 for array in record)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker shares only the folder."""
+        return Workspace, (self.folder, self.cache_bytes)
+
+    def save(self, name: str, record: Any) -> None:
+        """The record now belongs to the workspace: nobody may change it."""
+        size = 200 + sum(array.nbytes + 200 for array in records.flatten(record, self)[1])
         with self._lock:
             self._uncache(name)
             # Room is left for small records, since a file costs more than their bytes.
             room = self.cache_bytes if size < 1 << 20 else self.cache_bytes * 7 // 8
             if self._cached_bytes + size <= room:
-                self._cache[name] = record
+                self._cache[name] = record, size
                 self._cached_bytes += size
                 return
         self._write(name, record)
 
-    def load(self, name: str) -> Record:
-        if (record := self._cache.get(name)) is not None:
-            return record
+    def load(self, name: str) -> Any:
+        if cached := self._cache.get(name):
+            return cached[0]
         try:
-            return _decode(layout.read_checked(self._file(name)))
+            return records.Decoder(layout.read_checked(self._file(name)), self).load()
         except DamageError as error:
             raise LostCheckpointError(f"A checkpoint cannot be used: {error}") from None
 
@@ -103,6 +78,11 @@ class Workspace:
         written = list(files)
         with self._lock:
             self._unsynced += written
+
+    def finish(self, name: str, progress: int, discarding: str) -> None:
+        self.progress[name] = progress
+        self.discard(discarding)
+        self.checkpoint()
 
     def discard(self, prefix: str) -> None:
         """Forget records and progress. Files that the last checkpoint needs outlive it."""
@@ -120,7 +100,7 @@ class Workspace:
     def flush(self) -> None:
         """Make every record, and every file that was noted, durable."""
         for name in list(self._cache):
-            self._write(name, self._cache[name])
+            self._write(name, self._cache[name][0])
             self._uncache(name)
         if self.folder:
             type(self.folder)(os.path.dirname(self.folder.path)).sync(self._unsynced)
@@ -148,7 +128,7 @@ class Workspace:
             self._temporary.cleanup()
 
     def _uncache(self, name: str) -> None:
-        self._cached_bytes -= sum(array.nbytes + 200 for array in self._cache.pop(name, ()))
+        self._cached_bytes -= self._cache.pop(name, (None, 0))[1]
 
     def _file(self, name: str) -> Location:
         with self._lock:
@@ -157,7 +137,7 @@ class Workspace:
                 self.folder = locate(self._temporary.name)
         return self.folder / name
 
-    def _write(self, name: str, record: Record) -> None:
+    def _write(self, name: str, record: Any) -> None:
         file = self._file(name)
-        file.write(layout.with_checksum(_encode(record)), durable=False)
+        file.write(layout.with_checksum(records.encode(record, self)), durable=False)
         self.wrote([file])

@@ -10,6 +10,7 @@ from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.description import Description
+from streamosel._store.sources import Source
 
 # What one stage leaves loaded for the next: its libraries and its compiled code.
 CARRIED_BYTES = 100_000_000
@@ -28,21 +29,17 @@ def least_bytes(function: Callable[..., Any], *arguments: Any, **options: Any) -
     return 0
 
 
-@dataclass(frozen=True)
-class _Unmade:
+@dataclass
+class _Unmade(Source):
+    """As sparse as can be, which makes the longest segments and needs the most memory."""
+
     dim: int
     length: int
     description: Description
-
-    @property
-    def entries_per_step(self) -> int:
-        """The sparsest matrices make the longest segments, which need the most memory."""
-        return self.dim
 
 
 def foreseen(recipe: Recipe) -> Cocycle:
     """A model's cocycle before it is made. It has sizes, and no matrices."""
     grid, parameters = recipe.description.grid, (recipe.identity or {}).get("parameters", {})
     dim = grid.dim if grid else parameters.get("dim", _SMALL)
-    unmade: Any = _Unmade(dim, recipe.length or 1, recipe.description)
-    return Cocycle(unmade)
+    return Cocycle(_Unmade(dim, recipe.length or 1, recipe.description))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.simd import LANES, WIDEST, combine_rows
+from streamosel._kernels.simd import PER_REGISTER, WIDEST, combine_rows
 
 _CACHED_BYTES = 8 << 20
 
@@ -19,7 +19,9 @@ def combine(C: np.ndarray, Q: np.ndarray, V: np.ndarray) -> None:
         return
     if used < m:
         C = np.concatenate([C, np.zeros((n, k, m - used))], axis=2)
-    uncached = V[0].nbytes > _CACHED_BYTES and not (V.ctypes.data | V[0, 0].nbytes) % (8 * LANES)
+    uncached = V[0].nbytes > _CACHED_BYTES and not (V.ctypes.data | V[0, 0].nbytes) % (
+        8 * PER_REGISTER
+    )
     _combine_narrow(np.ascontiguousarray(C), np.ascontiguousarray(Q), V, int(uncached))
 
 
@@ -27,8 +29,8 @@ def combine(C: np.ndarray, Q: np.ndarray, V: np.ndarray) -> None:
 def _combine_narrow(C: np.ndarray, Q: np.ndarray, V: np.ndarray, uncached: int) -> None:
     k, (_, d, m) = C.shape[1], Q.shape
     for n in range(len(Q)):
-        combine_rows(m, (C[n], Q[n], V[n]), (k, d // LANES, d, uncached))
-        for row in range(d - d % LANES, d):
+        combine_rows(m, (C[n], Q[n], V[n]), (k, d // PER_REGISTER, d, uncached))
+        for row in range(d - d % PER_REGISTER, d):
             for j in range(k):
                 total = 0.0
                 for i in range(m):

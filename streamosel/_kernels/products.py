@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.simd import LANES, WIDEST, gather, scatter
+from streamosel._kernels.simd import PER_REGISTER, WIDEST, gather, scatter
 
 _CACHED_BYTES = 2 << 20
 TILE = 256  # rows whose entries and products fit the fastest cache
@@ -43,7 +43,7 @@ def multiply_tile(A: Stack, first: int, last: int, X: np.ndarray, Y: np.ndarray)
     uncached = (Y if A.transposed else X).size * 8 > _CACHED_BYTES
     arrays, column = (A.indptr, A.indices, A.data, X, Y), 0
     while column < m:
-        width = m - column if m - column <= WIDEST else LANES
+        width = m - column if m - column <= WIDEST else PER_REGISTER
         where = (first, last, m, column, _ROWS_AHEAD if uncached else rows, rows)
         if A.transposed:
             scatter(width, arrays, where)

@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 WIDEST = 12
-LANES = 8
+PER_REGISTER = 8
 
 _DOUBLE, _INDEX, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _MAY_FUSE = ("contract",)
@@ -98,7 +98,7 @@ def _sparse_rows(transposed: bool, e: _Emitter, width: int, *args: Any) -> None:
 
 def _upper_runs(width: int) -> list[tuple[int, int, int]]:
     """Covers a triangle by (row, first column, count): one register a row, and a corner."""
-    corner = max(width - LANES, 0)
+    corner = max(width - PER_REGISTER, 0)
     return [(i, corner, width - corner) for i in range(width)] + [
         (i, 0, corner) for i in range(corner)
     ]
@@ -128,21 +128,21 @@ def _triangle_rows(e: _Emitter, width: int, Y: Any, U: Any, Q: Any, first: Any, 
 def _combined_rows(e: _Emitter, width: int, *args: Any) -> None:
     C, Q, V, k, groups, d, uncached = args
     with cgutils.for_range(e.b, groups) as group:
-        row = e.b.mul(group.index, _INDEX(LANES))
-        tile = e.load(e.run(e.at(Q, row, _INDEX(width), _INDEX(0)), 0, LANES * width))
-        picks = (range(i, LANES * width, width) for i in range(width))
+        row = e.b.mul(group.index, _INDEX(PER_REGISTER))
+        tile = e.load(e.run(e.at(Q, row, _INDEX(width), _INDEX(0)), 0, PER_REGISTER * width))
+        picks = (range(i, PER_REGISTER * width, width) for i in range(width))
         columns = [
-            e.b.shuffle_vector(tile, tile, ir.VectorType(_INT32, LANES)(list(pick)))
+            e.b.shuffle_vector(tile, tile, ir.VectorType(_INT32, PER_REGISTER)(list(pick)))
             for pick in picks
         ]
         with cgutils.for_range(e.b, k) as modes:
-            total, c = e.variable(LANES), e.at(C, modes.index, _INDEX(width), _INDEX(0))
+            total, c = e.variable(PER_REGISTER), e.at(C, modes.index, _INDEX(width), _INDEX(0))
             for i, column in enumerate(columns):
                 e.add_product(total, e.item(c, _INDEX(i)), column)
-            value, target = e.load(total), e.run(e.at(V, modes.index, d, row), 0, LANES)
+            value, target = e.load(total), e.run(e.at(V, modes.index, d, row), 0, PER_REGISTER)
             with e.b.if_else(e.b.icmp_signed("!=", uncached, _INDEX(0))) as (past_cache, plainly):
                 with past_cache:
-                    store = e.b.store(value, target, align=8 * LANES)
+                    store = e.b.store(value, target, align=8 * PER_REGISTER)
                     store.set_metadata("nontemporal", e.b.module.add_metadata([_INT32(1)]))
                 with plainly:
                     e.b.store(value, target, align=8)
@@ -183,6 +183,6 @@ scatter = _for_each_width(partial(_sparse_rows, True), types.int64, types.int32,
 add_gram = _for_each_width(_gram_rows, *_FLOATS[:2])
 # (m, (Y, U, Q), (first, last)): Q[first:last] = Y[first:last] @ U, for a triangular U; Q may be Y
 times_triangle = _for_each_width(_triangle_rows, *_FLOATS)
-# (m, (C, Q, V), (k, groups, d, uncached)): V = C @ Q.T, for the first `groups` x LANES of Q's
-# d rows. If `uncached`, V is written past the cache, and its rows must start on cache lines.
+# (m, (C, Q, V), (k, groups, d, uncached)): V = C @ Q.T, for the first `groups` registers of Q's d
+# rows. If `uncached`, V is written past the cache, and its rows must start on cache lines.
 combine_rows = _for_each_width(_combined_rows, *_FLOATS)

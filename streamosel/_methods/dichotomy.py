@@ -9,184 +9,221 @@ The second solution is the vector's own future, with faster modes kept out, so o
 serves a stretch of steps. Each solve takes in only the matrices that can affect it in float64.
 """
 
+import numbers
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._engine.shelf import Shelf
-from streamosel._engine.sweeps import Sweep
+from streamosel._engine.sweeps import FullSweep
 from streamosel._engine.walks import push
-from streamosel._engine.workspace import Record
-from streamosel._errors import InputError
+from streamosel._errors import InputError, real_number, whole_number
 from streamosel._kernels.qr import orthonormal
 from streamosel._kernels.recurrences import least_growing
-from streamosel._methods.green import Response, reach, respond, solve_segments
-from streamosel._methods.problem import Finder, Found, Problem
+from streamosel._methods.green import HORIZON_NATS, Response, Solver, reach, respond, solve_segments
+from streamosel._methods.method import Finder, Found, Method, Problem, Window
 from streamosel._methods.start import SHORT
 from streamosel._methods.steklov import Intervals, check_shift, steklov
 
 _WIDEST_GAP = 10.0  # per step; stands in where there is no neighbour
-_HORIZON_NATS = 60.0
 _FADING_NATS = 4.6  # the solution serves until it has lost two digits
 
 
-def dichotomy(run: Run, problem: Problem) -> Finder:
-    intervals = steklov(run, problem.forward)
-    # No matrix leads to step 0, so no source can arrive there.
-    steps = problem.steps[problem.steps > 0]
-    modes = [_Mode.of(run, problem, intervals, j) for j in range(problem.k)]
-    with run.progress.phase("Dichotomy", len(steps) * len(modes)) as count:
-        stretches: list[list[tuple[float, ...]]] = [[] for _ in modes]
-        for mode, done in zip(modes, stretches, strict=True):
-            for stretch in mode.stretches(steps, run.length):
-                done.append((stretch[0], *mode.solve(run, stretch)))
-                count(len(stretch))
+class Dichotomy(Method):
+    name = "dichotomy"
+    outputs: ClassVar[dict[str, str]] = {"iterations": "int64", "residual": "float64"}
+    needs_every_Q = True
+    intersects = False
 
-    def find(run: Run, steps: np.ndarray) -> Found:
-        V, solves = (
-            np.empty((len(steps), len(modes), run.dim)),
-            np.zeros((len(steps), len(modes), 2)),
-        )
-        later = steps > 0
-        if not later[0]:
-            V[0] = problem.forward.sweep.frames(run, steps[:1], len(modes))[0].T
-        for j, mode in enumerate(modes if later.any() else ()):
-            table = np.array(stretches[j])
-            rows = table[np.searchsorted(table[:, 0], steps[later], "right") - 1]
-            V[later, j] = mode.shelf.get(run, steps[later])[0] * rows[:, 1:2]
-            solves[later, j] = rows[:, 2:]
-        return Found(V, solves)
+    def __init__(
+        self,
+        k: int,
+        window: Window,
+        *,
+        shifts: Any = None,
+        preconditioner: Any = None,
+        tol: Any = None,
+        max_iterations: Any = None,
+    ) -> None:
+        super().__init__(k, window)
+        self.solver = Solver.of(preconditioner, tol, max_iterations)
+        self.shifts: dict[int, tuple[float, float]] = {}  # by mode, from 0
+        by_mode = {} if shifts is None else shifts if isinstance(shifts, dict) else {k: shifts}
+        for mode, pair in by_mode.items():
+            is_pair = isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2
+            if not (
+                is_pair and all(isinstance(x, numbers.Real) for x in pair) and pair[0] < pair[1]
+            ):
+                raise InputError(
+                    "shifts must be (lower, upper), for mode k, or {mode: (lower, upper)}; "
+                    f"not {shifts!r}."
+                )
+            lower, upper = (real_number("A shift", value) for value in pair)
+            self.shifts[whole_number("A mode in shifts", mode, 1, k) - 1] = (lower, upper)
 
-    return find
+    def solve(self, problem: Problem) -> Finder:
+        run, k, intervals = problem.run, problem.k, steklov(problem.forward)
+        # No matrix leads to step 0, so no source can arrive there.
+        wanted = problem.steps[problem.steps > 0]
+        modes = [_Mode(self, problem, intervals, j, wanted) for j in range(k)]
+        with run.scheduler.progress.phase("Dichotomy", len(wanted) * k) as count:
+            for mode in modes:
+                for stretch in mode.stretches():
+                    mode.solve(stretch)
+                    count(len(stretch))
+
+        def find(steps: np.ndarray) -> Found:
+            V, (iterations, residual) = (
+                np.empty((len(steps), k, run.dim)),
+                np.zeros((2, len(steps), k)),
+            )
+            if not (later := steps > 0)[0]:
+                V[0] = problem.sweep.Q([0], k)[0].T
+            at = wanted.searchsorted(steps[later])
+            for j, mode in enumerate(modes if len(at) else ()):
+                solves = _Solve(*np.array(mode.solves).T)
+                which = solves.first.searchsorted(at, "right") - 1
+                V[later, j] = mode.vectors.at(at) * solves.sign[which, None]
+                iterations[later, j], residual[later, j] = (
+                    solves.iterations[which],
+                    solves.residual[which],
+                )
+            return Found(V, (iterations, residual))
+
+        return find
 
 
-@dataclass
+class DichotomyIntersect(Dichotomy):
+    name = "dichotomy-intersect"
+    intersects = True
+
+
+class _Solve(NamedTuple):
+    first: Any  # of the wanted steps that it serves
+    sign: Any
+    iterations: Any
+    residual: Any
+
+
 class _Mode:
-    problem: Problem
-    intervals: Intervals
-    j: int
-    rate: float
-    lower: float
-    upper: float
-    horizon: int
-    shelf: Shelf
+    """Vector j at the wanted `steps`. Stretches and batches are ranges of positions among those."""
 
-    @classmethod
-    def of(cls, run: Run, problem: Problem, intervals: Intervals, j: int) -> "_Mode":
+    def __init__(
+        self, method: Dichotomy, problem: Problem, intervals: Intervals, j: int, steps: np.ndarray
+    ) -> None:
+        self.method, self.sweep, self.j, self.steps = method, problem.sweep, j, steps
+        self.run = run = problem.run
+        self.suggest = partial(intervals.suggestion, dt=run.dt)
+        self.vectors = run.table([])
+        self.solves: list[_Solve] = []
+
         rates = np.r_[np.inf, np.sort(problem.forward.growth.rates)[::-1], -np.inf]
         faster, rate, slower = rates[j : j + 3]
         above, below = min(faster - rate, _WIDEST_GAP), min(rate - slower, _WIDEST_GAP)
-        given = problem.options.shifts.get(j)
         lower, upper = rule = (rate - below / 10, rate + above / 10)
-        if given:
+        if given := method.shifts.get(j):
             lower, upper = given[0] * run.dt, given[1] * run.dt
         for shift in (lower, upper)[: j + 1]:
-            check_shift(run, problem.forward, intervals, shift, given is not None)
+            check_shift(problem.forward, intervals, shift, given is not None)
         if given and run.length >= SHORT and not slower < lower < rate < upper < faster:
             raise InputError(
                 f"The shifts {given[0]:g} and {given[1]:g} must enclose the exponent of mode "
                 f"{j + 1}, {rate / run.dt:.6g}, and no other. Try {rule[0] / run.dt:.6g} and "
                 f"{rule[1] / run.dt:.6g}."
             )
-        horizon = reach(min(above, below), _HORIZON_NATS, run.length) + 4
-        return cls(
-            problem, intervals, j, rate, lower, upper, horizon, Shelf(f"{run.prefix}mode-{j}")
-        )
+        self.lower, self.upper = lower, upper
+        self.horizon = reach(min(above, below), HORIZON_NATS, run.length) + 4
+        self.served = reach(upper - rate, _FADING_NATS, run.length) if j else run.length
 
-    def stretches(self, steps: np.ndarray, length: int) -> Iterator[np.ndarray]:
-        served = reach(self.upper - self.rate, _FADING_NATS, length) if self.j else length
-        while len(steps):
-            count = np.searchsorted(steps, steps[0] + served, "right")
-            yield steps[:count]
-            steps = steps[count:]
+    def stretches(self) -> Iterator[range]:
+        start = 0
+        while start < len(self.steps):
+            stop = int(self.steps.searchsorted(self.steps[start] + self.served, "right"))
+            yield range(start, stop)
+            start = stop
 
-    def solve(self, run: Run, steps: np.ndarray) -> tuple[float, float, float]:
-        """Shelve the vector at `steps`; return its sign, the iterations and the worst residual."""
-        end = int(steps[-1] if self.j else steps[0]) + self.horizon
-        span = range(max(int(steps[0]) - self.horizon, 0), min(end, run.length))
-        # The batches are those of the second solution, whichever way that is found.
-        step = int(steps[0]) - span.start
-        cuts = [span.start + s.start for s in solve_segments(run.part("", span), step, self.j + 1)]
-        if not self.j:
-            cuts = [segment.start for segment in run.segments(2)]
-        batches = [b for b in np.split(steps, np.searchsorted(steps, cuts)) if len(b)]
-        self.shelf.firsts += [int(batch[0]) for batch in batches]
-        sweep = self.problem.forward.sweep
+    def solve(self, stretch: range) -> None:
+        run, j, steps = self.run, self.j, self.steps[stretch]
+        end = int(steps[-1] if j else steps[0]) + self.horizon
+        near = range(max(int(steps[0]) - self.horizon, 0), min(end, run.length))
+        # The batches are the segments of the second solution, whichever way that is found.
+        segments = solve_segments(run.part(near), int(steps[0]) - near.start, j + 1)
+        cuts = [near.start + s.start for s in segments] if j else [s.start for s in run.segments(2)]
+        ends = stretch.start + np.union1d(steps.searchsorted(cuts), [0, len(steps)])
+        batches = [range(*pair) for pair in pairwise(ends.tolist())]
+        self.vectors.segments.extend(batches)
 
-        def make(work: Run) -> list[float]:
-            Q = sweep.frames(run, np.array([span.start]), self.j + 1)[0]
-            responses = self._project(work, span, batches, Q)
+        def solve() -> _Solve:
+            responses = self._project(near, batches)
             # Signs follow the forward basis, which the cocycle carries with positive factors.
-            forward = sweep.frames(run, steps[-1:], self.j + 1)[0, :, self.j]
-            sign = np.copysign(1, self.shelf.get(run, steps[-1:])[0][0] @ forward)
-            return [sign, sum(r.iterations for r in responses), max(r.residual for r in responses)]
+            along = self.vectors[batches[-1]][-1] @ self.sweep.Q(steps[-1:], j + 1)[0, :, j]
+            iterations = sum(r.iterations for r in responses)
+            residual = max(r.residual for r in responses)
+            return _Solve(stretch.start, np.copysign(1, along), iterations, residual)
 
-        sign, iterations, residual = run.remember(f"solve-{self.j}-{steps[0]}", make)
-        return float(sign), float(iterations), float(residual)
+        self.solves.append(run.once(solve))
 
-    def _project(
-        self, run: Run, span: range, batches: list[np.ndarray], Q: np.ndarray
-    ) -> list[Response]:
-        j, options, anchor = self.j, self.problem.options, int(batches[0][0])
-        step, intersect = anchor - span.start, options.method == "dichotomy-intersect"
-        suggest = partial(self.intervals.suggestion, dt=run.dt)
-
-        part = run.part("lower", span)
-        r = run.random(10 + j, run.dim, j + 1 if intersect else 1)
-        lower = respond(part, step, r, self.lower, Q, options.solver, suggest)
-        unstable = push(part, lower.at(part, step - 1).T, range(step - 1, step))[0][0].T
+    def _project(self, near: range, batches: list[range]) -> list[Response]:
+        j, method, anchor = self.j, self.method, int(self.steps[batches[0].start])
+        part, step, (Q,) = (
+            self.run.part(near),
+            anchor - near.start,
+            self.sweep.Q([near.start], j + 1),
+        )
+        r = part.random(10 + j, part.dim, j + 1 if method.intersects else 1)
+        lower = respond(part, step, r, self.lower, Q, method.solver, self.suggest)
+        unstable = push(part, lower.at(step - 1).T, range(step - 1, step))[0][0].T
         if j == 0:
-            self._push(run, unstable.T, batches)
-            return [lower]
-        if intersect:
-            self._intersect(run.part("upper", range(anchor, span.stop)), unstable, batches)
-            return [lower]
+            self._push(unstable.T, anchor, batches)
+        elif method.intersects:
+            self._intersect(self.run.part(range(anchor, near.stop)), unstable, anchor, batches)
+        else:
+            upper = respond(part, step, unstable, self.upper, Q[:, :j], method.solver, self.suggest)
 
-        def shelve(run: Run, batch: np.ndarray) -> None:
-            start = next(s.start for s in upper.segments[::-1] if s.start <= batch[0] - span.start)
-            self._put(run, batch, run.load("w", start)[0][batch - span.start - start, :, 0])
+            def keep(batch: range) -> None:
+                steps = self.steps[batch] - near.start
+                segment = next(s for s in upper.w.segments[::-1] if s.start <= steps[0])
+                self._keep(batch, upper.w[segment, steps - segment.start][:, :, 0])
 
-        part = run.part("upper", span)
-        upper = respond(part, step, unstable, self.upper, Q[:, :j], options.solver, suggest)
-        part.map("shelve", shelve, batches)
-        return [lower, upper]
+            part.each(keep, batches)
+            return [lower, upper]
+        return [lower]
 
-    def _put(self, run: Run, steps: np.ndarray, vectors: np.ndarray) -> None:
-        self.shelf.put(run, steps, vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+    def _keep(self, batch: range, V: np.ndarray) -> None:
+        self.vectors[batch] = V / np.linalg.norm(V, axis=1, keepdims=True)
 
-    def _push(self, run: Run, V: np.ndarray, batches: list[np.ndarray]) -> None:
+    def _push(self, V: np.ndarray, anchor: int, batches: list[range]) -> None:
         """The top vector has nothing faster to keep out."""
 
-        def stage(run: Run, batch: np.ndarray, state: Record) -> Record:
-            V = push(run, state[1], range(int(state[0]), batch[0]))[0][0]
-            pushed = push(run, V, range(batch[0], batch[-1]), every=True)[0]
-            self._put(run, batch, pushed[batch - batch[0], 0])
-            return batch[-1], pushed[-1].copy()
+        def step(V: np.ndarray, batch: range) -> np.ndarray:
+            steps, before = self.steps[batch], max(self.steps[batch.start - 1], anchor)
+            V = push(self.run, V, range(before if batch.start else anchor, steps[0]))[0][0]
+            pushed = push(self.run, V, range(steps[0], steps[-1]), every=True)[0]
+            self._keep(batch, pushed[steps - steps[0], 0])
+            return pushed[-1].copy()
 
-        run.chain("push", stage, lambda _: (batches[0][0], V), batches)
+        self.run.fold(step, V, batches)
 
-    def _intersect(self, run: Run, basis: np.ndarray, batches: list[np.ndarray]) -> None:
-        """Within the basis's span the problem is small enough to solve directly, from its R."""
-        width, anchor, Q = self.j + 1, int(batches[0][0]), orthonormal(basis)
+    def _intersect(self, run: Run, X: np.ndarray, anchor: int, batches: list[range]) -> None:
+        """Within the span of X the problem is small enough to solve directly, from its R."""
+        width, Q = self.j + 1, orthonormal(X)
         if not run.length:
-            return self._put(run, batches[0], Q.T[-1:])
-        sweep = Sweep.serving("span", run.segments(width), width, np.concatenate(batches) - anchor)
+            return self._keep(batches[0], Q.T[-1:])
+        served = self.steps[batches[0].start : batches[-1].stop] - anchor
+        sweep = FullSweep(run, run.segments(width), width, served)
 
-        def backward(run: Run, segment: range, state: Record) -> Record:
-            S, directions = state[0].copy(), np.empty((len(segment) + 1, width))
-            least_growing(sweep.R(run, segment) * np.exp(-self.upper), S, directions)
-            run.save("directions", segment.start, directions)
-            return (S,)
+        def backward(S: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
+            S, c = S.copy(), np.empty((len(segment) + 1, width))
+            least_growing(sweep.R[segment] * np.exp(-self.upper), S, c)
+            return S, c
 
-        def shelve(run: Run, batch: np.ndarray) -> None:
-            c = sweep.rows(run, "directions", batch - anchor)
-            self._put(
-                run, batch, (sweep.frames(run, batch - anchor, width) @ c[:, :, None])[:, :, 0]
-            )
+        def keep(batch: range) -> None:
+            steps = self.steps[batch] - anchor
+            self._keep(batch, np.einsum("nij,nj->ni", sweep.Q(steps, width), c.at(steps)))
 
-        run.chain("sweep", sweep.stage, lambda _: (Q,), sweep.segments)
-        run.here().chain("backward", backward, lambda _: (np.eye(width),), sweep.segments[::-1])
-        run.map("shelve", shelve, batches)
+        run.fold(sweep.advance, Q, sweep.segments)
+        _, c = run.here().scan(backward, np.eye(width), sweep.segments[::-1])
+        run.each(keep, batches)

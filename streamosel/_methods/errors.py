@@ -17,16 +17,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._engine.run import Run, given
-from streamosel._engine.sweeps import Sweep
-from streamosel._engine.workspace import Record
+from streamosel._engine.sweeps import FullSweep
+from streamosel._engine.tables import Table
+from streamosel._engine.walks import qr_across
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.coefficients import errors_from_future, errors_from_past
 from streamosel._kernels.qr import EPS
-from streamosel._methods.forward import Forward, doublings, second_start
-from streamosel._methods.ginelli import Ginelli, ginelli
-from streamosel._methods.problem import Problem
-from streamosel._methods.singular import carry
+from streamosel._methods.forward import doublings, legs, second_start
+from streamosel._methods.ginelli import Coefficients, backward_pass
+from streamosel._methods.method import Problem
 
 # The multiples of other modes at the two ends are ratios of random numbers, with heavy tails.
 _MARGIN = 15.0
@@ -54,45 +53,44 @@ class _Typical(NamedTuple):
         return np.tril(self.multiples, -1).max()
 
 
+class _Prediction(NamedTuple):
+    found: Coefficients
+    typical: _Typical
+    past: Table[np.ndarray]
+    future: Table[np.ndarray]
+
+    def at(self, steps: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        errors = np.hypot(scale * self.past.at(steps), self.future.at(steps))
+        return _worst(errors, self.found.first[: self.found.k]) + 2 * EPS
+
+
 @dataclass(frozen=True)
 class Errors:
-    plain: Ginelli
-    grouped: Ginelli  # the same, unless some modes are unresolved
+    plain: _Prediction
+    grouped: _Prediction | None  # if some modes are unresolved
     scale: np.ndarray  # by which the second sweep corrects the errors from the past
-    second: Ginelli | None  # where it is the better evidence
+    second: Coefficients | None  # where it is the better evidence
 
     @classmethod
-    def of(cls, run: Run, problem: Problem, plain: Ginelli, grouped: Ginelli) -> "Errors":
-        forward, groups = problem.forward, problem.groups[: len(plain.first)]
-        typical = _predict(run, forward, plain, groups)
-        if grouped is not plain:
-            _predict(run, forward, grouped, groups)
-        return cls(plain, grouped, *_second_sweep(run, problem, plain, typical))
+    def of(cls, problem: Problem, plain: Coefficients, grouped: Coefficients) -> "Errors":
+        own = _predict(problem, plain)
+        spaces = None if grouped is plain else _predict(problem, grouped)
+        return cls(own, spaces, *_second_sweep(problem, own))
 
-    def at(self, run: Run, steps: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Estimated sines for the vectors V, which are `plain`'s, and for their groups' spaces."""
-        k = self.plain.k
-        same, first = self.plain.first[:k], self.grouped.first[:k]
-        own = spaces = self._predicted(run, self.plain, steps)
-        if self.grouped is not self.plain:
-            spaces = self._predicted(run, self.grouped, steps)
+    def at(self, steps: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Estimated sines for Ginelli's vectors V, and for their groups' spaces."""
+        k, predictions = V.shape[1], [self.plain, *filter(None, [self.grouped])]
+        errors = [prediction.at(steps, self.scale) for prediction in predictions]
+        if self.grouped:
             # Nearly parallel vectors span their space less well than they are known.
-            wide, narrow = (
-                g.coefficients(run, steps).diagonal(0, 1, 2) for g in (self.grouped, self.plain)
-            )
-            spaces += _worst(_ROUNDING * wide / np.maximum(narrow, 1e-100), first)
+            narrow, wide = (p.found.C(steps).diagonal(0, 1, 2)[:, :k] for p in predictions)
+            lost = _ROUNDING * wide / np.maximum(narrow, 1e-100)
+            errors[1] += _worst(lost, self.grouped.found.first[:k])
         if self.second and (n := steps.searchsorted(self.second.sweep.segments[-1].stop, "right")):
-            W = self.second.vectors(run, steps[:n])
-            own[:n] = np.maximum(own[:n], _MARGIN * distances(W, V[:n], same))
-            if spaces is not own:
-                spaces[:n] = np.maximum(spaces[:n], _MARGIN * distances(W, V[:n], first))
-        return np.fmin(own, 1), np.fmin(spaces, 1)
-
-    def _predicted(self, run: Run, found: Ginelli, steps: np.ndarray) -> np.ndarray:
-        past, future = (
-            found.sweep.rows(run, f"{found.name}-{w}", steps) for w in ("past", "future")
-        )
-        return _worst(np.hypot(self.scale * past, future), found.first[: found.k]) + 2 * EPS
+            W = self.second(steps[:n]).vectors
+            for sines, p in zip(errors, predictions, strict=True):
+                sines[:n] = np.maximum(sines[:n], _MARGIN * distances(W, V[:n], p.found.first[:k]))
+        return errors[0], errors[-1]
 
 
 def distances(V: np.ndarray, W: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -127,13 +125,10 @@ def _lean(C: np.ndarray, first: np.ndarray) -> np.ndarray:
     return np.maximum(np.linalg.norm(outside, axis=2) / height, 1)
 
 
-def _typical(run: Run, found: Ginelli) -> _Typical:
-    length = found.sweep.segments[-1].stop
+def _typical(found: Coefficients) -> _Typical:
+    length, table = found.sweep.run.length, found.table
     steps = np.unique(np.linspace(0.2 * length, 0.8 * length, _SAMPLES).astype(int))
-    samples = [
-        [part[steps[at] - segment.start] for part in run.load(found.name, segment.start)]
-        for segment, at in found.sweep.split(steps)
-    ]
+    samples = [[part[steps[at] - s.start] for part in table[s]] for s, at in table.split(steps)]
     C, growth = map(np.concatenate, zip(*samples, strict=True))
     diagonal = np.maximum(C.diagonal(0, 1, 2), 1e-50)
     sines = np.stack([((c[:, None] - (c @ c.T)[:, :, None] * c) ** 2).sum(axis=2) for c in C])
@@ -147,86 +142,68 @@ def _typical(run: Run, found: Ginelli) -> _Typical:
     )
 
 
-def _predict(run: Run, forward: Forward, found: Ginelli, groups: np.ndarray) -> _Typical:
-    """Record the errors from the past and from the future."""
-    name, first, segments = found.name, found.first, found.sweep.segments
-    typical = _Typical(*run.remember(f"{name}-typical", lambda _: _typical(run, found)))
+def _predict(problem: Problem, found: Coefficients) -> _Prediction:
+    run, forward, first, table = problem.run.here(), problem.forward, found.first, found.table
+    typical, groups = run.once(partial(_typical, found)), problem.groups[: len(first)]
     unresolved = groups[:, None] == groups
     widest = np.where(unresolved, 1.0, typical.widest)
     relief = np.where(typical.magnification > _MAGNIFIED, 3 / typical.magnification, 1)
-    forward_noise = _ROUNDING * relief
-    backward_noise = _ROUNDING * np.minimum(30 * typical.growth, 1)
 
-    def from_future(run: Run, segment: range, state: Record) -> Record:
-        C, growth = run.load(name, segment.start)
-        E, errors = state[0].copy(), recycled(len(C), found.k)
-        errors_from_future(C, growth, first, backward_noise, widest, E, errors)
-        run.save(f"{name}-future", segment.start, errors)
-        return (E,)
+    def from_future(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
+        E, errors = E.copy(), recycled(len(segment) + 1, found.k)
+        noise = _ROUNDING * np.minimum(30 * typical.growth, 1)
+        errors_from_future(*table[segment], first, noise, widest, E, errors)
+        return E, errors
 
-    def from_past(run: Run, segment: range, state: Record) -> Record:
-        C, growth = run.load(name, segment.start)
-        E = state[0] + (_MARGIN * forward.seams.misses.get(segment.start, 0)) ** 2
-        errors = recycled(len(C), found.k)
-        errors_from_past(C, growth, first, forward_noise, E, errors)
-        run.save(f"{name}-past", segment.start, errors)
-        return (E,)
+    def from_past(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
+        E = E + (_MARGIN * found.sweep.seams.misses.get(segment.start, 0)) ** 2
+        errors = recycled(len(segment) + 1, found.k)
+        errors_from_past(*table[segment], first, _ROUNDING * relief, E, errors)
+        return E, errors
 
-    def start(run: Run) -> Record:
-        own = run.load(name, 0)[0][0].diagonal()
-        # Where vectors always lie close together, so do the start and the true one.
-        room = np.where(unresolved, 1.0, 2 * np.maximum(own, typical.height))
-        # Nor has the true start a heavy tail where they are always nearly orthogonal.
-        oblique = np.clip(10 * typical.obliqueness, 0.3, 1)
-        random = np.minimum(own[:, None], room)
-        # The true start has none of the head start that ours had.
-        ahead = np.exp(forward.head_starts[_after(first) - 1].clip(max=200))
-        return ((_MARGIN * oblique * np.maximum(random, np.outer(ahead, typical.height))) ** 2,)
-
-    end = (_MARGIN * np.maximum(typical.multiples, np.where(unresolved, 1.0, 0.05))) ** 2
-    run.here().chain(f"{name}-from-future", from_future, lambda _: (end,), segments[::-1])
-    run.here().chain(f"{name}-from-past", from_past, start, segments)
-    return typical
+    own = found.C(np.array([0]))[0].diagonal()
+    # Where vectors always lie close together, so do our start and the true one.
+    start = np.minimum(own[:, None], np.where(unresolved, 1, 2 * np.maximum(own, typical.height)))
+    # The true start has none of the head start that ours had.
+    ahead = np.exp(forward.head_starts[_after(first) - 1].clip(max=200))
+    start = np.maximum(start, np.outer(ahead, typical.height))
+    # Nor has it a heavy tail where the vectors are always nearly orthogonal.
+    start *= np.clip(10 * typical.obliqueness, 0.3, 1)
+    end = np.maximum(typical.multiples, np.where(unresolved, 1.0, 0.05))
+    _, past = run.scan(from_past, (_MARGIN * start) ** 2, table.segments)
+    _, future = run.scan(from_future, (_MARGIN * end) ** 2, table.segments[::-1])
+    return _Prediction(found, typical, past, future)
 
 
-def _first_again(run: Run, problem: Problem, k: int, stop: int) -> np.ndarray:
-    head, start = run.part("", range(stop)), problem.start(run)[:, :k]
-    return head.chain("again", carry, given(start), head.segments(k))[0]
-
-
-def _second_sweep(
-    run: Run, problem: Problem, found: Ginelli, typical: _Typical
-) -> tuple[np.ndarray, Ginelli | None]:
-    k, first, stops = found.k, found.first[: found.k], np.array(doublings(run.length))
-    predicted = _worst(found.sweep.rows(run, f"{found.name}-past", stops), first) + 2 * EPS
+def _second_sweep(problem: Problem, own: _Prediction) -> tuple[np.ndarray, Coefficients | None]:
+    run, k, first, found, typical = problem.run, problem.k, problem.first, own.found, own.typical
+    stops, excess = doublings(run.length), problem.forward.excess
+    predicted = _worst(own.past.at(stops), first) + 2 * EPS
     close = predicted < _CLOSE
     magnified = typical.magnification[:k].max() > _MAGNIFIED
-    doubtful = magnified or problem.forward.excess > _BURST_NATS
+    doubtful = magnified or excess > _BURST_NATS
     # A start cannot be far off among vectors that are always nearly orthogonal.
     if not close.any() or (typical.obliqueness < _CLOSE and not doubtful):
         return np.ones(k), None
     converged = predicted < np.maximum(10 * predicted.min(axis=0), 1e-13)
-    start = second_start(run, problem.forward.end[:, :k], problem.forward.excess)
-    segments, Q, ratios = run.segments(k, stops.tolist()), start, []
+    Q = start = second_start(run, problem.Q(run.length), excess)
+    segments, ratios = run.segments(k, stops), []
     within = np.arange(k) < np.searchsorted(first, first, "right")[:, None]
 
-    def compare(run: Run, Q: np.ndarray, stop: int, work: Run) -> Record:
-        at = np.array([stop])
-        if stop in problem.unkept:
-            V = found.coefficients(run, at)[0] @ _first_again(work, problem, k, stop).T
-        else:
-            (V,) = found.vectors(run, at)
-        C, lean = V @ Q * within, _lean(found.sweep.rows(run, found.name, at), found.first)[0, :k]
+    def compare(Q: np.ndarray, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Our vectors in the second sweep's basis, and their distance from it."""
+        ours = found.C(np.array([stop]))
+        V, lean = ours[0, :k, :k] @ problem.Q(stop).T, _lean(ours, found.first)[0, :k]
+        C = V @ Q * within
         V -= C @ Q.T
         if lean.max() > 100:  # or the rounding of this very line would be magnified
             V -= (V @ Q * within) @ Q.T
         return C, _worst(lean * np.sqrt(np.einsum("ji,ji->j", V, V)), first)
 
-    for i, (done, stop) in enumerate(pairwise([0, *stops.tolist()])):
-        ahead = [segment for segment in segments if done <= segment.start < stop]
-        (Q,) = run.chain(f"second-to-{stop}", carry, given(Q), ahead, "Checking")
+    for i, (stop, leg) in enumerate(legs(segments, stops)):
+        Q = run.fold(lambda Q, steps: qr_across(run, Q, steps)[0], Q, leg, "Checking")
         if close[i].any() or stop == run.length:
-            C, distance = run.remember(f"second-at-{stop}", partial(compare, run, Q, stop))
+            C, distance = run.once(partial(compare, Q, stop))
             # Rounding errors have no heavy tails, and need no margin.
             ratios.append(np.where(distance > 1e-12, _MARGIN / 2, 1) * distance / predicted[i])
             spare = 2 * stop * _SPARE_SHARE <= run.length and not converged[i].all()
@@ -240,9 +217,9 @@ def _second_sweep(
         return np.maximum(np.max(ratios, axis=0), 1), None
 
     segments = [segment for segment in segments if segment.stop <= stop]
-    sweep = Sweep.serving("second", segments, k, problem.steps[problem.steps <= stop])
-    run.chain("second-again", sweep.stage, lambda _: (start,), segments, "Checking")
+    sweep = FullSweep(run, segments, k, problem.steps[problem.steps <= stop])
+    run.fold(sweep.advance, start, segments, "Checking")
     # It ends on our vectors as nearly as it can, mixed within groups so that C is triangular.
     C = np.tril(np.linalg.pinv(C * (first[:, None] == first), 0) @ C)
     C /= np.linalg.norm(C, axis=1, keepdims=True).clip(1e-300)
-    return np.clip(ratios[-1], 1, _SURPRISE), ginelli(run, "second-C", sweep, first, C)
+    return np.clip(ratios[-1], 1, _SURPRISE), backward_pass(sweep, first, C)

@@ -6,8 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamosel._engine.run import Run, given
-from streamosel._engine.seams import Seams, sweep_forward
+from streamosel._engine.run import Run
 from streamosel._engine.sweeps import Sweep
 from streamosel._engine.walks import qr_across
 from streamosel._errors import InputError
@@ -20,15 +19,14 @@ from streamosel._methods.sums import Sums
 @dataclass(frozen=True)
 class Forward:
     sweep: Sweep
+    length: int  # of the steps swept, which `tol` may cut short
     growth: Growth
-    seams: Seams
-    end: np.ndarray  # Q at the last step
     excess: float  # the nats by which the start outgrew the later rates
     head_starts: np.ndarray  # and those by which each column left the next behind too soon
 
-    def logs(self, run: Run) -> Iterator[np.ndarray]:
+    def logs(self) -> Iterator[np.ndarray]:
         """log diag R, a segment at a time."""
-        return (self.sweep.growth(run, segment) for segment in self.sweep.segments)
+        return self.sweep.logs_over(range(self.length))
 
 
 def guarded(k: int, dim: int) -> int:
@@ -54,53 +52,42 @@ def second_start(run: Run, end: np.ndarray, excess: float) -> np.ndarray:
 
 
 def assessed(
-    run: Run,
-    sweep: Sweep,
-    seams: Seams,
-    end: np.ndarray,
-    transient: int | None = None,
-    second_sweep: bool = True,
+    sweep: Sweep, end: np.ndarray | None, transient: int | None = None, length: int | None = None
 ) -> Forward:
-    length = sweep.segments[-1].stop
-    sums = Sums.of((sweep.growth(run, s) for s in sweep.segments), length, transient)
+    """What a sweep shows. Its `end` serves to start a second one, if that is called for."""
+    run, length = sweep.run, length or sweep.run.length
+    sums = Sums.of(sweep.logs_over(range(length)), length, transient)
+    excess = sums.excess.max()
 
     def second() -> Sums:
-        part = run.part(f"second-{length}")
-        return Sums.of(
-            _second_logs(run, part, sweep, second_start(run, end[:, : sweep.k], sums.excess.max())),
-            length,
-            transient,
-        )
+        start = second_start(run, np.asarray(end)[:, : sweep.k], excess)
+        return Sums.of(_second_logs(sweep, start, length), length, transient)
 
-    growth = assess(sums, sweep.k, run.dim, transient, second if second_sweep else None)
+    growth = assess(sums, sweep.k, run.dim, transient, None if end is None else second)
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
     head_starts = np.append(separations(sums, len(sums.trend)).excess, 0)
-    return Forward(sweep, growth, seams, end, sums.excess.max(), head_starts)
+    return Forward(sweep, length, growth, excess, head_starts)
 
 
-def forward(run: Run, sweep: Sweep, start: np.ndarray, second_sweep: bool = True) -> Forward:
-    seams = Seams()
-    end = sweep_forward(run, sweep, start, sweep.segments, seams)
-    return assessed(run, sweep, seams, end, None, second_sweep)
-
-
-def _second_logs(run: Run, part: Run, sweep: Sweep, Q: np.ndarray) -> Iterator[np.ndarray]:
-    """log diag R from the start Q. Once that agrees with the first sweep's, it is not computed."""
-    length, k = sweep.segments[-1].stop, sweep.k
-    stops = doublings(length)
-    second = Sweep("sweep", part.segments(k, [*stops, *(s.start for s in sweep.segments)]), k)
+def legs(segments: list[range], stops: list[int]) -> Iterator[tuple[int, list[range]]]:
+    """Each stop, with the segments that lead to it from the one before."""
     for done, stop in pairwise([0, *stops]):
-        ahead = [segment for segment in second.segments if done <= segment.start < stop]
-        Q = part.chain(f"to-{stop}", second.stage, given(Q), ahead, "Checking")[0]
-        agree = True
-        for segment in ahead:
-            logs = second.growth(part, segment)
-            (own,) = sweep.growth_over(run, segment)
+        yield stop, [segment for segment in segments if done <= segment.start < stop]
+
+
+def _second_logs(sweep: Sweep, Q: np.ndarray, length: int) -> Iterator[np.ndarray]:
+    """log diag R from the start Q. Once that agrees with the first sweep's, it is not computed."""
+    run, k, stops = sweep.run, sweep.k, doublings(length)
+    second = Sweep(run, run.segments(k, [*stops, *(s.start for s in sweep.segments)]), k)
+    for stop, segments in legs(second.segments, stops):
+        Q, agree = run.fold(second.advance, Q, segments, "Checking"), True
+        for segment in segments:
+            logs, (own,) = second.logs(segment), sweep.logs_over(segment)
             agree &= np.allclose(logs, own[:, :k], rtol=1e-12, atol=1e-12)
             yield logs
         if agree:
-            yield from (logs[:, :k] for logs in sweep.growth_over(run, range(stop, length)))
+            yield from (logs[:, :k] for logs in sweep.logs_over(range(stop, length)))
             return
 
 
@@ -110,7 +97,7 @@ def _confirm_annihilation(run: Run, growth: Growth) -> None:
     step = int(growth.deaths[alive])
     certain = (growth.deaths[alive:] >= 0).all()
     if certain and m < run.dim:
-        # The sweep's block had converged and cannot see slower modes. A fresh one can.
+        # The sweep's basis had converged and cannot see slower modes. A fresh one can.
         around = range(max(step - m - 8, 0), min(step + m + 8, run.length))
         _, R = qr_across(run, orthonormal(run.random(2, run.dim, m)), around)
         certain = (R.diagonal(0, 1, 2)[:, alive:] == 0).any(axis=0).all()

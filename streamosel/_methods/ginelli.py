@@ -7,43 +7,61 @@ Ginelli et al., Phys. Rev. Lett. 99, 130601; algorithms 4.3 and 4.5 of Froyland 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._engine.run import Run
-from streamosel._engine.sweeps import Sweep
-from streamosel._engine.workspace import Record
+from streamosel._engine.sweeps import FullSweep
+from streamosel._engine.tables import Table
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.coefficients import backward_steps
+from streamosel._methods.method import Found, Problem, StartedMethod
+from streamosel._methods.start import SHORT, generic_triangle
+
+
+class Backward(NamedTuple):
+    C: np.ndarray  # at each step of a segment, both ends included
+    growth: np.ndarray
 
 
 @dataclass(frozen=True)
-class Ginelli:
-    name: str
-    sweep: Sweep
+class Coefficients:
+    sweep: FullSweep
+    table: Table[Backward]
     first: np.ndarray  # of each column's group, which is kept well conditioned
     k: int  # the living modes; a further column is the guard
 
-    def coefficients(self, run: Run, steps: np.ndarray) -> np.ndarray:
-        return self.sweep.rows(run, self.name, steps)[:, : self.k, : self.k]
+    def C(self, steps: np.ndarray) -> np.ndarray:
+        return self.table.at(steps, lambda record: record.C)
 
-    def vectors(self, run: Run, steps: np.ndarray) -> np.ndarray:
-        return self.sweep.combinations(run, steps, self.coefficients(run, steps))
+    def __call__(self, steps: np.ndarray) -> Found:
+        return Found(self.sweep.combinations(steps, self.C(steps)[:, : self.k, : self.k]))
 
 
-def ginelli(run: Run, name: str, sweep: Sweep, first: np.ndarray, end: np.ndarray) -> Ginelli:
+def backward_pass(sweep: FullSweep, first: np.ndarray, end: np.ndarray) -> Coefficients:
     """Carry the rows of `end` back from the sweep's last step."""
     k, m = len(end), len(first)
     last = np.eye(m)
     last[:k, :k] = end
 
-    def backward(run: Run, segment: range, state: Record) -> Record:
-        n = len(segment)
-        C, growth = recycled(n + 1, m, m), recycled(n, 2, m)
-        C[:n], C[n] = 0, state[0]
-        backward_steps(sweep.R(run, segment), first, C, growth)
-        run.save(name, segment.start, C, growth)
-        return (C[0].copy(),)
+    def step(later: np.ndarray, segment: range) -> tuple[np.ndarray, Backward]:
+        C, growth = recycled(len(segment) + 1, m, m), recycled(len(segment), 2, m)
+        C[:-1], C[-1] = 0, later
+        backward_steps(sweep.R[segment], first, C, growth)
+        return C[0].copy(), Backward(C, growth)
 
-    run.here().chain(f"{name}-chain", backward, lambda _: (last,), sweep.segments[::-1], "Backward")
-    return Ginelli(name, sweep, first, k)
+    _, table = sweep.run.here().scan(step, last, sweep.segments[::-1], "Backward")
+    return Coefficients(sweep, table, first, k)
+
+
+class Ginelli(StartedMethod):
+    name = "ginelli"
+    is_reference = True
+
+    def solve(self, problem: Problem, first: np.ndarray | None = None) -> Coefficients:
+        run, k = problem.run, problem.k
+        end = np.eye(k) if self.window or run.length <= SHORT else generic_triangle(run, k).T
+        # A guard vector is a group by itself, so that errors towards it count.
+        guard = np.arange(k, min(k + 1, len(problem.forward.growth.rates)))
+        first = np.append((problem.same if first is None else first)[:k], guard)
+        return backward_pass(problem.sweep, first, end)

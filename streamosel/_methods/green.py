@@ -6,70 +6,81 @@ the step, and minus its unstable part runs backward (Hüls; section 3 of Froylan
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._errors import ConvergenceError
-from streamosel._methods.bidiagonal import Bidiagonal
+from streamosel._engine.tables import Long
+from streamosel._errors import ConvergenceError, one_of, real_number, whole_number
+from streamosel._methods.bidiagonal import bidiagonal, by_multigrid
 from streamosel._methods.lsqr import lsqr
-from streamosel._methods.options import Solver
-from streamosel._methods.preconditioned import Preconditioned
+from streamosel._methods.preconditioned import by_sweeps
 
 _LARGEST_RESIDUAL = 1e-7
+HORIZON_NATS = 60.0  # beyond which matrices cannot affect a solve in float64
 
 
-@dataclass(frozen=True)
-class Response:
-    segments: list[range]
+class Solver(NamedTuple):
+    preconditioner: str
+    tol: float
+    max_iterations: int
+
+    @classmethod
+    def of(cls, preconditioner: Any, tol: Any, max_iterations: Any) -> "Solver":
+        name = "sweep" if preconditioner is None else preconditioner
+        one_of("preconditioner", name, ("sweep", "none", "amg"))
+        if max_iterations is None:
+            max_iterations = 50_000 if name == "none" else 3000
+        tol = real_number("tol", 1e-13 if tol is None else tol, positive=True)
+        return cls(name, tol, whole_number("max_iterations", max_iterations))
+
+
+class Response(NamedTuple):
+    w: Long
     iterations: int
     residual: float
 
-    def at(self, run: Run, step: int) -> np.ndarray:
-        segment = next(s for s in reversed(self.segments) if s.start <= step)
-        return run.load("w", segment.start)[0][step - segment.start].copy()
+    def at(self, step: int) -> np.ndarray:
+        segment = next(s for s in reversed(self.w.segments) if s.start <= step)
+        return self.w[segment, step - segment.start].copy()
 
 
 def solve_segments(run: Run, step: int, width: int) -> list[range]:
+    """The row with the source is a segment of its own."""
     return run.segments(2 * width, [step - 1, step])
 
 
 def respond(
     run: Run,
     step: int,
-    r: np.ndarray,
+    X: np.ndarray,
     shift: float,
     Q: np.ndarray,
     solver: Solver,
     suggest: Callable[[float], str],
 ) -> Response:
-    """Solve with the columns of r arriving at `step`. Q spans the modes above the shift at step 0.
-
-    The solution is the record "w", in the layout of `Bidiagonal`.
-    """
-    run = run.holding()
-    B = Bidiagonal(solve_segments(run, step, r.shape[1] + Q.shape[1]), math.exp(-shift), step - 1)
-    run.save("r", 0, np.ascontiguousarray(r))
-    limits = (solver.tol, solver.max_iterations)
-    if solver.preconditioner == "amg":
-        (outcome,) = run.remember("amg", lambda _: [B.solve_by_multigrid(run, "w", *limits)])
-        iterations, converged = outcome.tolist()
-    elif solver.preconditioner == "none":
-        x, iterations, converged = lsqr(run, B, *limits)
-        run.map("w", lambda run, s: run.save("w", s.start, *run.load(x, s.start)), B.segments)
+    """Solve with the columns of X arriving at `step`. Q spans the modes above the shift at 0."""
+    run, a, (kind, tol, most) = run.holding(), math.exp(-shift), solver
+    segments = solve_segments(run, step, X.shape[1] + Q.shape[1])
+    B = bidiagonal(run, segments, a)
+    r = Long.of(segments, lambda s: X[None] if s.stop == step else np.zeros((len(s), *X.shape)))
+    if kind == "sweep":
+        w, iterations, converged = by_sweeps(run, a, r, Q, tol, most)
+    elif kind == "amg":
+        w, iterations, converged = by_multigrid(run, a, r, tol, most)
     else:
-        system = Preconditioned.prepare(run, B, Q)
-        y, iterations, converged = lsqr(run, system, *limits)
-        system.solution(run, y, "w")
-    residual = B.residual(run, "w")
-    if not (converged and residual <= max(_LARGEST_RESIDUAL, 100 * solver.tol)):
+        found = lsqr(run, B, r, tol, most)
+        w, iterations, converged = found.x, found.iterations, bool(found.solved.all())
+    size = np.linalg.norm(X, axis=0)
+    residual = float(np.max(run.keep(B @ w - r)[1] / np.where(size > 0, size, 1)))
+    if not (converged and residual <= max(_LARGEST_RESIDUAL, 100 * tol)):
         raise ConvergenceError(
             f"The dichotomy solve at the shift {shift / run.dt:.6g} did not converge in "
             f"{iterations} iterations (residual {residual:.1e}). The shift may be too close to "
             f"the spectrum. {suggest(shift)} Or allow more iterations."
         )
-    return Response(B.segments, iterations, residual)
+    return Response(w, iterations, residual)
 
 
 def reach(gap: float, nats: float, most: int) -> int:

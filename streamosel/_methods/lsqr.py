@@ -1,86 +1,80 @@
-"""LSQR for several right-hand sides at once, on vectors that live in the workspace.
+"""LSQR: the x of least norm that minimises |B x - b|, for each column of b.
 
-A vector is a name. Its records' last axis runs over the right-hand sides, which share every pass
-over the matrices but have scalars of their own. u and v are stored unscaled, beside their norms.
+The columns share every pass over the matrices, and have scalars of their own.
 
 Paige and Saunders, ACM Trans. Math. Softw. 8, 43.
 """
 
-from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from streamosel._engine.run import Run
+from streamosel._engine.tables import Long
 
 
-class Term(NamedTuple):
-    name: str
-    scale: np.ndarray
-
-
-class System(Protocol):
-    """min |M x - b|. Each operation writes the vector `out` and returns its norms."""
-
-    # Whether M has no singular value below 1, so that a small gradient means a small error.
-    well_posed: bool
+class Operator(NamedTuple):
+    apply: Callable[[Long], Long]
+    apply_transpose: Callable[[Long], Long]
+    # If it has no singular value below 1, a small gradient means a small error.
+    expands: bool = False
 
     @property
-    def unknowns(self) -> Sequence[range]: ...
+    def T(self) -> "Operator":
+        return Operator(self.apply_transpose, self.apply)
 
-    def right_side(self, run: Run, out: str) -> np.ndarray: ...
+    def __matmul__(self, x: Long) -> Long:
+        return self.apply(x)
 
-    def apply(self, run: Run, out: str, v: Term, plus: Term) -> np.ndarray: ...
 
-    def apply_adjoint(self, run: Run, out: str, u: Term, plus: Term | None) -> np.ndarray: ...
+class State(NamedTuple):
+    u: Long
+    v: Long
+    w: Long
+    x: Long
+    alpha: np.ndarray
+    rho_bar: np.ndarray
+    phi_bar: np.ndarray  # the norm of the residual
+    size: np.ndarray  # and that of b
+    solved: np.ndarray
+    iterations: int
+
+
+def lsqr(run: Run, B: Operator, b: Long, tol: float, most: int) -> State:
+    def normalised(x: Long) -> tuple[Long, np.ndarray]:
+        x, norm = run.keep(x)
+        return _over(1, norm) * x, norm
+
+    def start() -> State:
+        u, beta = normalised(b)
+        v, alpha = normalised(B.T @ u)
+        solved = (beta == 0) | (B.expands & (alpha <= tol))
+        return State(u, v, v, 0 * v, alpha, alpha, beta, beta, solved, 0)
+
+    def step(s: State) -> State:
+        u, beta = normalised(B @ s.v - s.alpha * s.u)
+        v, alpha = normalised(B.T @ u - beta * s.v)
+
+        rho = np.hypot(s.rho_bar, beta)
+        cosine, sine = _over(s.rho_bar, rho), _over(beta, rho)
+        theta, rho_bar = sine * alpha, -cosine * alpha
+        phi, phi_bar = cosine * s.phi_bar * ~s.solved, sine * s.phi_bar
+
+        x, _ = run.keep(s.x + _over(phi, rho) * s.w)
+        w, _ = run.keep(v - _over(theta, rho) * s.w)
+        solved = s.solved | (phi_bar <= tol * s.size) | (B.expands & (abs(rho_bar) <= tol))
+        return State(u, v, w, x, alpha, rho_bar, phi_bar, s.size, solved, s.iterations + 1)
+
+    def finished(s: State) -> object:
+        return (
+            s.solved.all() or s.iterations >= most or not np.isfinite(s.phi_bar + s.rho_bar).all()
+        )
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        return run.iterate(start, step, finished, "LSQR")
 
 
 def _over(top: np.ndarray | float, bottom: np.ndarray) -> np.ndarray:
-    """A right-hand side that is solved exactly has zero norms, and must then stay put."""
+    """A column that is solved exactly has zero norms, and must then stay put."""
     return np.divide(top, bottom, out=np.zeros_like(bottom), where=bottom != 0)
-
-
-def _update(
-    new: str, old: str | None, scalars: tuple[np.ndarray, ...], run: Run, part: range
-) -> None:
-    unit, step, turn = scalars
-    v = run.load(f"{new}/v", part.start)
-    x = w = tuple(np.zeros_like(array) for array in v)
-    if old:
-        x, w = run.load(f"{old}/x", part.start), run.load(f"{old}/w", part.start)
-    run.save(f"{new}/x", part.start, *(a + step * b for a, b in zip(x, w, strict=True)))
-    run.save(f"{new}/w", part.start, *(unit * a - turn * b for a, b in zip(v, w, strict=True)))
-
-
-def lsqr(run: Run, system: System, tol: float, most: int) -> tuple[str, int, bool]:
-    """The name of the solution, the number of iterations, and whether it converged."""
-
-    def iteration(i: int) -> bool:
-        new, old = f"lsqr/{i}", f"lsqr/{i - 1}"
-        if i == 0:
-            size = beta = phi_bar = system.right_side(run, f"{new}/u")
-            alpha = system.apply_adjoint(run, f"{new}/v", Term(f"{new}/u", _over(1, beta)), None)
-            rho_bar, step, turn, solved = alpha, 0 * beta, 0 * beta, beta == 0
-        else:
-            size, alpha, beta, phi_bar, rho_bar, solved = run.load(old, 0)
-            v, u = Term(f"{old}/v", _over(1, alpha)), Term(f"{old}/u", _over(-alpha, beta))
-            beta = system.apply(run, f"{new}/u", v, u)
-            u, v = Term(f"{new}/u", _over(1, beta)), Term(f"{old}/v", _over(-beta, alpha))
-            alpha = system.apply_adjoint(run, f"{new}/v", u, v)
-            rho = np.hypot(rho_bar, beta)
-            cosine, sine = _over(rho_bar, rho), _over(beta, rho)
-            step, turn = _over(cosine * phi_bar, rho) * ~solved, _over(sine * alpha, rho)
-            rho_bar, phi_bar = -cosine * alpha, sine * phi_bar
-        update = partial(_update, new, old if i else None, (_over(1, alpha), step, turn))
-        (run if len(system.unknowns) > 1 else run.here()).map(
-            f"{new}/update", update, system.unknowns
-        )
-        gradient = abs(rho_bar)  # |M^T r| / |r|
-        solved = solved | (phi_bar <= tol * size) | (system.well_posed & (gradient <= tol))
-        run.save(new, 0, size, alpha, beta, phi_bar, rho_bar, solved)
-        return solved.all() or i >= most or not np.isfinite(phi_bar + gradient).all()
-
-    with np.errstate(over="ignore", invalid="ignore"):
-        last = run.iterate("lsqr", iteration, "LSQR")
-    return f"lsqr/{last}/x", last, bool(run.load(f"lsqr/{last}", 0)[-1].all())

@@ -1,16 +1,17 @@
 """Leading right singular vectors of a product of matrices, without forming it.
 
-Each iteration sweeps a block forward, takes the best vectors within it from the R factors alone,
-and sweeps their images back with the adjoint. As in LOBPCG, the block holds the current vectors,
+Each iteration sweeps a few vectors forward, takes the best in their span from the R factors alone,
+and sweeps their images back with the adjoint. As in LOBPCG, they are the current vectors,
 their improvements and their predecessors, which is what makes crowded singular values converge.
 QR at every step keeps widely separated ones apart.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._engine.walks import qr_across
-from streamosel._engine.workspace import Record
+from streamosel._engine.walks import carry, qr_across
 from streamosel._kernels.graded import accumulate, graded_svd
 from streamosel._kernels.qr import orthonormal
 
@@ -19,36 +20,53 @@ _MOST_ITERATIONS = 600
 _SPARE = 3
 
 
+class Triplets(NamedTuple):
+    right: np.ndarray
+    logs: np.ndarray  # of the singular values
+    left: np.ndarray
+
+
+class _Product(NamedTuple):
+    """Q, and the product of the R factors as rows with the logarithms of their scales."""
+
+    Q: np.ndarray
+    rows: np.ndarray
+    logs: np.ndarray
+
+    def then(self, Q: np.ndarray, R: np.ndarray) -> "_Product":
+        rows, logs = self.rows.copy(), self.logs.copy()
+        accumulate(R, rows, logs)
+        return _Product(Q, rows, logs)
+
+    def weighted(self, weights: np.ndarray | None) -> "_Product":
+        if weights is None:
+            return self
+        Q = orthonormal(scaled := weights[:, None] * self.Q)
+        return self.then(Q, np.triu(Q.T @ scaled)[None])
+
+
+class _Search(NamedTuple):
+    X: np.ndarray
+    better: np.ndarray
+    before: np.ndarray
+    misses: np.ndarray  # one for each iteration
+
+
 def search_width(k: int, dim: int) -> int:
     """The most vectors that the iteration sweeps at once."""
     return dim if dim <= 32 else min(3 * (k + _SPARE), dim)
 
 
-def product_stage(run: Run, segment: range, state: Record) -> Record:
-    """Carry Q, and the product of the R factors as rows with the logarithms of their scales."""
-    Q, R = qr_across(run, state[0], segment)
-    rows, logs = state[1].copy(), state[2].copy()
-    accumulate(R, rows, logs)
-    return Q, rows, logs
-
-
-def _best_within(run: Run, name: str, block: np.ndarray, count: int) -> Record:
-    """Right vectors, logarithms of singular values and left vectors, within the block's span."""
-    m = block.shape[1]
-    start = (block, np.eye(m), np.zeros(m))
-    Q, rows, logs = run.chain(name, product_stage, lambda _: start, run.segments(m))
+def best_within(
+    run: Run, X: np.ndarray, right: np.ndarray | None = None, left: np.ndarray | None = None
+) -> Triplets:
+    """Those of diag(left) A_{T-1} ... A_0 diag(right), on the span of the orthonormal X."""
+    m = X.shape[1]
+    start = _Product(X, np.eye(m), np.zeros(m)).weighted(right)
+    end = run.fold(lambda p, steps: p.then(*qr_across(run, p.Q, steps)), start, run.segments(m))
+    Q, rows, logs = end.weighted(left)
     U, values, V = graded_svd(rows, logs)
-    return block @ V[:, :count], values[:count], Q @ U[:, :count]
-
-
-def carry(run: Run, segment: range, state: Record) -> Record:
-    return qr_across(run, state[0], segment)[:1]
-
-
-def pull_back(run: Run, name: str, block: np.ndarray) -> np.ndarray:
-    """Q at step 0 of an adjoint sweep from the run's end."""
-    adjoint = run.adjoint()
-    return adjoint.chain(name, carry, lambda _: (block,), adjoint.segments(block.shape[1]))[0]
+    return Triplets(X @ V, values, Q @ U)
 
 
 def right_singular_vectors(run: Run, k: int, width: int, effort: int | None = None) -> np.ndarray:
@@ -58,37 +76,33 @@ def right_singular_vectors(run: Run, k: int, width: int, effort: int | None = No
     """
     d, count = run.dim, width + _SPARE - 1
     if search_width(width - 1, d) == d:
-        return _best_within(run, "whole", np.eye(d), width)[0]
+        return np.ascontiguousarray(best_within(run, np.eye(d)).right[:, :width])
     run = run.holding()
 
-    def improve(i: int) -> bool:
-        if i:
-            X, better, before, misses = run.load(f"singular/{i - 1}", 0)
-            block = orthonormal(np.hstack([X, _outside(better, X), _outside(before, X)][: i + 1]))
-            del better, before
-        else:
-            X = block = pull_back(run, "singular/0/start", orthonormal(run.random(1, d, count)))
-            misses = np.empty(0)
-        before = X
-        X, logs, images = _best_within(run, f"singular/{i}/forward", block, count)
-        better = pull_back(run, f"singular/{i}/back", images)
+    def search(span: np.ndarray, before: np.ndarray, misses: np.ndarray) -> _Search:
+        X, logs, images = (part[..., :count].copy() for part in best_within(run, span))
+        better = carry(run.adjoint(), images)
         turns = better[:, :k] - X[:, :k] * np.einsum("ij,ij->j", better[:, :k], X[:, :k])
-        misses = np.append(misses, np.linalg.norm(turns, axis=0)[logs[:k] > -np.inf].max(initial=0))
-        run.save(f"singular/{i}", 0, X, better, before, misses)
-        patience = 5 if misses[-1] < _ACCEPTABLE else 80
-        stalled = i > patience and misses[-patience:].min() > misses[:-patience].min()
-        return misses[-1] < _TOLERANCE or stalled or i + 1 >= (effort or _MOST_ITERATIONS)
+        miss = np.linalg.norm(turns, axis=0)[logs[:k] > -np.inf].max(initial=0)
+        return _Search(X, better, before, np.append(misses, miss))
 
-    X, _, _, misses = run.load(
-        f"singular/{run.iterate('singular', improve, 'Singular vectors')}", 0
-    )
-    if not effort and misses[-1] > _ACCEPTABLE:
+    def start() -> _Search:
+        X = carry(run.adjoint(), orthonormal(run.random(1, d, count)))
+        return search(X, X, np.empty(0))
+
+    def improve(s: _Search) -> _Search:
+        others = (Y - s.X @ (s.X.T @ Y) for Y in (s.better, s.before)[: len(s.misses)])
+        return search(orthonormal(np.hstack([s.X, *others])), s.X, s.misses)
+
+    def finished(s: _Search) -> bool:
+        n, patience = len(s.misses), 5 if s.misses[-1] < _ACCEPTABLE else 80
+        stalled = n > patience + 1 and s.misses[-patience:].min() > s.misses[:-patience].min()
+        return s.misses[-1] < _TOLERANCE or stalled or n >= (effort or _MOST_ITERATIONS)
+
+    found = run.iterate(start, improve, finished, "Singular vectors")
+    if not effort and found.misses[-1] > _ACCEPTABLE:
         run.warn(
             "Some singular vectors did not converge: their values are crowded, which a longer "
             "window helps, or lost in rounding, which a smaller k avoids."
         )
-    return np.ascontiguousarray(X[:, :width])
-
-
-def _outside(block: np.ndarray, X: np.ndarray) -> np.ndarray:
-    return block - X @ (X.T @ block)
+    return np.ascontiguousarray(found.X[:, :width])

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamosel._engine.run import Run
 from streamosel._errors import InputError
 from streamosel._methods.forward import Forward
 from streamosel._methods.start import SHORT
@@ -40,17 +39,17 @@ class Intervals:
         return f"The nearest gap is around {best / dt:.6g}: try that shift."
 
 
-def steklov(run: Run, forward: Forward, window: int | None = None) -> Intervals:
+def steklov(forward: Forward, window: int | None = None) -> Intervals:
     """The default window, the root of the length, grows with the data yet fits it many times."""
-    growth, length = forward.growth, forward.sweep.segments[-1].stop
+    growth, length = forward.growth, forward.length
     alive = int(np.count_nonzero(growth.rates > -np.inf))
     window = window or round(math.sqrt(length))
     skip = min(growth.transient, length - window)
     lower, upper = np.full(len(growth.rates), -np.inf), np.full(len(growth.rates), -np.inf)
     lower[:alive], separated = np.inf, np.ones(len(growth.rates) - 1, bool)
     tail = np.empty((0, alive))
-    for block in forward.logs(run):
-        tail, skip = np.vstack([tail, block[skip:, :alive]]), max(skip - len(block), 0)
+    for logs in forward.logs():
+        tail, skip = np.vstack([tail, logs[skip:, :alive]]), max(skip - len(logs), 0)
         if len(tail) >= window and alive:
             sums = np.vstack([np.zeros(alive), np.cumsum(tail - growth.rates[:alive], axis=0)])
             means = (sums[window:] - sums[:-window]) / window + growth.rates[:alive]
@@ -64,10 +63,10 @@ def steklov(run: Run, forward: Forward, window: int | None = None) -> Intervals:
     )
 
 
-def set_by_window(run: Run, forward: Forward, intervals: Intervals) -> np.ndarray:
+def set_by_window(forward: Forward, intervals: Intervals) -> np.ndarray:
     """The modes whose intervals a longer window narrows, by enough to matter beside their gaps."""
-    growth, length = forward.growth, forward.sweep.segments[-1].stop
-    longer = [steklov(run, forward, min(n * intervals.window, length)) for n in (2, 4)]
+    growth, length = forward.growth, forward.length
+    longer = [steklov(forward, min(n * intervals.window, length)) for n in (2, 4)]
     n, rates = growth.alive, growth.rates
     width, twice, fourfold = (i.upper[:n] - i.lower[:n] for i in (intervals, *longer))
     gaps = [abs(np.delete(rates, j) - rates[j]).min(initial=np.inf) for j in range(n)]
@@ -76,15 +75,14 @@ def set_by_window(run: Run, forward: Forward, intervals: Intervals) -> np.ndarra
     return np.flatnonzero(matters & (twice < 0.9 * width) & (fourfold < 0.8 * width))
 
 
-def check_shift(
-    run: Run, forward: Forward, intervals: Intervals, shift: float, given: bool
-) -> None:
+def check_shift(forward: Forward, intervals: Intervals, shift: float, given: bool) -> None:
     """Refuse a given shift that clearly has no dichotomy; otherwise warn if in doubt."""
+    run = forward.sweep.run
     finite = "This is the answer of the finite least-squares problem."
     holding = np.flatnonzero((intervals.lower - 1e-9 <= shift) & (shift <= intervals.upper + 1e-9))
     if run.length < SHORT:
         run.warn(f"Fewer than {SHORT} matrices cannot show that a shift has a dichotomy. {finite}")
-    elif given and any(_clearly_holds(run, forward, intervals, j, shift) for j in holding.tolist()):
+    elif given and any(_clearly_holds(forward, intervals, j, shift) for j in holding.tolist()):
         raise InputError(
             f"The shift {shift / run.dt:.6g} lies in the Sacker-Sell spectrum, so it has no "
             f"dichotomy. {intervals.suggestion(shift, run.dt)}"
@@ -94,7 +92,7 @@ def check_shift(
         run.warn(f"{which} may lie in the Sacker-Sell spectrum, and have no dichotomy. {finite}")
 
 
-def _clearly_holds(run: Run, forward: Forward, intervals: Intervals, j: int, shift: float) -> bool:
+def _clearly_holds(forward: Forward, intervals: Intervals, j: int, shift: float) -> bool:
     """A wide interval may be mere scatter of the moving means, so it needs further evidence."""
     rates = forward.growth.rates
     nearest = abs(np.delete(rates, j) - rates[j]).min(initial=np.inf)
@@ -102,12 +100,12 @@ def _clearly_holds(run: Run, forward: Forward, intervals: Intervals, j: int, shi
         return True
     level = low = high = rise = fall = 0.0
     skip = forward.growth.transient
-    for block in forward.logs(run):
-        path = np.cumsum(np.r_[level, block[skip:, j] - shift])
+    for logs in forward.logs():
+        path = np.cumsum(np.r_[level, logs[skip:, j] - shift])
         lows, highs = (
             np.minimum.accumulate(path).clip(max=low),
             np.maximum.accumulate(path).clip(high),
         )
         rise, fall = max(rise, (path - lows).max()), max(fall, (highs - path).max())
-        level, low, high, skip = path[-1], lows[-1], highs[-1], max(skip - len(block), 0)
+        level, low, high, skip = path[-1], lows[-1], highs[-1], max(skip - len(logs), 0)
     return min(rise, fall) > _CLEAR_NATS

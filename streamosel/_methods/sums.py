@@ -28,24 +28,24 @@ class Sums:
     deaths: np.ndarray  # the first step that annihilates each column, or -1
 
     @classmethod
-    def of(cls, blocks: Iterable[np.ndarray], length: int, cut: int | None = None) -> "Sums":
-        """From log diag R, given in consecutive blocks of steps. The step `cut` is kept."""
+    def of(cls, pieces: Iterable[np.ndarray], length: int, cut: int | None = None) -> "Sums":
+        """From log diag R, given in consecutive pieces of steps. The step `cut` is kept."""
         steps, position = np.arange(length + 1), 0
         if length > _BINS:
             # Uneven bins, so that no rotation looks slow through them.
             i = np.arange(_BINS)
             inner = (i + 0.5 * (i * i * 0.6180339887 % 1)) * length / _BINS
             steps = np.unique(np.append(inner.astype(int), [cut or 0, length]))
-        for block in blocks:
+        for logs in pieces:
             if not position:
-                bins, deaths = np.zeros((len(steps), block.shape[1])), np.full(block.shape[1], -1)
-            if (dead := np.isneginf(block)).any():
+                bins, deaths = np.zeros((len(steps), logs.shape[1])), np.full(logs.shape[1], -1)
+            if (dead := np.isneginf(logs)).any():
                 newly = (deaths < 0) & dead.any(axis=0)
                 deaths = np.where(newly, position + dead.argmax(axis=0), deaths)
-                block = np.where(dead, 0.0, block)
-            a, b = np.searchsorted(steps, [position + 1, position + len(block)])
-            bins[a : b + 1] += np.add.reduceat(block, np.maximum(steps[a - 1 : b] - position, 0))
-            position += len(block)
+                logs = np.where(dead, 0.0, logs)
+            a, b = np.searchsorted(steps, [position + 1, position + len(logs)])
+            bins[a : b + 1] += np.add.reduceat(logs, np.maximum(steps[a - 1 : b] - position, 0))
+            position += len(logs)
         middle = (len(steps) - 1) // 2
         trend = bins[middle + 1 :].sum(axis=0) / (length - steps[middle])
         wander = np.cumsum(bins - np.outer(np.diff(steps, prepend=0), trend), axis=0)

@@ -8,31 +8,33 @@ Wolfe and Samelson, Tellus A 59, 355; algorithm 4.6 of Froyland et al.
 
 import numpy as np
 
-from streamosel._engine.run import Run
 from streamosel._kernels.coefficients import LEAST_SINE
-from streamosel._methods.filtration import filtration
-from streamosel._methods.problem import Finder, Found, Problem
+from streamosel._methods.filtration import adjoint_basis
+from streamosel._methods.method import Finder, Found, Problem, StartedMethod
 from streamosel._methods.start import SHORT, is_short
 
 
-def wolfe(run: Run, problem: Problem) -> Finder:
-    options, k, first, sweep = problem.options, problem.k, problem.first, problem.forward.sweep
-    future = run.length - int(problem.steps[0]) if options.window else run.length
-    converge = is_short(future, run.dim) if options.window else future <= SHORT
-    adjoint = filtration(run, k, problem.steps, future if converge else None, options.random_start)
+class Wolfe(StartedMethod):
+    name = "wolfe"
 
-    def find(run: Run, steps: np.ndarray) -> Found:
-        S, U = sweep.frames(run, steps, k), adjoint.at(run, steps)
-        overlaps = U.transpose(0, 2, 1) @ S
-        C = _null_vectors(overlaps, np.arange(k))
-        for start in np.unique(first[first != np.arange(k)]):
-            group = first == start
-            sines = np.linalg.qr(C[:, group].transpose(0, 2, 1)).R.diagonal(0, 1, 2)
-            close = abs(sines).min(axis=1) < LEAST_SINE
-            C[np.ix_(close, group)] = _null_vectors(overlaps[close], first)[:, group]
-        return Found(C @ S.transpose(0, 2, 1))
+    def solve(self, problem: Problem) -> Finder:
+        run, k, first = problem.run, problem.k, problem.first
+        future = run.length - int(problem.steps[0]) if self.window else run.length
+        converge = is_short(future, run.dim) if self.window else future <= SHORT
+        U = adjoint_basis(run, k, problem.steps, future if converge else None, self.random_start)
 
-    return find
+        def find(steps: np.ndarray) -> Found:
+            S = problem.sweep.Q(steps, k)
+            overlaps = U(steps).mT @ S
+            C = _null_vectors(overlaps, np.arange(k))
+            for start in np.unique(first[first != np.arange(k)]):
+                group = first == start
+                sines = np.linalg.qr(C[:, group].mT).R.diagonal(0, 1, 2)
+                close = abs(sines).min(axis=1) < LEAST_SINE
+                C[np.ix_(close, group)] = _null_vectors(overlaps[close], first)[:, group]
+            return Found(C @ S.mT)
+
+        return find
 
 
 def _null_vectors(overlaps: np.ndarray, first: np.ndarray) -> np.ndarray:

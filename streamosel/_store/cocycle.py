@@ -13,7 +13,7 @@ from streamosel._store.description import Description
 from streamosel._store.grid import Grid
 from streamosel._store.location import Location
 from streamosel._store.slabs import Slab
-from streamosel._store.sources import Operators, Source, StoredMatrices
+from streamosel._store.sources import Source
 
 
 class _StepError(InputError, IndexError):
@@ -82,10 +82,10 @@ class Cocycle:
     def lost_share(self) -> float | None:
         """For transfer matrices, the mean share of a box's mass that leaves in one step."""
         source = self._source
-        if not (source.description.transfer and isinstance(source, StoredMatrices) and len(self)):
+        if not (source.description.transfer and len(self)) or source.total is None:
             return None
         whole = len(self) == source.length
-        kept = sum(b.total for b in source.blocks) if whole else sum(A.sum() for A in self)
+        kept = source.total if whole else sum(A.sum() for A in self)
         return max(0.0, round(1 - kept / (len(self) * self.dim), 12))
 
     def __len__(self) -> int:
@@ -108,7 +108,7 @@ class Cocycle:
         if not -len(self) <= operator.index(key) < len(self):
             raise _StepError(f"There is no matrix {key}: they run from 0 to {len(self) - 1}.")
         step = self._steps[key]
-        if isinstance(self._source, Operators):
+        if not self._source.has_matrices:
             return self._source.operator(step)
         rows = range(step * self.dim, (step + 1) * self.dim)
         slab = self._last_read
@@ -127,7 +127,7 @@ class Cocycle:
 
 
 def store_of(cocycle: Cocycle) -> Location | None:
-    return getattr(cocycle._source, "location", None)
+    return cocycle._source.location
 
 
 def description_of(cocycle: Cocycle) -> Description:

@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from streamosel._errors import InputError
-from streamosel._store.location import TEMPORARY, Location, PathLike, locate
+from streamosel._store.location import TEMPORARY, Location, PathLike
+from streamosel._store.paths import locate
 
 BLOCK_NAME = r"\d+-[0-9a-f]{16}"
 # All that a store holds, by its path inside it.

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from streamosel._errors import InputError, whole_number
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.description import Description
-from streamosel._store.location import PathLike, locate
+from streamosel._store.location import PathLike
+from streamosel._store.paths import locate
 from streamosel._store.sources import HeldMatrices, Operators, StoredMatrices
 
 

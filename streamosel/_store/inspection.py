@@ -7,7 +7,8 @@ from typing import Any
 from streamosel._errors import DamageError
 from streamosel._store import blocks, layout
 from streamosel._store.cocycle import Cocycle
-from streamosel._store.location import Location, PathLike, locate
+from streamosel._store.location import Location, PathLike
+from streamosel._store.paths import locate
 from streamosel._store.results import stored_arrays
 from streamosel._store.sources import StoredMatrices
 
@@ -15,8 +16,7 @@ _Damage = tuple[str, range]
 
 
 def describe_cocycle(cocycle: Cocycle) -> dict[str, Any]:
-    source = cocycle._source
-    assert isinstance(source, StoredMatrices)
+    source: Any = cocycle._source  # a store
     return {
         "path": str(source.location),
         "kind": "cocycle",

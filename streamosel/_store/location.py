@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from streamosel._errors import InputError
 from streamosel._kernels.buffers import recycled
 from streamosel._store.direct import read_directly, write_directly
 
@@ -178,17 +177,3 @@ def _fsync(path: str) -> None:
             raise
     finally:
         os.close(descriptor)
-
-
-def locate(path: PathLike | Location) -> Location:
-    """Local paths become absolute, so that workers in other folders find them."""
-    if isinstance(path, Location):
-        return path
-    if not isinstance(path, str | os.PathLike) or not (text := os.fsdecode(path)):
-        raise InputError(f"Expected a path or a URL, not {path!r}.")
-    text = text.removeprefix("file://")
-    if "://" in text:
-        from streamosel._store.remote import RemoteLocation
-
-        return RemoteLocation(text.rstrip("/"))
-    return Location(os.path.realpath(os.path.expanduser(text)))

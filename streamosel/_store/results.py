@@ -1,6 +1,7 @@
 """Results: datasets that xarray opens, in a store or in memory."""
 
 import json
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from streamosel._errors import DamageError, InputError
 from streamosel._store import layout
 from streamosel._store.arrays import Array
 from streamosel._store.description import Description
-from streamosel._store.location import Location, PathLike, locate
+from streamosel._store.location import Location, PathLike
+from streamosel._store.paths import locate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -49,8 +51,21 @@ class Result:
         return self.arrays[name]
 
     def put(self, name: str, dims: tuple[str, ...], values: np.ndarray, **attributes: Any) -> None:
-        array = self.declare(name, dims, values.shape, None, values.dtype.name, **attributes)
-        self.unsynced += array.write_all([values])
+        self.fill(name, dims, values.shape, [values], values.dtype.name, **attributes)
+
+    def fill(
+        self,
+        name: str,
+        dims: tuple[str, ...],
+        shape: tuple[int, ...],
+        pieces: Iterable[np.ndarray],
+        dtype: str = "float64",
+        **attributes: Any,
+    ) -> None:
+        """An array from consecutive pieces along its first axis."""
+        self.unsynced += self.declare(name, dims, shape, None, dtype, **attributes).write_all(
+            pieces
+        )
 
     def coordinate(
         self, name: str, dims: tuple[str, ...], values: np.ndarray, **attributes: Any

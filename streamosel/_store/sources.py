@@ -4,7 +4,7 @@ import bisect
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,7 +15,6 @@ from streamosel._store import blocks, layout
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
 from streamosel._store.location import Location
-from streamosel._store.remote import RemoteLocation
 from streamosel._store.slabs import (
     SLAB_BYTES,
     Slab,
@@ -43,7 +42,60 @@ def name_steps(steps: range) -> str:
     return f"step {steps[0]}" if len(steps) == 1 else f"steps {steps[0]} to {steps[-1]}"
 
 
-class StoredMatrices:
+class Source(Protocol):
+    """It hands over either its matrices, as slabs, or their products. Nobody asks for its class."""
+
+    dim: int
+    length: int
+    description: Description
+    location: Location | None = None  # of the store that workers must see
+    has_matrices: bool = True
+    copies: int = 0  # of a matrix, that are made on its way in
+    # A source that is read in order, such as an orbit, can start only every so many steps.
+    checkpoint_every: int | None = None
+
+    @property
+    def entries_per_step(self) -> int:
+        return self.dim
+
+    @property
+    def has_adjoint(self) -> bool:
+        return True
+
+    @property
+    def total(self) -> float | None:
+        """The sum of all its entries, if that is known."""
+        return None
+
+    def fingerprint(self, steps: range) -> int:
+        """Its identity: equal exactly when the matrices of these steps are."""
+        return sum(int(digest(*unread.read())) for unread in self.slabs(steps)) % 2**64
+
+    def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
+        raise InputError("This needs a cocycle's matrices, and this one has only operators.")
+
+    def operator(self, step: int) -> Any:
+        """A SciPy `LinearOperator`, for a source without matrices."""
+        raise InputError("This cocycle has matrices, not operators.")
+
+    def apply(self, step: int, X: np.ndarray, transposed: bool) -> np.ndarray:
+        operator, where = self.operator(step), f"The operator at step {step}"
+        if transposed and not _has_adjoint(operator):
+            raise InputError(
+                f"{where} has no adjoint, and this computation needs one. Give it an `rmatvec`, "
+                "or use method='ginelli'."
+            )
+        # A copy, since the user's function may work in place.
+        Y = np.asarray((operator.rmatmat if transposed else operator.matmat)(X.copy()))
+        check_real(Y.dtype, f"The output of the operator at step {step}")
+        if Y.shape != X.shape or not np.isfinite(Y).all():
+            raise InputError(f"{where} returned NaN, infinity or the wrong shape. Correct it.")
+        return Y
+
+
+class StoredMatrices(Source):
+    location: Location
+
     def __init__(self, location: Location) -> None:
         record = layout.read_record(location)
         if record["kind"] != "cocycle":
@@ -64,6 +116,10 @@ class StoredMatrices:
     def entries_per_step(self) -> int:
         return sum(block.entries for block in self.blocks) // self.length
 
+    @property
+    def total(self) -> float:
+        return sum(block.total for block in self.blocks)
+
     def steps_of(self, rows: range) -> range:
         return range(rows.start // self.dim, -(-rows.stop // self.dim))
 
@@ -81,7 +137,7 @@ class StoredMatrices:
             reader = blocks.BlockReader(self.location, block, self.dim)
             needed = [span for span in spans if span.rows.start < stop and span.rows.stop > start]
             runs = [[span] for span in needed]
-            if isinstance(self.location, RemoteLocation):  # a request costs more than its bytes
+            if not self.location.is_local:  # a request costs more than its bytes
                 runs = list(blocks.in_runs(needed, self.dim, SLAB_BYTES))
             for run in runs[::order]:
                 rows = range(run[0].rows.start, run[-1].rows.stop)
@@ -128,8 +184,10 @@ def mask_chunk(dimensions: int) -> str:
     return "c" + ".0" * dimensions
 
 
-class HeldMatrices:
+class HeldMatrices(Source):
     """A user's own sequence, converted a slab at a time."""
+
+    copies, entries_per_step = 3, 0
 
     def __init__(self, at: Callable[[int], Any], length: int, description: Description) -> None:
         self.at, self.length, self.description = at, length, description
@@ -145,17 +203,15 @@ class HeldMatrices:
             slabs = [slab for slab, _ in to_slabs(matrices, start, self.dim)]
             yield from map(Unread.held, slabs[:: -1 if backward else 1])
 
-    def fingerprint(self, steps: range) -> int:
-        return sum(int(digest(*unread.read())) for unread in self.slabs(steps)) % 2**64
 
-
-class Operators:
+class Operators(Source):
     """A matrix-free cocycle."""
+
+    has_matrices = False
 
     def __init__(self, at: Callable[[int], Any], length: int, description: Description) -> None:
         self.at, self.length, self.description = at, length, description
         self.dim: int = self._checked(0, None).shape[0]
-        self.entries_per_step = self.dim  # unknown
 
     def _checked(self, step: int, dim: int | None) -> Any:
         from scipy.sparse.linalg import aslinearoperator
@@ -169,20 +225,6 @@ class Operators:
 
     def operator(self, step: int) -> Any:
         return self._checked(step, self.dim)
-
-    def apply(self, step: int, X: np.ndarray, transposed: bool) -> np.ndarray:
-        operator, where = self.operator(step), f"The operator at step {step}"
-        if transposed and not _has_adjoint(operator):
-            raise InputError(
-                f"{where} has no adjoint, and this computation needs one. Give it an `rmatvec`, "
-                "or use method='ginelli'."
-            )
-        # A copy, since the user's function may work in place.
-        Y = np.asarray((operator.rmatmat if transposed else operator.matmat)(X.copy()))
-        check_real(Y.dtype, f"The output of the operator at step {step}")
-        if Y.shape != X.shape or not np.isfinite(Y).all():
-            raise InputError(f"{where} returned NaN, infinity or the wrong shape. Correct it.")
-        return Y
 
     @cached_property
     def has_adjoint(self) -> bool:
@@ -203,6 +245,3 @@ def _has_adjoint(operator: Any) -> bool:
     except (NotImplementedError, TypeError):  # SciPy raises either
         return False
     return True
-
-
-Source = StoredMatrices | HeldMatrices | Operators

@@ -11,9 +11,8 @@ from streamosel._analyses.diagnostics.reading import is_adjoint, lengths, read_v
 from streamosel._engine.budget import Needs
 from streamosel._engine.job import Setting, evaluate
 from streamosel._engine.run import Run
-from streamosel._engine.walks import pieces_within, push
+from streamosel._engine.walks import apply_each, push
 from streamosel._errors import InputError, whole_number
-from streamosel._kernels.recurrences import multiply_each
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.inputs import as_cocycle
 
@@ -87,7 +86,7 @@ def equivariance(
 
     def compare(run: Run) -> None:
         V = read_vectors(result, order[:1])[0]
-        with run.progress.phase("Equivariance", int(steps[-1] - steps[0])) as count:
+        with run.scheduler.progress.phase("Equivariance", int(steps[-1] - steps[0])) as count:
             for block in reading.blocks(len(steps) - 1, V.size):
                 stops, W = (
                     steps[block.start : block.stop + 1],
@@ -181,8 +180,8 @@ def expansion_rate(
 
     def grow(run: Run) -> None:
         V = np.nan_to_num(read_vectors(result, order[first : first + 1])[0])
-        run = run.part("", range(start, start + count))
-        with run.progress.phase("Expansion", count) as done:
+        run = run.part(range(start, start + count))
+        with run.scheduler.progress.phase("Expansion", count) as done:
             for segment in run.segments(len(V)):
                 (V,), logs[segment.start : segment.stop] = push(run, V, segment)
                 done(len(segment))
@@ -247,15 +246,11 @@ def _stream(
 
 def _each_to_the_next(run: Run, V: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """V[i] carried from stops[i] to stops[i + 1]. A missing or annihilated vector is zero."""
-    V, span = np.nan_to_num(V), range(stops[0], stops[-1])
-    if len(span) > len(V):
-        run, stops = run.part("", span).holding(), stops - span.start
+    V, steps = np.nan_to_num(V), range(stops[0], stops[-1])
+    if len(steps) > len(V):
+        run, stops = run.part(steps).holding(), stops - steps.start
         return np.array([push(run, V[i], range(*stops[i : i + 2]))[0][0] for i in range(len(V))])
-    X = np.ascontiguousarray(V.transpose(0, 2, 1))
-    Y = np.empty_like(X)
-    for where, operand in pieces_within(run, span):
-        multiply_each(operand(X[where][0], Y[where][0]), False, X[where], Y[where])
-    images = np.ascontiguousarray(Y.transpose(0, 2, 1))
+    images = np.ascontiguousarray(apply_each(run, V.mT, steps).mT)
     # Scaling first keeps the squares of very large or small entries within range.
     largest = abs(images).max(axis=2, keepdims=True)
     images /= np.where(largest > 0, largest, 1)
@@ -264,10 +259,10 @@ def _each_to_the_next(run: Run, V: np.ndarray, stops: np.ndarray) -> np.ndarray:
 
 def _onward(run: Run, V: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """V carried from stops[0] to each of the others."""
-    V, span = np.nan_to_num(V), range(stops[0], stops[-1])
-    if len(span) < len(stops):
-        return push(run, V, span, every=True)[0][1:]
-    run, stops = run.part("", span).holding(), stops - span.start
+    V, steps = np.nan_to_num(V), range(stops[0], stops[-1])
+    if len(steps) < len(stops):
+        return push(run, V, steps, every=True)[0][1:]
+    run, stops = run.part(steps).holding(), stops - steps.start
     images = np.empty((len(stops) - 1, *V.shape))
     for i in range(len(images)):
         V = images[i] = push(run, V, range(*stops[i : i + 2]))[0][0]

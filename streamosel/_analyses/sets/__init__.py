@@ -2,20 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamosel._analyses.sets.cutting import deliver
 from streamosel._analyses.sets.footprint import chunk_rows, set_needs, with_multigrid
-from streamosel._analyses.sets.spans import Spans
+from streamosel._analyses.sets.subspaces import Subspaces
 from streamosel._analyses.sets.table import check_table_path, write_table
 from streamosel._analyses.sets.tracking import Tracker
 from streamosel._analyses.sets.transfer import check_transfer
 from streamosel._engine.job import Setting, compute
 from streamosel._engine.run import Run
-from streamosel._errors import InputError, whole_number
-from streamosel._methods.options import one_of
+from streamosel._engine.tables import Table
+from streamosel._errors import InputError, one_of, whole_number
 from streamosel._store.arrays import Array
 from streamosel._store.cocycle import store_of
 from streamosel._store.inputs import as_cocycle
@@ -111,7 +112,7 @@ def coherent_sets(
     k = n or min(MOST_SUGGESTED + 1, cocycle.dim)
     needs = set_needs(cocycle, n or min(k, MOST_SUGGESTED), k, window, out is None)
     more = with_multigrid(cocycle, needs, setting) if 1 in (len(cocycle), window) else None
-    program = _Program(Spans(k, method == "finite-time", window, more is not None), n is None)
+    program = _Program(Subspaces(k, method == "finite-time", window, more is not None), n is None)
     request = {"kind": "sets", "n": n, "method": method, "window": window}
     result = compute(cocycle, request, program, more or needs, setting)
     if table:
@@ -121,69 +122,74 @@ def coherent_sets(
 
 @dataclass(frozen=True)
 class _Program:
-    spans: Spans
+    spaces: Subspaces
     suggest: bool
 
     def __call__(self, run: Run, result: Result, _: dict[str, Array]) -> None:
         if not run.has_adjoint:
             raise InputError("Coherent sets need the operators' adjoints. Give each an `rmatvec`.")
-        run.map("check", check_transfer, run.segments(1), "Checking")
-        spans = self.spans
+        run.each(partial(check_transfer, run), run.segments(1), "Checking")
+        spaces = self.spaces
         if self.suggest:
-            spans = replace(spans, n=self._suggested(run, result))
-        times, rows = run.length + 1, chunk_rows(run.stream, spans.n, spans.window)
+            spaces = replace(spaces, n=self._suggested(run, result))
+        times, rows = run.length + 1, chunk_rows(run.stream, spaces.n, spaces.window)
         chunks = [range(a, min(a + rows, times)) for a in range(0, times, rows)]
-        (_from_windows if spans.window else _from_whole)(run, result, spans, chunks)
+        found = (_from_windows if spaces.window else _from_whole)(run, result, spaces, chunks)
 
-        tracks = Tracker(spans.n, mortal=bool(spans.window)).follow(run, chunks)
-        deliver(run, result, chunks, tracks)
-        result.attributes.update(method=METHODS[spans.two_sided], n=spans.n)
-        if spans.window:
-            result.attributes["window"] = spans.window
+        tracks = Tracker(spaces.n, mortal=bool(spaces.window)).follow(run, found)
+        deliver(run, result, found, tracks)
+        result.attributes.update(method=METHODS[spaces.two_sided], n=spaces.n)
+        if spaces.window:
+            result.attributes["window"] = spaces.window
 
     def _suggested(self, run: Run, result: Result) -> int:
         """The number of modes above the widest gap: the greatest ratio of losses per step."""
-        spans, factors = self.spans, []
+        spaces, factors = self.spaces, []
         samples = (np.arange(_SAMPLED_WINDOWS) + 0.5) * run.length / _SAMPLED_WINDOWS
-        for step in np.unique(samples.astype(int)).tolist() if spans.window else [0]:
-            steps = spans.around(step, run.length)
-            logs = spans.modes(run, f"spectrum-{step}", steps).logs
-            factors.append(np.exp(logs[: spans.n] / len(steps)))
+        for step in np.unique(samples.astype(int)).tolist() if spaces.window else [0]:
+            steps = spaces.around(step, run.length)
+            logs = spaces.modes(run, steps).logs
+            factors.append(np.exp(logs[: spaces.n] / len(steps)))
         decay = np.mean(factors, axis=0)
         result.attributes["decay_factors"] = decay.tolist()
-        if spans.n <= 2:
-            return spans.n
+        if spaces.n <= 2:
+            return spaces.n
         losses = (1 - decay).clip(1e-10)
         gaps = losses[2:] / losses[1:-1]
         n = int(gaps.argmax()) + 2
         if gaps.max() < _CLEAR_GAP:
             # Under a window, more modes give smaller structures, such as single eddies.
-            n = spans.n - 1 if spans.window else n
+            n = spaces.n - 1 if spaces.window else n
             run.warn(f"The spectrum has no clear gap, so {n} sets is a guess. Choose another by n.")
         return n
 
 
-def _from_whole(run: Run, result: Result, spans: Spans, chunks: Sequence[range]) -> None:
-    start = spans.modes(run, "start", spans.around(0, run.length))
+def _from_whole(
+    run: Run, result: Result, spaces: Subspaces, chunks: Sequence[range]
+) -> Table[np.ndarray]:
+    start = spaces.modes(run, spaces.around(0, run.length))
     if start.logs[0] == -np.inf:
         raise InputError(
             "No mass survives the whole cocycle. Give a window (--window N) over which some does."
         )
-    _judge(run, spans.n, start.logs[None], start.converged, start.left_out)
-    spans.whole(run, chunks, start)
-    if spans.two_sided:
-        result.coordinate("mode", ("mode",), np.arange(1, spans.n + 1))
+    _judge(run, spaces.n, start.logs[None], start.converged, start.left_out)
+    if spaces.two_sided:
+        result.coordinate("mode", ("mode",), np.arange(1, spaces.n + 1))
         result.put("singular_values", ("mode",), start.singular_values)
+    return spaces.whole(run, chunks, start)
 
 
-def _from_windows(run: Run, result: Result, spans: Spans, chunks: Sequence[range]) -> None:
-    spans.windows(run, chunks)
-    for chunk in chunks:
-        _judge(run, spans.n, *run.load("singular", chunk.start)[:3])
-    if spans.two_sided:
-        result.coordinate("mode", ("mode",), np.arange(1, spans.n + 1))
-        array = result.declare("singular_values", ("time", "mode"), (run.length + 1, spans.n))
-        result.unsynced += array.write_all(run.load("singular", chunk.start)[3] for chunk in chunks)
+def _from_windows(
+    run: Run, result: Result, spaces: Subspaces, chunks: Sequence[range]
+) -> Table[np.ndarray]:
+    found, table = spaces.windows(run, chunks)
+    for modes in table:
+        _judge(run, spaces.n, modes.logs, modes.converged, modes.left_out)
+    if spaces.two_sided:
+        result.coordinate("mode", ("mode",), np.arange(1, spaces.n + 1))
+        values = (modes.singular_values for modes in table)
+        result.fill("singular_values", ("time", "mode"), (run.length + 1, spaces.n), values)
+    return found
 
 
 def _judge(run: Run, n: int, logs: np.ndarray, converged: np.ndarray, left_out: np.ndarray) -> None:

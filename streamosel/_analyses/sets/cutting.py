@@ -1,13 +1,14 @@
 """Cutting memberships into sets of matched mass, measuring them, and writing them out."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamosel._analyses.sets.tracking import Claims, Tracks
-from streamosel._analyses.sets.transfer import box_areas, carried
+from streamosel._analyses.sets.transfer import box_areas
 from streamosel._engine.run import Run
+from streamosel._engine.tables import Table
+from streamosel._engine.walks import apply
 from streamosel._store.arrays import Array
 from streamosel._store.grid import Grid
 from streamosel._store.results import Result
@@ -18,28 +19,32 @@ _LEEWAY = 0.2
 _POOR_COHERENCE = 0.5
 
 
-def deliver(run: Run, result: Result, chunks: Sequence[range], tracks: Tracks) -> None:
+def deliver(run: Run, result: Result, memberships: Table[np.ndarray], tracks: Tracks) -> None:
+    chunks = memberships.segments
     times, count, rows = run.length + 1, tracks.numbers_used, len(chunks[0])
     writer = _Writer(
+        run,
+        memberships,
         tracks,
         result.declare("labels", ("time", "state"), (times, run.dim), rows, "int32"),
         result.declare("membership", ("time", "set", "state"), (times, count, run.dim), rows),
     )
-    run.map("cut", writer.write, chunks, "Cutting")
+    measures = run.map(writer.write, chunks, "Cutting")
     result.times("time", range(times))
     result.coordinate("step", ("time",), np.arange(times))
     result.coordinate("set", ("set",), np.arange(1, count + 1))
     for i, (name, units) in enumerate(_measures(result.description.grid).items()):
         dtype, about = "int64" if name == "track" else "float64", {"units": units} if units else {}
-        array = result.declare(name, ("time", "set"), (times, count), None, dtype, **about)
-        result.unsynced += array.write_all(run.load("measures", c.start)[0][:, i] for c in chunks)
-    _warn_of_poor_sets(run, chunks)
+        result.fill(
+            name, ("time", "set"), (times, count), (m[:, i] for m in measures), dtype, **about
+        )
+    _warn_of_poor_sets(run, measures)
 
 
-def _warn_of_poor_sets(run: Run, chunks: Sequence[range]) -> None:
+def _warn_of_poor_sets(run: Run, measures: Table[np.ndarray]) -> None:
     total, known, empty = 0.0, 0, None
-    for chunk in chunks:
-        coherence, track, area = run.load("measures", chunk.start)[0].transpose(1, 0, 2)[:3]
+    for chunk in measures.segments:
+        coherence, track, area = measures[chunk].transpose(1, 0, 2)[:3]
         total, known = total + np.nansum(coherence), known + np.isfinite(coherence).sum()
         if empty is None and (vacant := ((track > 0) & (area == 0)).any(axis=1)).any():
             empty = chunk[vacant.argmax()]
@@ -73,18 +78,20 @@ def _measures(grid: Grid | None) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class _Writer:
+    run: Run
+    memberships: Table[np.ndarray]
     tracks: Tracks
     labels: Array
     membership: Array
 
-    def write(self, run: Run, chunk: range) -> None:
-        grid, areas = run.stream.source.description.grid, box_areas(run)
+    def write(self, chunk: range) -> np.ndarray:
+        run, grid, areas = self.run, self.run.grid, box_areas(self.run)
         centres, count = grid.centres if grid else None, self.membership.shape[1]
-        steps = list(self._steps(run, chunk.start))
+        steps = self._steps(chunk)
         if chunk.stop <= run.length:
-            steps.append(self._steps(run, chunk.stop)[0])
+            steps.append(self._steps(range(chunk.stop, chunk.stop))[0])
         labels = np.array([self._labels(*step, areas) for step in steps])
-        near = run.part("", range(chunk.start, min(chunk.stop, run.length))).holding()
+        near = run.part(chunk).holding()
         numbered = np.zeros((len(chunk), count, run.dim))
         measures = np.full((len(chunk), len(_measures(grid)), count), np.nan)
         for i, (membership, tracks, numbers) in enumerate(steps[: len(chunk)]):
@@ -95,7 +102,7 @@ class _Writer:
             track[:], area[:] = 0, 0
             track[places], area[places] = tracks[tracks > 0], masses.sum(axis=1)
             if i + 1 < len(steps) and len(places):
-                images = carried(near, masses.T, range(i, i + 1)).T
+                images = apply(near, masses.T, range(i, i + 1)).T
                 arrived = (images * (labels[i + 1] == places[:, None] + 1)).sum(axis=1)
                 lives = np.isin(track[places], steps[i + 1][1]) & (area[places] > 0)
                 coherence[places[lives]] = arrived[lives] / area[places[lives]]
@@ -105,15 +112,14 @@ class _Writer:
                         measures[i, 3:, place] = centre_of(
                             grid, centres[mass > 0].T, mass[mass > 0]
                         )
-        index = chunk.start // self.labels.rows
-        run.write(self.labels, index, labels[: len(chunk)])
-        run.write(self.membership, index, numbered)
-        run.save("measures", chunk.start, measures)
+        run.write(self.labels, chunk, labels[: len(chunk)])
+        run.write(self.membership, chunk, numbered)
+        return measures
 
-    def _steps(self, run: Run, start: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _steps(self, chunk: range) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each step's memberships, with their tracks and numbers."""
-        tracks, numbers, *_ = run.load("identities", start)
-        return list(zip(run.load("membership", start)[0], tracks, numbers, strict=True))
+        known = self.tracks.identities[chunk]
+        return list(zip(self.memberships[chunk], known.tracks, known.numbers, strict=True))
 
     def _labels(
         self, membership: np.ndarray, tracks: np.ndarray, numbers: np.ndarray, areas: np.ndarray

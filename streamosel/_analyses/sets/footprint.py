@@ -8,11 +8,9 @@ from streamosel._analyses.sets.tracking import NUMBERS_PER_SET
 from streamosel._engine import budget
 from streamosel._engine.executors import worker_threads
 from streamosel._engine.job import Setting, stream_of
-from streamosel._engine.run import segment_length
 from streamosel._engine.stream import Stream
 from streamosel._errors import InputError
 from streamosel._store.cocycle import Cocycle
-from streamosel._store.sources import Operators
 
 # The windows of one task read about this much in a pass, so that little is lost to a kill.
 _CHUNK_READ = 16e6
@@ -21,7 +19,7 @@ _MOST_WINDOWS = 32
 
 def chunk_rows(stream: Stream, n: int, window: int | None) -> int:
     """How many steps' sets one task finds and writes."""
-    rows = min(segment_length(stream, (NUMBERS_PER_SET + 1) * n), len(stream.extent) + 1, 1024)
+    rows = min(stream.segment_length((NUMBERS_PER_SET + 1) * n), len(stream.extent) + 1, 1024)
     if window:
         read = min(2 * window, len(stream.extent)) * stream.step_bytes
         rows = min(rows, max(1, int(_CHUNK_READ / read)), _MOST_WINDOWS)
@@ -50,7 +48,7 @@ def set_needs(
 def with_multigrid(cocycle: Cocycle, needs: budget.Needs, setting: Setting) -> budget.Needs | None:
     """What holding one matrix and its multigrid hierarchy brings that to, if the budget allows."""
     stream = stream_of(cocycle)
-    if isinstance(stream.source, Operators):
+    if not stream.source.has_matrices:
         return None
     entries, d = stream.source.entries_per_step, cocycle.dim
     filled = min(2 * entries**2 // d, d**2) + 2 * entries

@@ -9,6 +9,7 @@ Stathopoulos, SIAM J. Sci. Comput. 29, 481; Knyazev, SIAM J. Sci. Comput. 23, 51
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,29 +24,31 @@ def basis_blocks(dim: int, width: int) -> int:
     return 6 if dim * width < 2_000_000 else 3
 
 
+class _Restart(NamedTuple):
+    V: np.ndarray
+    AV: np.ndarray
+    values: np.ndarray
+    used: int  # applications
+    converged: bool
+
+
 @dataclass(frozen=True)
 class Eigenproblem:
-    """Vectors are rows here. `apply` gets a name under which it may take checkpoints."""
+    """Vectors are rows here."""
 
-    apply: Callable[[str, np.ndarray], np.ndarray]
+    apply: Callable[[np.ndarray], np.ndarray]
     k: int
-    tol: float  # of a residual, against the spread of the eigenvalues from k to the block's last
+    tol: float  # of a residual, against the spread of the eigenvalues from k to the last
     precondition: Callable[[np.ndarray], np.ndarray] | None = None
 
-    def solve(
-        self, run: Run, name: str, start: np.ndarray, most: int
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
+    def solve(self, run: Run, start: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, bool]:
         """Vectors, values, and whether the first k converged within `most` applications."""
         width, d = start.shape
         room = width * (3 if self.precondition else basis_blocks(d, width))
 
-        def cycle(i: int) -> bool:
+        def cycle(kept: np.ndarray, images: np.ndarray, used: int) -> _Restart:
             V, AV = np.empty((2, room, d))
-            if i:
-                kept, images, _, used, _ = run.load(f"{name}/{i - 1}", 0)
-            else:
-                kept, images, used = start, self.apply(f"{name}/0/start", start), np.array(1)
-            size, used = len(kept), used.copy()
+            size = len(kept)
             V[:size], AV[:size] = kept, images
             del kept, images
             H, before = np.zeros((room, room)), np.empty((0, 0))
@@ -62,21 +65,23 @@ class Eigenproblem:
                 new = residuals[unsettled]
                 new = _outside(self.precondition(new) if self.precondition else new, V[:size])
                 if not len(new):  # stalled
-                    used = np.array(most)
+                    used = most
                     break
                 grown, before = slice(size, size + len(new)), C
-                V[grown], AV[grown] = new, self.apply(f"{name}/{i}/{used}", new)
+                V[grown], AV[grown] = new, self.apply(new)
                 size, used = grown.stop, used + 1
                 H[grown, :size] = AV[grown] @ V[:size].T  # eigh reads the lower triangle
             before = np.pad(before, [(0, 0), (0, size - before.shape[1])])
             C = np.vstack([C, _outside(before, C)])
-            run.save(f"{name}/{i}", 0, C @ V[:size], C @ AV[:size], values, used, converged)
-            return converged or bool(used >= most)
+            return _Restart(C @ V[:size], C @ AV[:size], values, used, converged)
 
-        V, _, values, _, converged = run.load(
-            f"{name}/{run.iterate(name, cycle, 'Singular vectors')}", 0
+        found = run.iterate(
+            lambda: cycle(start, self.apply(start), 1),
+            lambda last: cycle(last.V, last.AV, last.used),
+            lambda last: last.converged or last.used >= most,
+            "Singular vectors",
         )
-        return V[:width].copy(), values, bool(converged)
+        return found.V[:width].copy(), found.values, found.converged
 
 
 def _outside(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -27,11 +27,11 @@ class Modes(NamedTuple):
 def leading_modes(run: Run, k: int, tol: float, multigrid: bool) -> Modes:
     run, shares = run.holding(), even_shares(run)
     found = whole = singular_vectors(run, shares, k, tol, multigrid)
-    if run.stream.source.description.grid:
+    if run.grid:
         specks = _specks(whole, shares)
         if 0 < specks.mean() < 0.5:
             shares = np.where(specks, 0, shares) / shares[~specks].sum()
-            found = singular_vectors(run.part("without-specks"), shares, k, tol, multigrid)
+            found = singular_vectors(run, shares, k, tol, multigrid)
     converged, values = found.converged & whole.converged, np.exp(whole.logs[:k])
     return Modes(found.masses, shares, found.logs, converged, np.array(found is not whole), values)
 

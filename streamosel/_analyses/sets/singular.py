@@ -4,7 +4,7 @@ Over many steps the singular values lie orders of magnitude apart. Subspace iter
 converges at once, and only QR at every step keeps the small ones. Over few steps they crowd
 against 1, which takes a Krylov method; over one step, multigrid on I - W^T W beats that.
 
-`_methods/singular.py` has no weights, and wants single vectors to rounding rather than their span.
+`_methods/singular.py` wants single vectors to rounding rather than their span.
 
 Froyland, Santitissadeekorn and Monahan, Chaos 20, 043116.
 """
@@ -18,13 +18,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamosel._analyses.sets.krylov import Eigenproblem
-from streamosel._analyses.sets.transfer import carried_across, shares_after
-from streamosel._engine.executors import Cluster
+from streamosel._analyses.sets.transfer import Mass, carried_across
 from streamosel._engine.run import Run
-from streamosel._engine.workspace import Record
-from streamosel._kernels.graded import accumulate, graded_svd
+from streamosel._engine.walks import carry
 from streamosel._kernels.qr import orthonormal
-from streamosel._methods.singular import product_stage, pull_back
+from streamosel._methods.bidiagonal import multigrid
+from streamosel._methods.singular import best_within
 
 _WHOLE_SPACE = 48  # up to this dimension, one sweep of the identity is cheaper than iterating
 _SQUARABLE = np.log(1e-3)  # a ratio of singular values whose square keeps enough digits
@@ -37,20 +36,24 @@ class Singular(NamedTuple):
     converged: np.ndarray
 
 
+class _Subspace(NamedTuple):
+    X: np.ndarray
+    logs: np.ndarray
+    converged: bool
+    sweeps: int
+
+
 def block_width(k: int, dim: int) -> int:
     width = k + 2 + k // 4
     return dim if dim <= max(_WHOLE_SPACE, 2 * width) else width
 
 
-def singular_vectors(run: Run, p: np.ndarray, k: int, tol: float, multigrid: bool) -> Singular:
-    """The leading k for the whole of `run`. With `multigrid`, one matrix may be held in memory."""
-
-    def onward(run: Run, segment: range, state: Record) -> Record:
-        shares, survival = shares_after(run, state[0], segment)
-        return shares, state[1] + survival
-
+def singular_vectors(run: Run, p: np.ndarray, k: int, tol: float, may_hold: bool) -> Singular:
+    """The leading k for the whole of `run`. With `may_hold`, one matrix may be held in memory."""
     run, width = run.holding(), block_width(k, run.dim)
-    q, survival = run.chain("image", onward, lambda _: (p, np.zeros(())), run.segments(1))
+    q, survival = run.fold(
+        lambda mass, steps: mass.after(run, steps), Mass(p, 0.0), run.segments(1)
+    )
     if not q.any():
         return Singular(np.zeros((run.dim, k)), np.full(width, -np.inf), np.array(True))
     W = _Weighted(run, np.sqrt(p), np.divide(1, np.sqrt(q), out=np.zeros_like(q), where=q > 0))
@@ -58,14 +61,14 @@ def singular_vectors(run: Run, p: np.ndarray, k: int, tol: float, multigrid: boo
     if not converged and _squarable(logs, k):
         problem = partial(Eigenproblem, partial(W.gram, np.exp(-logs[0])), k, tol)
         most = _PASSES_BEFORE_MULTIGRID if run.length == 1 else _MOST_PASSES
-        V, values, converged = problem().solve(run, "lanczos", X.T, most)
+        V, values, converged = problem().solve(run, X.T, most)
         if run.length == 1 and not converged:
             crowded = 2 * logs[0] + np.log(values[k - 1]) - survival > np.log(0.9)
             # Matrices never pass through a cluster's client.
-            usable = crowded and multigrid and not isinstance(run.executor, Cluster)
-            precondition = W.multigrid(float(survival)) if usable else None
+            usable = crowded and may_hold and not run.scheduler.executor.is_remote
+            precondition = W.preconditioner(float(survival)) if usable else None
             most = _MOST_PASSES // 10 if usable else _MOST_PASSES
-            V, values, converged = problem(precondition).solve(run, "lobpcg", V, most)
+            V, values, converged = problem(precondition).solve(run, V, most)
         X, logs = V.T, logs[0] + np.log(values.clip(1e-300)) / 2
     # q was scaled to sum to 1.
     return Singular(W.right[:, None] * X[:, :k], logs - survival / 2, np.array(converged))
@@ -83,11 +86,11 @@ class _Weighted:
     right: np.ndarray
     left: np.ndarray
 
-    def gram(self, scale: float, name: str, rows: np.ndarray) -> np.ndarray:
+    def gram(self, scale: float, rows: np.ndarray) -> np.ndarray:
         """`rows` times scale^2 W^T W."""
-        images = carried_across(self.run, f"{name}/forward", (rows * (scale * self.right)).T)
+        images = carried_across(self.run, (rows * (scale * self.right)).T)
         images = images * (scale * self.left**2)[:, None]
-        return carried_across(self.run.adjoint(), f"{name}/back", images).T * self.right
+        return carried_across(self.run.adjoint(), images).T * self.right
 
     def subspace_iteration(
         self, k: int, width: int, tol: float
@@ -95,65 +98,40 @@ class _Weighted:
         """Stops early if the values turn out close enough together for a Krylov method."""
         run, d = self.run, self.run.dim
 
-        def pulled_back(name: str, images: np.ndarray) -> np.ndarray:
-            block = pull_back(run, name, orthonormal(self.left[:, None] * images))
-            return orthonormal(self.right[:, None] * block)
+        def pulled_back(images: np.ndarray) -> np.ndarray:
+            X = carry(run.adjoint(), orthonormal(self.left[:, None] * images))
+            return orthonormal(self.right[:, None] * X)
 
-        def improve(i: int) -> bool:
-            if i:
-                block = run.load(f"subspace/{i - 1}", 0)[0]
-            elif width == d:
-                block = np.eye(d)
-            else:
-                # A block that has been through W^T has nothing that the matrices annihilate.
-                noise = run.random(1, d, width)
-                noise[:, 0] = 1
-                block = pulled_back("subspace/0/start", noise * (self.left > 0)[:, None])
-            X, logs, images = self._best_within(f"subspace/{i}/forward", block)
+        def improved(X: np.ndarray, sweeps: int) -> _Subspace:
+            X, logs, images = best_within(run, X, self.right, self.left)
             miss, alive = 0.0, int(np.isfinite(logs[:k]).sum())
             if width < d:
-                best, X = X[:, :alive], pulled_back(f"subspace/{i}/back", images)
+                best, X = X[:, :alive], pulled_back(images)
                 miss = float(np.linalg.norm(X[:, :alive] - best @ (best.T @ X[:, :alive])))
-            converged = miss < 1e-4 * tol
-            run.save(f"subspace/{i}", 0, X, logs, converged)
-            return converged or _squarable(logs, k) or i + 1 >= _MOST_SWEEPS
+            return _Subspace(X, logs, miss < 1e-4 * tol, sweeps + 1)
 
-        last = run.iterate("subspace", improve, "Singular vectors")
-        X, logs, converged = run.load(f"subspace/{last}", 0)
-        return X, logs, bool(converged)
+        def start() -> _Subspace:
+            if width == d:
+                return improved(np.eye(d), 0)
+            # What has been through W^T has nothing that the matrices annihilate.
+            noise = run.random(1, d, width)
+            noise[:, 0] = 1
+            return improved(pulled_back(noise * (self.left > 0)[:, None]), 0)
 
-    def _best_within(self, name: str, block: np.ndarray) -> Record:
-        """Right vectors, logarithms of singular values and left vectors, in the block's span."""
+        return run.iterate(
+            start,
+            lambda last: improved(last.X, last.sweeps),
+            lambda last: last.converged or _squarable(last.logs, k) or last.sweeps >= _MOST_SWEEPS,
+            "Singular vectors",
+        )[:3]
 
-        def weighted(weights: np.ndarray, Q: np.ndarray, *product: np.ndarray) -> Record:
-            scaled, (rows, logs) = weights[:, None] * Q, (array.copy() for array in product)
-            Q = orthonormal(scaled)
-            accumulate(np.triu(Q.T @ scaled)[None], rows, logs)
-            return Q, rows, logs
-
-        m = block.shape[1]
-        start = weighted(self.right, block, np.eye(m), np.zeros(m))
-        end = self.run.chain(name, product_stage, lambda _: start, self.run.segments(m))
-        Q, rows, logs = weighted(self.left, *end)
-        U, values, V = graded_svd(rows, logs)
-        return block @ V, values, Q @ U
-
-    def multigrid(self, survival: float) -> Callable[[np.ndarray], np.ndarray]:
+    def preconditioner(self, survival: float) -> Callable[[np.ndarray], np.ndarray]:
         """An approximate inverse of I - W^T W, which is like a Laplacian."""
-        from pyamg import smoothed_aggregation_solver
-
         (A,) = self.run.stream.matrices()
         W = sp.diags_array(self.left * np.exp(-survival / 2)) @ A @ sp.diags_array(self.right)
         # The shift keeps it definite, also where rounding has put column sums above 1.
         top = max(A.sum(axis=0).max(), 1) + 1e-8
-        L = sp.csr_matrix(top * sp.eye_array(A.shape[0]) - W.T @ W)
-        L.indices, L.indptr = L.indices.astype(np.int32), L.indptr.astype(np.int32)
-        # Local weights need no random estimate of a spectral radius, so runs repeat exactly.
-        cycle = smoothed_aggregation_solver(
-            L,
-            np.where(self.right > 0, self.right, self.right.max())[:, None],
-            smooth=("jacobi", {"weighting": "local"}),
-            max_coarse=200,
-            coarse_solver="splu",
-        ).aspreconditioner()
+        L = top * sp.eye_array(A.shape[0]) - W.T @ W
+        smooth = np.where(self.right > 0, self.right, self.right.max())[:, None]
+        cycle = multigrid(L, B=smooth, max_coarse=200, coarse_solver="splu")
         return lambda rows: np.array([cycle @ row for row in rows])

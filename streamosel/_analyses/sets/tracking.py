@@ -4,16 +4,17 @@ A track is one set's life. Its number is one of a bounded pool, so that a result
 proportion to the number of steps.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from streamosel._analyses.sets.transfer import box_areas, carried
+from streamosel._analyses.sets.transfer import box_areas
 from streamosel._engine.run import Run
-from streamosel._engine.workspace import Record
+from streamosel._engine.tables import Table
+from streamosel._engine.walks import apply
 
 _LEVELS = np.linspace(0.3, 0.9, 7)
 _MIDDLE = 2
@@ -50,12 +51,22 @@ class _Living(NamedTuple):
     born: np.ndarray
 
 
+class Identities(NamedTuple):
+    """Of a chunk's memberships, by step and set."""
+
+    tracks: np.ndarray
+    numbers: np.ndarray
+    ended: np.ndarray  # the tracks that end in it
+    cuts: np.ndarray  # and the level and area of each
+
+
 class Tracks(NamedTuple):
     """By track, from 1."""
 
     levels: np.ndarray
     areas: np.ndarray
     numbers_used: int
+    identities: Table[Identities]
 
 
 @dataclass(frozen=True)
@@ -63,27 +74,25 @@ class Tracker:
     n: int
     mortal: bool  # or else the n sets last throughout, however little they overlap
 
-    def follow(self, run: Run, chunks: Sequence[range]) -> Tracks:
-        """Leaves the tracks and numbers of each chunk's memberships in the record "identities"."""
-
-        def nobody(run: Run) -> Record:
-            none, pool = np.zeros(self.n, int), np.arange(1, NUMBERS_PER_SET * self.n + 1)
-            tallies = np.zeros((self.n, 3, len(_LEVELS)))
-            return _Living(np.empty(0), np.empty(0), none, none, tallies, pool, np.array(0))
-
-        last = _Living(*run.chain("follow", self._stage, nobody, chunks, "Following"))
+    def follow(self, run: Run, membership: Table[np.ndarray]) -> Tracks:
+        none, pool = np.zeros(self.n, int), np.arange(1, NUMBERS_PER_SET * self.n + 1)
+        tallies = np.zeros((self.n, 3, len(_LEVELS)))
+        nobody = _Living(np.empty(0), np.empty(0), none, none, tallies, pool, np.array(0))
+        step = partial(self._across, run, membership)
+        last, identities = run.scan(step, nobody, membership.segments, "Following")
         levels, areas, used = np.ones(last.born + 1), np.zeros(last.born + 1), 1
-        for chunk in chunks:
-            _, numbers, ended, cuts = run.load("identities", chunk.start)
+        for _, numbers, ended, cuts in identities:
             (levels[ended], areas[ended]), used = cuts.T, max(used, numbers.max())
-        return Tracks(levels, areas, int(used))
+        return Tracks(levels, areas, int(used), identities)
 
-    def _stage(self, run: Run, chunk: range, state: Record) -> Record:
-        living, areas, first = _Living(*state), box_areas(run), max(chunk.start - 1, 0)
-        near = run.part("", range(first, chunk.stop - 1)).holding()
+    def _across(
+        self, run: Run, memberships: Table[np.ndarray], living: _Living, chunk: range
+    ) -> tuple[_Living, Identities]:
+        areas, first = box_areas(run), max(chunk.start - 1, 0)
+        near = run.part(range(first, chunk.stop - 1)).holding()
         tracks, numbers, ended = [], [], []
-        for step, membership in zip(chunk, run.load("membership", chunk.start)[0], strict=True):
-            between = near.part("", range(step - 1 - first, step - first)) if step else None
+        for step, membership in zip(chunk, memberships[chunk], strict=True):
+            between = near.part(range(step - 1 - first, step - first)) if step else None
             before, living = living, self._next(between, living, Claims.of(membership), areas)
             tracks.append(living.tracks)
             numbers.append(living.numbers)
@@ -91,8 +100,9 @@ class Tracker:
         if chunk.stop > run.length:
             ended += _cuts(living, living.tracks > 0)
         table = np.reshape(ended, (-1, 3))
-        run.save("identities", chunk.start, tracks, numbers, table[:, 0].astype(int), table[:, 1:])
-        return living
+        return living, Identities(
+            np.array(tracks), np.array(numbers), table[:, 0].astype(int), table[:, 1:]
+        )
 
     def _next(self, run: Run | None, old: _Living, new: Claims, areas: np.ndarray) -> _Living:
         """`run` holds the one matrix between the two steps."""
@@ -129,10 +139,12 @@ class Tracker:
         block = np.zeros((len(areas), self.n))
         block[np.arange(len(areas)), old.owner] = areas * (old.strength >= level)
         return np.array(
-            [new.totals(image, level, self.n) for image in carried(run, block, range(1)).T]
+            [new.totals(image, level, self.n) for image in apply(run, block, range(1)).T]
         )
 
-    def _match(self, run: Run, old: Claims, new: Claims, areas: np.ndarray) -> Record:
+    def _match(
+        self, run: Run, old: Claims, new: Claims, areas: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         level = _LEVELS[_MIDDLE]
         sizes = np.outer(old.totals(areas, level, self.n), new.totals(areas, level, self.n))
         overlap = self._flow(run, old, new, areas, level) / np.sqrt(sizes).clip(1e-300)

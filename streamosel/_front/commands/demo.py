@@ -19,11 +19,11 @@ _SHORT = (
 def command(out: str, shared: Shared) -> None:
     """Draw the Oseledets vectors and coherent sets of two model flows."""
     from streamosel._analyses.sets import coherent_sets
+    from streamosel._drivers.vectors import oseledets_vectors
     from streamosel._engine import budget
     from streamosel._front.plots.footprint import Subject
     from streamosel._front.plots.showcase import save_showcase
     from streamosel._front.projection import CARRIED_BYTES, foreseen, least_bytes
-    from streamosel._methods.vectors import oseledets_vectors
     from streamosel._sources.gallery import generate, model_recipe
     from streamosel._store.guard import replacing
 

@@ -21,8 +21,8 @@ def command(
     cocycle: str, k: int, transient: int | None, tol: float | None, out: str | None, shared: Shared
 ) -> None:
     """Print the leading Lyapunov exponents, with their errors."""
+    from streamosel._drivers.exponents import lyapunov_exponents
     from streamosel._front.unnamed import solve_and_report
-    from streamosel._methods.exponents import lyapunov_exponents
 
     with shared.keywords() as keywords:
         solve_and_report(

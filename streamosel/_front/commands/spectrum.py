@@ -21,8 +21,8 @@ def command(
     cocycle: str, k: int, transient: int | None, window: int | None, out: str | None, shared: Shared
 ) -> None:
     """Print the Sacker-Sell interval of each leading mode."""
+    from streamosel._drivers.spectrum import sacker_sell_spectrum
     from streamosel._front.unnamed import solve_and_report
-    from streamosel._methods.spectrum import sacker_sell_spectrum
 
     with shared.keywords() as keywords:
         solve_and_report(

@@ -38,7 +38,7 @@ from streamosel._front.report import exponent_lines, report_result
 @shared_options
 def command(cocycle: str, out: str, shared: Shared, **options: Any) -> None:
     """Compute Oseledets vectors, and say at which steps they can be trusted."""
-    from streamosel._methods.vectors import oseledets_vectors
+    from streamosel._drivers.vectors import oseledets_vectors
 
     options["steps"] = parse_steps(options["steps"])
     for name in ("window", "projections"):

@@ -9,8 +9,8 @@ from typing import Any
 from streamosel._errors import InputError
 from streamosel._sources.paths import expand
 from streamosel._store.guard import is_plain_folder
-from streamosel._store.location import Location, locate
-from streamosel._store.remote import RemoteLocation
+from streamosel._store.location import Location
+from streamosel._store.paths import locate
 
 
 def resolved(key: str, path: Any, base: str) -> str:
@@ -59,13 +59,13 @@ class Folders:
         stores = locate(folder)
         if stores.is_file():
             raise InputError(f"The folder {stores} is a file. Choose another.")
-        return cls(stores, locate(default) if isinstance(stores, RemoteLocation) else stores)
+        return cls(stores, locate(default) if not stores.is_local else stores)
 
     def store(self, out: Any) -> Location:
         return locate(resolved("out", out, self.stores.path))
 
     def file(self, key: str, out: Any) -> Location:
         place = locate(resolved(key, out, self.local.path))
-        if isinstance(place, RemoteLocation) or os.path.isdir(place.path):
+        if not place.is_local or os.path.isdir(place.path):
             raise InputError(f"{key} must name a file on a disk, not {place}.")
         return place

@@ -17,7 +17,8 @@ from streamosel._front.pipeline.slurm import Slurm, slurm_settings
 from streamosel._front.pipeline.stages import Stage
 from streamosel._front.pipeline.table import blaming, checked
 from streamosel._store.guard import check_store_path, spare_inputs
-from streamosel._store.location import PathLike, locate
+from streamosel._store.location import PathLike
+from streamosel._store.paths import locate
 
 _TOP = {
     "folder": Any,

@@ -13,7 +13,8 @@ from streamosel._front.options import parse_steps
 from streamosel._front.pipeline.paths import Folders, input_files, resolved
 from streamosel._front.pipeline.table import checked, keys_of, nearest
 from streamosel._sources.gallery import model_recipe, recipe_maker
-from streamosel._store.location import Location, locate
+from streamosel._store.location import Location
+from streamosel._store.paths import locate
 
 _SOURCES = ("generate", "import", "ulam", "store")
 SOLVERS = {
@@ -130,7 +131,7 @@ def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stag
 
 
 def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
-    from streamosel._methods.options import check_options
+    from streamosel._drivers.options import check_method
 
     _read_steps(options, extent)
     if isinstance(shifts := options.get("shifts"), dict):  # TOML's keys are always text
@@ -142,11 +143,11 @@ def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
         for name in keys_of(function)[0]
         if name not in ("out", "steps", "adjoint", "transient")
     ]
-    check_options(**{name: options.get(name, defaults[name]) for name in names})
+    check_method(**{name: options.get(name, defaults[name]) for name in names})
 
 
 def _read_steps(options: dict[str, Any], extent: Extent) -> None:
-    from streamosel._methods.options import check_steps
+    from streamosel._drivers.options import check_steps
 
     if (steps := options.get("steps")) is None:
         return
@@ -161,7 +162,7 @@ def _read_steps(options: dict[str, Any], extent: Extent) -> None:
 
 def sets_stage(table: Any, folders: Folders, extent: Extent) -> Stage:
     from streamosel._analyses.sets import METHODS
-    from streamosel._methods.options import one_of
+    from streamosel._errors import one_of
 
     options = checked(table, *keys_of(public("coherent_sets")))
     whole_number("n", options.get("n", 1), most=extent.dim)

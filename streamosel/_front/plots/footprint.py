@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from streamosel._engine.budget import BASE_BYTES
-from streamosel._engine.run import SEGMENT_BYTES
+from streamosel._engine.stream import SEGMENT_BYTES
 from streamosel._front.plots.movie import MOST_GARBAGE
 from streamosel._front.plots.profiles import MAX_POINTS
 from streamosel._front.plots.selection import MAX_FRAMES, MAX_PANELS

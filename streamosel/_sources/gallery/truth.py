@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamosel._drivers.options import check_steps
 from streamosel._errors import InputError, whole_number
-from streamosel._methods.options import check_steps
 from streamosel._sources.gallery.exact import ExactModel
 from streamosel._sources.gallery.sparse_exact import SparseExactModel
 from streamosel._store.inputs import as_cocycle

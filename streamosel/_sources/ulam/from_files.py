@@ -16,7 +16,8 @@ from streamosel._store import layout
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.guard import check_store_path
 from streamosel._store.inputs import open_cocycle
-from streamosel._store.location import PathLike, locate
+from streamosel._store.location import PathLike
+from streamosel._store.paths import locate
 
 
 def ulam(

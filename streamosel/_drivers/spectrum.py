@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamosel._drivers.footprint import sweep_needs
+from streamosel._drivers.options import check_modes, check_transient
+from streamosel._drivers.rates import compute_rates, name_modes, put_exponents, sweep_for_rates
 from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._errors import whole_number
-from streamosel._methods.exponents import compute_rates, name_modes, put_exponents, sweep_for_rates
-from streamosel._methods.footprint import sweep_needs
-from streamosel._methods.options import check_modes, check_transient
 from streamosel._methods.start import SHORT
 from streamosel._methods.steklov import set_by_window, steklov
 from streamosel._store.arrays import Array
@@ -63,9 +63,9 @@ def sacker_sell_spectrum(
 
     def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
         forward = sweep_for_rates(run, result, k, previous, transient)
-        intervals = steklov(run, forward, window)
+        intervals = steklov(forward, window)
         # Rates that change are what a spectrum is for.
-        put_exponents(run, result, replace(forward, growth=replace(forward.growth, drifting={})))
+        put_exponents(result, replace(forward, growth=replace(forward.growth, drifting={})))
         for name, ends in zip(("lower", "upper"), intervals.merged(), strict=True):
             result.put(name, ("mode",), ends[:k] / run.dt, **result.rate_units)
         separated = np.append(intervals.separated, True)[:k]
@@ -80,7 +80,7 @@ def sacker_sell_spectrum(
                 f"{intervals.window} steps. Without that integral separation the intervals are "
                 "merged, and are only estimates. Try a longer window."
             )
-        if run.length >= SHORT and len(modes := set_by_window(run, forward, intervals)):
+        if run.length >= SHORT and len(modes := set_by_window(forward, intervals)):
             run.warn(
                 f"The intervals of {name_modes(modes)} are set by the averaging window of "
                 f"{intervals.window} steps, not by the data: a longer window narrows them. The "

@@ -1,79 +1,79 @@
 """The memory and disk that each computation needs, projected before it starts.
 
-tests/test_memory.py holds measured peaks to these counts.
+The tests hold measured peaks to these counts.
 """
 
 from dataclasses import replace
 
 from streamosel._engine.budget import Needs
 from streamosel._engine.job import stream_of
-from streamosel._engine.run import segment_length
 from streamosel._engine.sweeps import is_cheaper_to_store
 from streamosel._methods.forward import guarded
-from streamosel._methods.options import Options, Solver
+from streamosel._methods.green import Solver
+from streamosel._methods.method import Method
 from streamosel._methods.singular import search_width
 from streamosel._methods.start import SHORT
 from streamosel._store.arrays import CHUNK_BYTES
 from streamosel._store.cocycle import Cocycle
 
-# In blocks of d x m floats: the state, A Q, the next Q, and what the careful QR and the start add.
-_SWEEP_BLOCKS = 7
-_SEARCH_BLOCKS = 8
+# In bases of d x m floats: the state, A Q, the next Q, and what the careful QR and the start add.
+_SWEEP_BASES = 7
+_SEARCH_BASES = 8
 
 
 def _sizes(cocycle: Cocycle, m: int) -> tuple[int, int, int]:
-    """The bytes of one block, of a segment's blocks, and of its R factors."""
-    steps = min(segment_length(stream_of(cocycle), m), len(cocycle)) + 1
+    """The bytes of one basis, of a segment's bases, and of its R factors."""
+    steps = min(stream_of(cocycle).segment_length(m), len(cocycle)) + 1
     return 8 * cocycle.dim * m, 8 * cocycle.dim * m * steps, 8 * m * m * steps
 
 
 def sweep_needs(cocycle: Cocycle, k: int, in_memory: bool) -> Needs:
     T, m = len(cocycle), guarded(k, cocycle.dim)
-    block, _, factors = _sizes(cocycle, m)
+    basis, _, factors = _sizes(cocycle, m)
     local = 8 * T * k
     # Results are written a chunk at a time, and xarray holds their time axes.
     caller = 16 * T + (local if in_memory else 0) + 3 * min(CHUNK_BYTES, local * m)
-    return Needs(_SWEEP_BLOCKS * block + 2 * factors, caller, 3 * local + 3 * block)
+    return Needs(_SWEEP_BASES * basis + 2 * factors, caller, 3 * local + 3 * basis)
 
 
-def solve_bytes(cocycle: Cocycle, width: int, solver: Solver, span: int) -> tuple[int, int]:
-    """What a dichotomy solve over `span` steps adds to a task's memory, and to the disk."""
+def solve_bytes(cocycle: Cocycle, width: int, solver: Solver, steps: int) -> tuple[int, int]:
+    """What a dichotomy solve over `steps` steps adds to a task's memory, and to the disk."""
     _, segment, _ = _sizes(cocycle, 2 * width)
-    disk = 10 * 8 * cocycle.dim * width * span
+    disk = 10 * 8 * cocycle.dim * width * steps
     if solver.preconditioner != "amg":
         return 4 * segment, disk
     # B B^T has the entries of A A^T, and multigrid makes several matrices of that size.
     entries = stream_of(cocycle).source.entries_per_step
     filled = min(entries**2 // cocycle.dim, cocycle.dim**2) + 2 * entries
-    return 4 * segment + span * (80 * filled + 400 * cocycle.dim) + disk, disk
+    return 4 * segment + steps * (80 * filled + 400 * cocycle.dim) + disk, disk
 
 
-def vector_needs(cocycle: Cocycle, options: Options, count: int, in_memory: bool) -> Needs:
-    T, d, k = len(cocycle), cocycle.dim, options.k
+def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) -> Needs:
+    T, d, k = len(cocycle), cocycle.dim, method.k
     needs, m = sweep_needs(cocycle, k, in_memory), guarded(k, d)
-    block, segment, factors = _sizes(cocycle, m)
+    basis, segment, factors = _sizes(cocycle, m)
     vectors = 8 * d * k * count
     # A segment's vectors, and its bases as they are replayed; other methods hold their own besides.
-    task = max(needs.task, 3 * block + 2 * segment + 3 * factors)
+    task = max(needs.task, 3 * basis + 2 * segment + 3 * factors)
     disk = (
         needs.disk
         + 32 * T * m * (m + 3)
-        + block * min(count, T * block // max(segment - block, 1) + 1)
+        + basis * min(count, T * basis // max(segment - basis, 1) + 1)
     )
     if is_cheaper_to_store(stream_of(cocycle), k):
         disk += min(count * segment, 8 * d * k * T)
-    if options.method != "ginelli" or options.window:
+    if not method.is_reference or method.window:
         task += 2 * segment
-    if options.window or options.start_length or (options.method != "ginelli" and T <= SHORT):
-        task = max(task, _SEARCH_BLOCKS * 8 * d * search_width(m - 1, d))
-    if options.method.startswith("dichotomy"):
-        span = min(T, sum(options.window or [T]))
-        memory, scratch = solve_bytes(cocycle, 2 * k, options.solver, span)
-        task, disk = task + memory, disk + min(scratch, 10**4 * block) + vectors
+    if method.window or method.start_length or (not method.is_reference and T <= SHORT):
+        task = max(task, _SEARCH_BASES * 8 * d * search_width(m - 1, d))
+    if method.solver:
+        steps = min(T, sum(method.window or [T]))
+        memory, scratch = solve_bytes(cocycle, 2 * k, method.solver, steps)
+        task, disk = task + memory, disk + min(scratch, 10**4 * basis) + vectors
     return replace(
         needs,
         task=task,
         caller=needs.caller + 24 * count + (vectors + 32 * count * k if in_memory else 0),
-        disk=disk + vectors * (2 if options.window else 1),
+        disk=disk + vectors * (2 if method.window else 1),
         advice=", or give out= so that the vectors go to disk" if in_memory else "",
     )

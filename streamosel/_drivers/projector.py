@@ -7,20 +7,19 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from streamosel._drivers.footprint import solve_bytes, sweep_needs
 from streamosel._engine.job import Setting, evaluate
+from streamosel._engine.lanes import sweep_forward
 from streamosel._engine.run import Run
-from streamosel._engine.sweeps import Sweep
+from streamosel._engine.sweeps import FullSweep
 from streamosel._errors import InputError, real_number, whole_number
-from streamosel._methods.footprint import solve_bytes, sweep_needs
-from streamosel._methods.forward import forward, guarded
-from streamosel._methods.green import reach, respond
-from streamosel._methods.options import Solver, check_solver
-from streamosel._methods.start import start_block
+from streamosel._methods.forward import assessed, guarded
+from streamosel._methods.green import HORIZON_NATS, Solver, reach, respond
+from streamosel._methods.start import start_basis
 from streamosel._methods.steklov import Intervals, check_shift, steklov
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.inputs import as_cocycle
 
-_HORIZON_NATS = 60.0
 _MOST_UNSTABLE = 512
 _BATCH_VALUES = 1 << 18
 
@@ -72,7 +71,7 @@ def dichotomy_projector(
         raise InputError(
             f"exp(rate * dt) = exp({shift:g}) is beyond float64. Check the rate's unit."
         )
-    solver = check_solver(preconditioner, tol, max_iterations)
+    solver = Solver.of(preconditioner, tol, max_iterations)
     setting = Setting(None, False, memory, client, seed, progress)
     return _Projector(cocycle, step, shift, solver, setting)
 
@@ -81,7 +80,7 @@ def dichotomy_projector(
 class _Splitting:
     """What every product needs: the steps that matter, and the unstable basis where they start."""
 
-    span: range
+    near: range
     step: int
     Q: np.ndarray
     intervals: Intervals
@@ -90,26 +89,26 @@ class _Splitting:
 def _split(k: int, step: int, shift: float, run: Run) -> _Splitting | None:
     """None if all k modes are above the shift and there may be more."""
     width = guarded(k, run.dim)
-    sweep = Sweep.serving("forward", run.segments(width), width, None)
-    swept = forward(run, sweep, start_block(run, k, width))
-    intervals, rates = steklov(run, swept), np.sort(swept.growth.rates)[::-1]
+    sweep = FullSweep(run, run.segments(width), width, None)
+    swept = assessed(sweep, sweep_forward(sweep, start_basis(run, k, width)))
+    intervals, rates = steklov(swept), np.sort(swept.growth.rates)[::-1]
     above = int(np.count_nonzero(rates > shift))
     if above == width < run.dim:
         return None
-    check_shift(run, swept, intervals, shift, given=True)
+    check_shift(swept, intervals, shift, given=True)
     gap = min(rates[above - 1] if above else np.inf, shift + 10) - max([*rates[above:], shift - 10])
     horizon = (
-        reach(gap if above else min(gap, 2 * (shift - rates[0])), _HORIZON_NATS, run.length) + 4
+        reach(gap if above else min(gap, 2 * (shift - rates[0])), HORIZON_NATS, run.length) + 4
     )
-    span = range(max(step - horizon, 0), min(step + horizon, run.length))
+    near = range(max(step - horizon, 0), min(step + horizon, run.length))
     sides = min(step, run.length - step)
     if gap * sides < 14 and 0 < above < run.dim:
         run.warn(
             f"With {sides} matrices on one side of the step, the projector may be wrong by about "
             f"{np.exp(-gap * sides):.0e}. Choose a step further from the ends."
         )
-    Q = sweep.frames(run, np.array([span.start]), width)[0, :, :above]
-    return _Splitting(span, step - span.start, Q, intervals)
+    Q = sweep.Q([near.start], width)[0, :, :above]
+    return _Splitting(near, step - near.start, Q, intervals)
 
 
 class _Projector(LinearOperator):
@@ -158,25 +157,25 @@ class _Projector(LinearOperator):
         batch = max(1, min(_BATCH_VALUES // len(X), X.shape[1], 64))
         scale = np.maximum(abs(X).max(axis=0).astype(float), 1e-300)
 
+        def project(run: Run, columns: slice) -> tuple[np.ndarray, int, float]:
+            r, suggest = (
+                X[:, columns] / scale[columns],
+                partial(split.intervals.suggestion, dt=run.dt),
+            )
+            found = respond(
+                run.part(split.near), split.step, r, self._shift, split.Q, solver, suggest
+            )
+            return found.at(split.step) * scale[columns], found.iterations, found.residual
+
         def solve(run: Run) -> np.ndarray:
-            suggest = partial(split.intervals.suggestion, dt=run.dt)
-            projected = np.empty(X.shape)
-            self.iterations, self.residual = 0, 0.0
-            for first in range(0, X.shape[1], batch):
-                part, columns = (
-                    run.part("solve" + str(first), split.span),
-                    slice(first, first + batch),
-                )
-                r = X[:, columns] / scale[columns]
-                response = respond(part, split.step, r, self._shift, split.Q, solver, suggest)
-                projected[:, columns] = response.at(part, split.step) * scale[columns]
-                self.iterations = max(self.iterations, response.iterations)
-                self.residual = max(self.residual, response.residual)
-                run.discard("solve" + str(first))
-            return projected
+            batches = [slice(first, first + batch) for first in range(0, X.shape[1], batch)]
+            found = [run.once(partial(project, run, columns)) for columns in batches]
+            projected, iterations, residuals = zip((X[:, :0], 0, 0.0), *found, strict=True)
+            self.iterations, self.residual = max(iterations), max(residuals)
+            return np.hstack(projected)
 
         width = batch + self.unstable_dim
-        memory, disk = solve_bytes(self._cocycle, width, solver, len(split.span))
+        memory, disk = solve_bytes(self._cocycle, width, solver, len(split.near))
         needs = sweep_needs(self._cocycle, width, in_memory=False)
-        needs = replace(needs, task=needs.task + memory, caller=8 * X.size, disk=disk)
+        needs = replace(needs, task=needs.task + memory, caller=16 * X.size, disk=disk)
         return evaluate(self._cocycle, solve, needs, self._setting, transposed)

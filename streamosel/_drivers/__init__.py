@@ -1,0 +1,1 @@
+"""The public solvers: they check a request, project memory, call a method and write the result."""

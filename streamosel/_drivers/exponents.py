@@ -1,0 +1,106 @@
+"""Lyapunov exponents: the mean logarithms of the diagonal of R along a QR sweep."""
+
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+from streamosel._drivers.footprint import sweep_needs
+from streamosel._drivers.options import check_modes, check_transient
+from streamosel._drivers.rates import compute_rates, put_exponents, sweep_for_rates
+from streamosel._engine.job import Setting
+from streamosel._engine.lanes import sweep_forward
+from streamosel._engine.run import Run
+from streamosel._engine.sweeps import Sweep
+from streamosel._errors import real_number
+from streamosel._methods.forward import Forward, assessed, guarded
+from streamosel._methods.start import start_basis
+from streamosel._store.arrays import Array
+from streamosel._store.inputs import as_cocycle
+from streamosel._store.location import PathLike
+from streamosel._store.results import Result
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def lyapunov_exponents(
+    c: Any,
+    k: int,
+    *,
+    tol: float | None = None,
+    transient: int | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    memory: str | float = "2GB",
+    client: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The k leading Lyapunov exponents, per unit of time and in descending order.
+
+    Parameters
+    ----------
+    c
+        A cocycle, its path, or a sequence of matrices or `LinearOperator`s.
+    tol
+        Stop once every `exponent_error` is below this, and the sweep has forgotten its start.
+    transient
+        The steps to leave out of the means. By default, those that the sweep needs to forget its
+        start.
+    out
+        A store for the result, which makes the run resumable and the result lazy.
+    overwrite, memory, client, seed, progress
+        As for every solver; see docs/python.md.
+
+    Returns
+    -------
+    xarray.Dataset
+        `exponents(mode)`, their standard errors `exponent_error(mode)`, and
+        `local_exponents(interval, mode)`. The means leave out the first `transient` intervals.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> result = so.lyapunov_exponents([np.array([[2.0, 1.0], [0.0, 0.5]])] * 100, k=2)
+    >>> np.exp(result.exponents.values).round(10)
+    array([2. , 0.5])
+    """
+    cocycle = as_cocycle(c)
+    k = check_modes(k, cocycle.dim)
+    tol = None if tol is None else real_number("tol", tol, positive=True)
+    transient = check_transient(transient, len(cocycle))
+
+    def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
+        if tol is None:
+            forward = sweep_for_rates(run, result, k, previous, transient)
+        else:
+            forward = _until_within(run, k, tol, transient)
+        put_exponents(result, forward)
+
+    setting = Setting(out, overwrite, memory, client, seed, progress)
+    options = {"kind": "exponents", "k": k, "tol": tol}
+    needs = sweep_needs(cocycle, k, out is None)
+    return compute_rates(cocycle, options, transient, program, needs, setting)
+
+
+def _until_within(run: Run, k: int, tol: float, transient: int | None) -> Forward:
+    # Looking only now and then keeps a lucky dip in the estimate from ending the run.
+    stops = [100 + (transient or 0)]
+    while stops[-1] < run.length:
+        stops.append(stops[-1] * 5 // 4)
+    stops[-1] = run.length
+    width = guarded(k, run.dim)
+    sweep, Q = Sweep(run, run.segments(width, stops), k), start_basis(run, k, width)
+    with run.scheduler.progress.phase("Forward", run.length) as count:
+        for done, stop in pairwise([0, *stops]):
+            Q = sweep_forward(sweep, Q, range(done, stop))
+            forward = assessed(sweep, Q, transient, stop)
+            count(stop - done)
+            worst = forward.growth.errors[forward.growth.order].max() / run.dt
+            if worst <= tol and forward.growth.settled:
+                break
+    if worst > tol:
+        run.warn(
+            f"The cocycle ended with an exponent error of {worst:.2g}, above tol. "
+            "It needs more steps."
+        )
+    return forward

@@ -1,0 +1,77 @@
+"""Keeping a finished sweep in its result, so that a longer cocycle need not repeat it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamosel._engine.lanes import sweep_forward
+from streamosel._engine.sweeps import FullSweep, Replayed, Sweep
+from streamosel._kernels.qr import orthonormal
+from streamosel._methods.start import SHORT
+from streamosel._store.arrays import Array
+from streamosel._store.results import SWEEP, Result
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """The arrays of the result for the cocycle before it grew, if there are any to use."""
+
+    arrays: dict[str, Array]
+
+    @classmethod
+    def usable(cls, arrays: dict[str, Array], steps: np.ndarray | None = None) -> "Earlier":
+        """With `steps`, Q is wanted there, and must come from the earlier Ginelli vectors."""
+        earlier = cls(arrays if f"{SWEEP}/Q" in arrays else {})
+        # A short cocycle starts from a basis that depends on its length.
+        if earlier.length <= SHORT:
+            return cls({})
+        if steps is not None:
+            same = np.array_equal(earlier._all("step"), steps[steps <= earlier.length])
+            if not (same and np.isfinite(earlier._all("exponents")).all()):
+                return cls({})
+        return earlier
+
+    @property
+    def length(self) -> int:
+        return self.arrays["local_exponents"].shape[0] if self.arrays else 0
+
+    def _all(self, name: str) -> np.ndarray:
+        return self.arrays[name].read(0, self.arrays[name].shape[0])
+
+    def sweep_on(self, sweep: Sweep, result: Result, start: Callable[[], np.ndarray]) -> np.ndarray:
+        """Sweep what this has not, leave what a later run will need, and return the last Q."""
+        run, full = sweep.run, isinstance(sweep, FullSweep)
+        name = f"{SWEEP}/R" if full else f"{SWEEP}/growth"
+        done = self.length if self.arrays and self._restore(sweep, self.arrays[name]) else 0
+        Q = sweep_forward(
+            sweep, self._all(f"{SWEEP}/Q") if done else start(), range(done, run.length)
+        )
+        if done:
+            result.attributes["extended_from"] = done
+        if result.location:
+            dims = ("row", "column") if full else ("column",)
+            shape = (run.length, *[Q.shape[1]] * len(dims))
+            result.fill(name, ("interval", *dims), shape, sweep.records)
+            result.put(f"{SWEEP}/Q", ("state", "column"), Q)
+            result.put(f"{SWEEP}/order", ("mode",), np.arange(sweep.k))
+        return Q
+
+    def _restore(self, sweep: Any, records: Array) -> bool:
+        """False if the earlier vectors are too nearly parallel to give their basis back."""
+
+        def restore(segment: range) -> bool:
+            sweep.records[segment] = records.read(segment.start, segment.stop)
+            if segment.start not in sweep.wanted:
+                return True
+            steps, order = self._all("step"), np.argsort(self._all(f"{SWEEP}/order"))
+            i = int(np.searchsorted(steps, segment.start))
+            # V = Q C with C triangular and its diagonal positive.
+            V = self.arrays["vectors"].read(i, i + 1)[0][order]
+            Q = orthonormal(V.T)
+            sweep.bases[segment] = Replayed(int(steps[i]), Q)
+            return bool(np.einsum("ji,ij->j", V, Q).min() > 1e-6)
+
+        segments = [segment for segment in sweep.segments if segment.stop <= self.length]
+        return all(sweep.run.map(restore, segments, "Restoring"))

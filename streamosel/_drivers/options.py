@@ -1,0 +1,65 @@
+"""Checking a request, apart from the algorithms."""
+
+import inspect
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamosel._errors import InputError, one_of, whole_number
+from streamosel._methods import dichotomy, ginelli, svd, wolfe  # noqa: F401  (each offers itself)
+from streamosel._methods.green import Solver
+from streamosel._methods.method import METHODS, Method
+
+
+def check_modes(k: Any, dim: int) -> int:
+    return whole_number(f"k, the number of modes of a cocycle of dimension {dim},", k, 1, dim)
+
+
+def check_transient(transient: Any, length: int) -> int | None:
+    return None if transient is None else whole_number("transient", transient, 0, length - 1)
+
+
+def check_steps(steps: Any, length: int) -> np.ndarray:
+    """Ascending steps, each once."""
+    wrong = f"steps must be a slice, or whole numbers from 0 to {length}"
+    if steps is None or isinstance(steps, slice):
+        try:
+            picked = range(length + 1)[steps or slice(None)]
+        except (TypeError, ValueError):
+            raise InputError(f"{wrong}; not {steps!r}.") from None
+        chosen = np.arange(picked.start, picked.stop, picked.step)[:: np.sign(picked.step)]
+    else:
+        chosen = np.atleast_1d(
+            np.asarray(list(steps) if isinstance(steps, set | Iterator) else steps)
+        )
+        if chosen.size and (chosen.ndim != 1 or chosen.dtype.kind not in "iu"):
+            raise InputError(f"{wrong}; not {steps!r}.")
+        chosen = chosen.astype(np.int64)
+        if (outside := (chosen > length) | (chosen < -length - 1)).any():
+            raise InputError(f"{wrong}; there is no step {chosen[outside][0]}.")
+        chosen = np.unique(chosen % (length + 1))
+    if not len(chosen):
+        raise InputError(f"steps={steps!r} selects none of the steps 0 to {length}.")
+    return chosen
+
+
+def check_method(k: int, method: Any, window: Any, **options: Any) -> Method:
+    names = sorted(METHODS, key=lambda name: (not METHODS[name].is_reference, name))
+    one_of("method", method, names)
+    given = {option: value for option, value in options.items() if value is not None}
+    for option in given:
+        owners = [name for name in names if option in inspect.signature(METHODS[name]).parameters]
+        if method not in owners:
+            raise InputError(f"{option} belongs to {' and '.join(owners)}, not to {method}.")
+    if window is not None:
+        pair = window if isinstance(window, tuple | list) and len(window) == 2 else (window, window)
+        window = tuple(whole_number("window", side) for side in pair)
+    return METHODS[method](k, window, **given)
+
+
+def request_of(method: Method) -> dict[str, Any]:
+    """How a store records it. Format 1 lists every method's options, used or not."""
+    unused = {"random_start": False, "shifts": {}, "start_length": None, "horizon": None}
+    solver = (method.solver or Solver.of(None, None, None))._asdict()
+    return {**unused, "projections": None, **vars(method), "method": method.name, "solver": solver}

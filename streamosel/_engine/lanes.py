@@ -1,0 +1,137 @@
+"""A forward sweep that is parallel in time, yet gives the serial answer.
+
+The orbit is cut into lanes. Each warms up a random basis before its start, and all sweep at once.
+If the true vectors at a lane's start lie in its span, then Q = Q' Z, and the true sweep across the
+lane is a sweep of the small Z through the lane's R factors. If they do not, the true sweep carries
+on into the lane, checking again, until they do.
+
+What a seam lets through grows again where a slower mode gains on a faster one. If that is by much,
+the lanes are given up.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from streamosel._engine.schedule import Chain
+from streamosel._engine.spread import is_heavy
+from streamosel._engine.sweeps import FullSweep, Replayed, Stored, Sweep
+from streamosel._kernels.products import dense_stack
+from streamosel._kernels.qr import orthonormal, qr_steps
+
+SEAM_TOLERANCE = 1e-12
+_WARM_UP_NATS = 40.0  # the tolerance, the smallness of a random start, and some to spare
+_MOST_GAIN_NATS = 18.0  # lifts a rounding error to 1e-8
+
+
+def sweep_forward(
+    sweep: Sweep, Q: np.ndarray, steps: range | None = None, label: str = "Forward"
+) -> np.ndarray:
+    """Record `sweep` from Q over its segments, or those among `steps`, and return the last Q."""
+    run, width = sweep.run, Q.shape[1]
+    segments = [segment for segment in sweep.segments if steps is None or segment.start in steps]
+    if (slots := run.once(lambda: _slots(sweep, segments))) == 1:
+        return run.fold(sweep.advance, Q, segments, label)
+
+    # The first segments, which are swept serially, show how fast a start is forgotten.
+    pilot = segments[: min(math.ceil(48 / len(segments[0])), len(segments) // 4)]
+    rest, Q = segments[len(pilot) :], run.fold(sweep.advance, Q, pilot, label)
+    warm = _warm_up_segments(sweep, pilot, len(rest))
+    if (count := min(slots, len(rest) // (2 * warm))) < 2:
+        return run.fold(sweep.advance, Q, rest, label)
+
+    def random_start(purpose: int) -> np.ndarray:
+        return orthonormal(run.random(1000 + purpose, run.dim, width))
+
+    # The first lane needs no warm-up, so it is that much longer.
+    cuts = np.linspace(warm, len(rest), count + 1)[1:].round().astype(int).tolist()
+    chains, lanes = [Chain(sweep.advance, lambda: Q, rest[: cuts[0]])], []
+    for a, b in pairwise(cuts):
+        own = rest[a:b]
+        needed = [s.start for i, s in enumerate(own) if i & (i - 1) == 0 or s.start in sweep.wanted]
+        store = getattr(sweep, "stored", None) is not None
+        lane = FullSweep(run, rest[a - warm : b], sweep.k, np.array(needed), store)
+        chains.append(Chain(lane.advance, partial(random_start, a), lane.segments))
+        lanes.append((lane, own))
+    first, *ends = run.folds(chains, label)
+
+    Q, seams = first(), sweep.seams
+    seams.count += len(lanes)
+    if _greatest_gain(lane.logs(s) for lane, own in lanes for s in own) > _MOST_GAIN_NATS:
+        seams.repaired += len(lanes)
+        return run.fold(sweep.advance, Q, rest[cuts[0] :], "Repairing the seams")
+    for (lane, own), end in zip(lanes, ends, strict=True):
+        checks = [i for i in range(len(own)) if i & (i - 1) == 0]  # 0, 1, 2, 4, ...
+        for i, following in pairwise([*checks, len(own)]):
+            Z, miss = run.once(partial(_in_lane, lane, own[i], Q))
+            if miss <= SEAM_TOLERANCE:
+                seams.misses[own[i].start] = float(miss)
+                Q = _across_lane(sweep, lane, own[i:], Z)
+                Q = end() @ Q
+                break
+            seams.repaired += not i
+            Q = run.fold(sweep.advance, Q, own[i:following], "Repairing a seam")
+    return Q
+
+
+def _slots(sweep: Sweep, segments: list[range]) -> int:
+    run, executor = sweep.run, sweep.run.scheduler.executor
+    # With k near d, the small sweep that joins the lanes would cost as much as they save.
+    if len(segments) < 8 or run.dim < 8 * (sweep.k + 1):
+        return 1
+    if executor.is_remote:
+        return executor.slots
+    # Threads share a heavy step among them, which needs no warm-up.
+    return 1 if is_heavy(run.dim, sweep.k + 1) else min(executor.slots, CPU_COUNT)
+
+
+def _warm_up_segments(sweep: Sweep, pilot: list[range], most: int) -> int:
+    logs = np.concatenate([sweep.logs(segment) for segment in pilot])
+    rates = np.maximum(logs[len(logs) // 2 :], -1e3).mean(axis=0)
+    gap = max(rates[: sweep.k].min() - rates[-1], 1e-9)
+    return min(math.ceil(_WARM_UP_NATS / gap / len(pilot[0])), most)
+
+
+def _greatest_gain(logs: Iterable[np.ndarray]) -> float:
+    """The most nats that a column gains on the one before it, over any stretch of steps."""
+    gain, greatest = 0.0, 0.0
+    for some in logs:
+        path = gain + np.cumsum(np.diff(np.maximum(some, -1e3), axis=1), axis=0)
+        gains = path - np.minimum.accumulate(path).clip(max=0)
+        gain, greatest = gains[-1], max(greatest, gains.max(initial=0))
+    return greatest
+
+
+def _in_lane(lane: FullSweep, segment: range, Q: np.ndarray) -> tuple[np.ndarray, float]:
+    """The true Q in the lane's basis, and how far its first k vectors lie outside."""
+    k, basis = lane.k, lane.bases[segment].Q
+    Z = basis.T @ Q
+    if lane.stored is not None:  # without its guard vector
+        Z[k:, :k] = 0
+    return orthonormal(Z), np.linalg.norm(Q[:, :k] - basis @ Z[:, :k], axis=0).max()
+
+
+def _across_lane(sweep: Any, lane: FullSweep, segments: list[range], Z: np.ndarray) -> np.ndarray:
+    """Fill in the true sweep from the lane's, and return the last Z."""
+    run, k, stored = sweep.run, sweep.k, lane.stored
+
+    def small_step(Z: np.ndarray, segment: range) -> tuple[np.ndarray, tuple]:
+        factors = lane.R[segment]
+        R, turns = np.empty_like(factors), np.empty_like(factors)
+        qr_steps(dense_stack(factors), Z, np.empty_like(Z), turns, R, segment.start, False)
+        sweep.keep(segment, R)
+        return turns[-1].copy(), (Z, None if stored is None else turns[:, :k, :k].copy())
+
+    def turn_basis(segment: range) -> None:
+        Z, later = turned[segment]
+        start = segment.start, lane.bases[segment].Q @ Z
+        sweep.bases[segment] = Replayed(*start) if stored is None else Stored(*start, stored, later)
+
+    Z, turned = run.here().scan(small_step, Z, segments)
+    run.each(turn_basis, [segment for segment in segments if segment.start in sweep.wanted])
+    return Z
