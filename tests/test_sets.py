@@ -12,13 +12,13 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import streamosel as so
-from streamosel._analyses.sets import singular, spans
+from streamosel._analyses.sets import singular, subspaces
 from streamosel._analyses.sets.cutting import centre_of
 from streamosel._analyses.sets.footprint import set_needs
 from streamosel._engine import budget
 from streamosel._engine.build import build_cocycle
 from streamosel._engine.recipe import Recipe
-from streamosel._engine.run import Run
+from streamosel._engine.schedule import Scheduler
 from streamosel._store.description import Description
 from streamosel._store.grid import Axis, Grid
 
@@ -244,8 +244,8 @@ def test_a_run_that_is_stopped_again_and_again_gives_the_same(
     whole = so.coherent_sets(matrices, 2, method, window)
     tiny_pieces(segment=3000)
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0" if not heavy else "1000")
-    monkeypatch.setattr(spans, "_HEAVY_BYTES", 0 if heavy else 1e9)
-    graph, calls, stops = Run._graph, [], 0
+    monkeypatch.setattr(subspaces, "_HEAVY_BYTES", 0 if heavy else 1e9)
+    graph, calls, stops = Scheduler._graph, [], 0
 
     def stopping(run, *arguments):
         if run.workspace.journal:
@@ -254,7 +254,7 @@ def test_a_run_that_is_stopped_again_and_again_gives_the_same(
                 raise KeyboardInterrupt
         return graph(run, *arguments)
 
-    monkeypatch.setattr(Run, "_graph", stopping)
+    monkeypatch.setattr(Scheduler, "_graph", stopping)
     for stops in range(100):  # noqa: B007
         try:
             resumed = so.coherent_sets(matrices, 2, method, window, tmp_path / "s.zarr")

@@ -224,3 +224,31 @@ def test_intervals_say_when_the_window_sets_them(period):
 def test_a_long_steady_orbit_gets_no_warning(model, k, tmp_path):
     c = so.generate(model, tmp_path / "c.zarr", length=300 if "exact" in model else 10_000)
     assert "warnings" not in so.lyapunov_exponents(c, k).attrs
+
+
+@pytest.mark.parametrize(("d", "up"), [(20, 0.01), (60, 0.1), (100, 0.01)])
+@pytest.mark.parametrize("crossings", [1, 2, 4])
+def test_an_open_flow_that_has_not_flushed_its_start_is_flagged(d, up, crossings):
+    with pytest.warns(so.StreamoselWarning, match="not forgotten its start|drifts"):
+        so.lyapunov_exponents([channel(d, 1, 0.5, up)[0]] * (crossings * d), 1)
+
+
+@quiet
+@pytest.mark.parametrize("window", [None, 15])
+def test_short_data_in_odd_units(window):
+    rng, units = np.random.default_rng(0), np.array([1e-4, 1, 1e4, 100])
+    A = rng.standard_normal((2000, 4, 4)) * [1.5, 1, 0.5, 0.3]
+    true = so.oseledets_vectors(A, 1).vectors.values * units
+    unsafe = []
+    for first in range(500, 1000, 50):
+        own = A[first : first + 40] * units[:, None] / units
+        result = so.oseledets_vectors(own, 1, steps=slice(15, None, 3), window=window)
+        errors = sines(result.vectors, unit(true[first + result.step.values]))
+        unsafe.append(errors > 10 * result.vector_error.values + 1e-13)
+    assert np.mean(unsafe) <= 0.02
+
+
+def test_the_start_stays_out_of_the_intervals():
+    M = np.diag(np.exp([0.3, 0, -0.5])) + 10 * np.eye(3, k=1)
+    spectrum = so.sacker_sell_spectrum(conjugated([M] * 2000, skew=0)[0], 3)
+    assert (spectrum.upper - spectrum.lower).max() < 0.01

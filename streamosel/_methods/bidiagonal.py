@@ -73,7 +73,7 @@ def multigrid(L: sp.sparray, **options: object) -> sp.linalg.LinearOperator:
     """An approximate inverse of a positive definite matrix."""
     from pyamg import smoothed_aggregation_solver
 
-    L = sp.csr_matrix(L)
+    L = sp.csr_matrix(L, copy=True)
     L.indices, L.indptr = L.indices.astype(np.int32), L.indptr.astype(np.int32)
     # Local weights need no random estimate of a spectral radius, so runs repeat exactly.
     smooth = ("jacobi", {"weighting": "local"})

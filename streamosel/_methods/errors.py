@@ -25,6 +25,7 @@ from streamosel._kernels.coefficients import errors_from_future, errors_from_pas
 from streamosel._kernels.qr import EPS
 from streamosel._methods.forward import doublings, legs, second_start
 from streamosel._methods.ginelli import Coefficients, backward_pass
+from streamosel._methods.growth import BURST_NATS
 from streamosel._methods.method import Problem
 
 # The multiples of other modes at the two ends are ratios of random numbers, with heavy tails.
@@ -35,7 +36,6 @@ _SURPRISE = 100.0  # times the prediction; beyond that it is given up, and not j
 # Rounding that seems to be magnified more than this may only be in odd units, so it is measured.
 _MAGNIFIED = 1000.0
 _SPARE_SHARE = 32  # a second sweep over so small a part of the orbit costs next to nothing
-_BURST_NATS = 3.0
 _SAMPLES, _OFTEN = 31, 0.8
 
 
@@ -181,7 +181,7 @@ def _second_sweep(problem: Problem, own: _Prediction) -> tuple[np.ndarray, Coeff
     predicted = _worst(own.past.at(stops), first) + 2 * EPS
     close = predicted < _CLOSE
     magnified = typical.magnification[:k].max() > _MAGNIFIED
-    doubtful = magnified or excess > _BURST_NATS
+    doubtful = magnified or excess > BURST_NATS
     # A start cannot be far off among vectors that are always nearly orthogonal.
     if not close.any() or (typical.obliqueness < _CLOSE and not doubtful):
         return np.ones(k), None

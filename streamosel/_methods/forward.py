@@ -57,7 +57,8 @@ def assessed(
     """What a sweep shows. Its `end` serves to start a second one, if that is called for."""
     run, length = sweep.run, length or sweep.run.length
     sums = Sums.of(sweep.logs_over(range(length)), length, transient)
-    excess = sums.excess.max()
+    # Chance is no excuse in the very first steps, where odd units show.
+    excess = max(sums.excess().max(), sums.wander[: min(sums.end // 2, 4) + 1].max())
 
     def second() -> Sums:
         start = second_start(run, np.asarray(end)[:, : sweep.k], excess)
@@ -66,7 +67,7 @@ def assessed(
     growth = assess(sums, sweep.k, run.dim, transient, None if end is None else second)
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
-    head_starts = np.append(separations(sums, len(sums.trend)).excess, 0)
+    head_starts = np.append(separations(sums, len(sums.trend)).excess(), 0)
     return Forward(sweep, length, growth, excess, head_starts)
 
 

@@ -77,13 +77,20 @@ def _is_level(series: np.ndarray) -> np.ndarray:
 
 def overtaking(sums: Sums, count: int) -> Overtaking | None:
     """The fastest mode on which a slower one gains by far more than chance explains."""
-    totals = sums.totals[:, :count]
+    # In odd units, the first steps only sort out the start.
+    skip = sums.steps.searchsorted(min(8, sums.steps[-1] // 4))
+    totals, at = sums.totals[skip:, :count], sums.steps[skip:]
     for faster in range(count - 1):
         behind = totals[:, faster + 1 :] - totals[:, faster, None]
+        if (behind - np.minimum.accumulate(behind)).max() < OVERTAKING_NATS:
+            continue
+        from scipy.ndimage import median_filter
+
+        behind = median_filter(behind, (5, 1), mode="nearest")  # brief swings are changes of angle
         gains = behind - np.minimum.accumulate(behind)
         last, slower = np.unravel_index(gains.argmax(), gains.shape)
         if (nats := gains[last, slower]) > OVERTAKING_NATS:
-            steps = range(sums.steps[behind[:last, slower].argmin()], sums.steps[last])
+            steps = range(at[behind[:last, slower].argmin()], at[last])
             pair = np.eye(count)[:, [faster]] - np.eye(count)[:, [faster + 1 + slower]]
             if nats > 5 * sums.combined(pair).scatter()[0] * np.sqrt(len(steps)):
                 return Overtaking(faster, faster + 1 + int(slower), steps, float(nats))

@@ -13,6 +13,7 @@ from streamosel._methods.sums import Sums
 
 _FORGOTTEN_NATS = 0.15  # a start that leaves less than this in a sum is forgotten
 _CLEAR_NATS = 6.0
+BURST_NATS = 3.0  # of early growth, beyond which the start is suspect
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Growth:
     rates: np.ndarray
     errors: np.ndarray
     transient: int
+    faded: int  # a step no earlier, from which even short means are free of the start
     deaths: np.ndarray  # the first step that annihilates each column, or -1
     first: np.ndarray  # of each mode's group of modes that the data cannot tell apart
     same: np.ndarray  # of each mode's group of truly equal exponents
@@ -61,7 +63,7 @@ def assess(
     rates, errors, n = np.full(m, -np.inf), np.zeros(m), min(k, alive)
     first, same = np.full(m, alive), np.maximum(np.arange(m), alive)
     if not alive:
-        return Growth(k, rates, errors, 0, sums.deaths, first, same, first[:0], {}, None, True)
+        return Growth(k, rates, errors, 0, 0, sums.deaths, first, same, first[:0], {}, None, True)
 
     repeats = groups.repeated(sums, alive)
     same[:alive] = groups.grouping(repeats)
@@ -74,14 +76,17 @@ def assess(
         start = candidates[choice]
         first[:alive] = groups.grouping(groups.unresolved(sums, alive, start) | repeats)
         nats, when = sums.combined(_group_means(first[:n])).drift(start)
-        return choice, nats * (nats > 3 * left[start, :n]), when
+        return choice, nats, when
 
     choice, drift, when = choose()
-    overtaking = groups.overtaking(sums, alive)
-    if drift.any() and second and not overtaking:
+    overtaking, remains = groups.overtaking(sums, alive), left[candidates[choice], :n]
+    burst = sums.excess(4)[:n].max() > BURST_NATS
+    unexplained = drift > 3 * remains
+    suspect = burst | ((drift > 0) & (remains > _FORGOTTEN_NATS))
+    if (unexplained | suspect).any() and second and not overtaking:
         other, start = second(), candidates[choice]
         own = other.combined(_group_means(first[:n])).drift(start)[0] < drift / 4
-        (blamed,) = np.nonzero(own & (drift > 0))
+        (blamed,) = np.nonzero(np.where(unexplained, own, suspect))
         differences = (sums.totals[:, blamed] - other.totals[:, blamed])[::-1]
         still = np.maximum.accumulate(differences) - np.minimum.accumulate(differences)
         left[:, blamed] = np.maximum(left[:, blamed], still[::-1])
@@ -99,17 +104,22 @@ def assess(
         first[k] == k and np.diff(sums.totals[-1, k - 1 : k + 1]) < -_CLEAR_NATS
     )
     tied = same[:n] == (same[k] if alive > k else -1)
-    unsettled = (left[start, :n] > np.maximum(2 * noise[choice, :n], _FORGOTTEN_NATS)) & ~tied
+    # Where the rate is still changing, its fluctuations are no measure of what is left.
+    bearable = np.where(drift > 0, 0, 2 * noise[choice, :n]).clip(_FORGOTTEN_NATS)
+    drifting = drift > 3 * left[start, :n]
+    unsettled = (left[start, :n] > bearable) & ~tied & ~drifting
+    gone = left[: sums.end // 10 + 1, :n] < 1e-3
     return Growth(
         k,
         rates,
         errors,
         int(sums.steps[start]),
+        int(sums.steps[max(start, 0 if transient is not None else gone.argmax(axis=0).max())]),
         sums.deaths,
         first,
         same,
         np.flatnonzero(unsettled),
-        {int(j): int(when[j]) for j in np.flatnonzero(drift)},
+        {int(j): int(when[j]) for j in np.flatnonzero(drifting)},
         overtaking,
         bool(complete),
     )

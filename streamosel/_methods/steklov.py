@@ -44,7 +44,7 @@ def steklov(forward: Forward, window: int | None = None) -> Intervals:
     growth, length = forward.growth, forward.length
     alive = int(np.count_nonzero(growth.rates > -np.inf))
     window = window or round(math.sqrt(length))
-    skip = min(growth.transient, length - window)
+    skip = min(growth.faded, length - window)
     lower, upper = np.full(len(growth.rates), -np.inf), np.full(len(growth.rates), -np.inf)
     lower[:alive], separated = np.inf, np.ones(len(growth.rates) - 1, bool)
     tail = np.empty((0, alive))
@@ -99,7 +99,7 @@ def _clearly_holds(forward: Forward, intervals: Intervals, j: int, shift: float)
     if intervals.upper[j] - intervals.lower[j] < max(nearest / 2, 1e-9):
         return True
     level = low = high = rise = fall = 0.0
-    skip = forward.growth.transient
+    skip = forward.growth.faded
     for logs in forward.logs():
         path = np.cumsum(np.r_[level, logs[skip:, j] - shift])
         lows, highs = (

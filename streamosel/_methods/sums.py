@@ -59,11 +59,10 @@ class Sums:
     def totals(self) -> np.ndarray:
         return np.outer(self.steps, self.trend) + self.wander
 
-    @property
-    def excess(self) -> np.ndarray:
+    def excess(self, deviations: float = 2) -> np.ndarray:
         """The most that each column's early growth exceeds its later rate, beyond chance."""
         half, found = self.end // 2, [np.zeros(len(self.trend))]
-        chance = 2 * self.scatter(half)
+        chance = deviations * self.scatter(half)
         for i in range(min(3, half.bit_length() - 1), half.bit_length()) if half else ():
             # Medians, since brief swings are changes of angle.
             lasting = np.median(self.wander[1 << i : 2 << i], axis=0)
