@@ -20,12 +20,12 @@ from scipy.sparse.linalg import lsqr
 
 import streamosel as so
 from streamosel._drivers.footprint import solve_bytes, sweep_needs
-from streamosel._drivers.options import check_solver
 from streamosel._engine.job import Setting, evaluate
+from streamosel._engine.lanes import sweep_forward
 from streamosel._engine.sweeps import Sweep
-from streamosel._methods.forward import forward
-from streamosel._methods.green import respond
-from streamosel._methods.start import start_block
+from streamosel._methods.forward import assessed
+from streamosel._methods.green import Solver, respond
+from streamosel._methods.start import start_basis
 
 MODES = 3
 
@@ -44,16 +44,17 @@ def streamed(cocycle, rate, r, tol):
     the solution.
     """
     shift, k, step = rate * cocycle.dt, MODES, len(cocycle) // 2
-    solver = check_solver("sweep", tol, None)
+    solver = Solver.of("sweep", tol, None)
 
     def solve(run):
-        start = start_block(run, k, k + 1)
-        swept = forward(run, Sweep("forward", run.segments(k + 1), k), start)
+        start = start_basis(run, k, k + 1)
+        sweep = Sweep(run, run.segments(k + 1), k)
+        swept = assessed(sweep, sweep_forward(sweep, start))
         if (above := np.count_nonzero(swept.growth.rates > shift)) > k:
             raise SystemExit(f"More than {k} modes lie above this rate. Choose a higher one.")
         response = respond(run, step, r[:, None], shift, start[:, :above], solver, lambda _: "")
         seconds = time.perf_counter() - began
-        w = np.concatenate([run.load("w", segment.start)[0] for segment in response.segments])
+        w = np.concatenate([response.w[segment] for segment in response.w.segments])
         return w.ravel(), response.iterations, seconds
 
     began = time.perf_counter()

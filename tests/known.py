@@ -2,6 +2,12 @@
 
 import numpy as np
 
+import streamosel as so
+from streamosel._engine.job import stream_of
+from streamosel._engine.run import Run
+from streamosel._engine.schedule import Scheduler
+from streamosel._engine.workspace import Workspace
+
 METHODS = ["ginelli", "svd", "wolfe", "dichotomy", "dichotomy-intersect"]
 
 
@@ -56,3 +62,8 @@ def six_cells():
     for cell, first in enumerate((0, 0, 1, 4, 3, 3)):
         A[[first, (first + 1) % 6, (first + 2) % 6], cell] = 1 / 3
     return A
+
+
+def run_of(matrices, workspace=None):
+    """What a method is given, outside any solver."""
+    return Run(stream_of(so.as_cocycle(matrices)), Scheduler(workspace or Workspace(None, 1 << 24)))

@@ -12,6 +12,12 @@ import psutil
 
 STREAMOSEL = (sys.executable, "-m", "streamosel")
 _PATIENCE_SECONDS = 180
+# A child's ru_maxrss starts from its parent's, so a small process stands between pytest and it.
+MEASURE = (
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 
 
 class Processes(contextlib.AbstractContextManager):

@@ -1,6 +1,8 @@
 """The layers and the installation."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,31 +12,66 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = {
     "_front": 0,
-    "_analyses": 1,
-    "_sources": 1,
-    "_methods": 2,
-    "_engine": 3,
-    "_store": 4,
-    "_kernels": 5,
+    "_drivers": 1,
+    "_analyses": 2,
+    "_sources": 2,
+    "_methods": 3,
+    "_engine": 4,
+    "_store": 5,
+    "_kernels": 6,
+}
+MODULES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        file.read_text()
+    )
+    for file in (ROOT / "streamosel").glob("_*/**/*.py")
 }
 
 
-def imports(file):
-    for node in ast.walk(ast.parse(file.read_text())):
+def imports(module):
+    """Those inside functions too."""
+    for node in ast.walk(MODULES[module]):
         if isinstance(node, ast.ImportFrom):
-            yield node.module
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in inner)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    files = list((ROOT / "streamosel" / layer).rglob("*.py"))
-    assert files
-    for file in files:
-        for top, inner, *_ in (f"{name}.".split(".") for name in imports(file)):
-            assert top != "streamosel" or LAYERS.get(inner, 9) >= LAYERS[layer], file
-            assert layer != "_methods" or top not in ("zarr", "dask", "distributed"), file
+    modules = [module for module in MODULES if module.split(".")[1] == layer]
+    assert modules
+    for module in modules:
+        for top, inner, *_ in (f"{name}.".split(".") for name in imports(module)):
+            assert top != "streamosel" or LAYERS.get(inner, 9) >= LAYERS[layer], module
+            if layer == "_methods":
+                assert inner != "_store" and top not in ("zarr", "dask", "distributed"), module
+
+
+def test_no_imports_form_a_circle():
+    graph = {module: set(imports(module)) & set(MODULES) for module in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_nothing_asks_for_the_class_of_a_source_or_an_executor():
+    classes = [
+        node
+        for tree in MODULES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    ]
+    kinds = {
+        node.name for node in classes if {"Source", "Executor"} & set(map(ast.unparse, node.bases))
+    }
+    assert {"StoredMatrices", "Cluster"} <= kinds
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) in (
+                "isinstance",
+                "issubclass",
+            ):
+                assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), module
 
 
 def test_a_second_run_compiles_nothing(tmp_path):

@@ -1,10 +1,7 @@
 """Checking a request, apart from the algorithms."""
 
 import inspect
-from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from streamosel._errors import InputError, one_of, whole_number
 from streamosel._methods import dichotomy, ginelli, svd, wolfe  # noqa: F401  (each offers itself)
@@ -18,30 +15,6 @@ def check_modes(k: Any, dim: int) -> int:
 
 def check_transient(transient: Any, length: int) -> int | None:
     return None if transient is None else whole_number("transient", transient, 0, length - 1)
-
-
-def check_steps(steps: Any, length: int) -> np.ndarray:
-    """Ascending steps, each once."""
-    wrong = f"steps must be a slice, or whole numbers from 0 to {length}"
-    if steps is None or isinstance(steps, slice):
-        try:
-            picked = range(length + 1)[steps or slice(None)]
-        except (TypeError, ValueError):
-            raise InputError(f"{wrong}; not {steps!r}.") from None
-        chosen = np.arange(picked.start, picked.stop, picked.step)[:: np.sign(picked.step)]
-    else:
-        chosen = np.atleast_1d(
-            np.asarray(list(steps) if isinstance(steps, set | Iterator) else steps)
-        )
-        if chosen.size and (chosen.ndim != 1 or chosen.dtype.kind not in "iu"):
-            raise InputError(f"{wrong}; not {steps!r}.")
-        chosen = chosen.astype(np.int64)
-        if (outside := (chosen > length) | (chosen < -length - 1)).any():
-            raise InputError(f"{wrong}; there is no step {chosen[outside][0]}.")
-        chosen = np.unique(chosen % (length + 1))
-    if not len(chosen):
-        raise InputError(f"steps={steps!r} selects none of the steps 0 to {length}.")
-    return chosen
 
 
 def check_method(k: int, method: Any, window: Any, **options: Any) -> Method:

@@ -11,7 +11,6 @@ from streamosel._drivers.footprint import vector_needs
 from streamosel._drivers.options import (
     check_method,
     check_modes,
-    check_steps,
     check_transient,
     request_of,
 )
@@ -26,6 +25,7 @@ from streamosel._methods.forward import Forward, assessed, doublings, guarded
 from streamosel._methods.method import Method, Problem
 from streamosel._methods.start import SHORT, start_basis
 from streamosel._store.arrays import Array
+from streamosel._store.cocycle import check_steps
 from streamosel._store.inputs import as_cocycle
 from streamosel._store.location import PathLike
 from streamosel._store.results import Result

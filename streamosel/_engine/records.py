@@ -4,6 +4,7 @@ import dataclasses
 import io
 import pickle
 import sys
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,8 @@ class Decoder(pickle.Unpickler):
         return self.content[self.offset - size : self.offset].view(pid[0]).reshape(pid[1])[()]
 
     def find_class(self, module: str, name: str) -> Any:
-        found = getattr(sys.modules.get(module), name, None)
+        ours = module.startswith("streamosel._") and "__" not in module
+        found = getattr(import_module(module) if ours else sys.modules.get(module), name, None)
         handle = module == "streamosel._engine.tables" and dataclasses.is_dataclass(found)
         if isinstance(found, type) and (handle or issubclass(found, tuple | range)):
             return found

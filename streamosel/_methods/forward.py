@@ -12,7 +12,7 @@ from streamosel._engine.walks import qr_across
 from streamosel._errors import InputError
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.groups import separations
-from streamosel._methods.growth import Growth, assess
+from streamosel._methods.growth import BURST_NATS, Growth, assess
 from streamosel._methods.sums import Sums
 
 
@@ -58,7 +58,8 @@ def assessed(
     run, length = sweep.run, length or sweep.run.length
     sums = Sums.of(sweep.logs_over(range(length)), length, transient)
     # Chance is no excuse in the very first steps, where odd units show.
-    excess = max(sums.excess().max(), sums.wander[: min(sums.end // 2, 4) + 1].max())
+    jump = sums.wander[: min(sums.end // 2, 4) + 1].max()
+    excess = max(sums.excess().max(), jump * (jump > BURST_NATS))
 
     def second() -> Sums:
         start = second_start(run, np.asarray(end)[:, : sweep.k], excess)

@@ -80,14 +80,16 @@ def assess(
 
     choice, drift, when = choose()
     overtaking, remains = groups.overtaking(sums, alive), left[candidates[choice], :n]
-    burst = sums.excess(4)[:n].max() > BURST_NATS
+    means = _group_means(first[:n])
+    burst = sums.combined(means).excess(4).max() > BURST_NATS
+    changing = sums.combined(means).drift(sums.end // 2)[0] > _FORGOTTEN_NATS
     unexplained = drift > 3 * remains
-    suspect = burst | ((drift > 0) & (remains > _FORGOTTEN_NATS))
+    suspect = burst | (changing & (remains > _FORGOTTEN_NATS))
     if (unexplained | suspect).any() and second and not overtaking:
         other, start = second(), candidates[choice]
-        own = other.combined(_group_means(first[:n])).drift(start)[0] < drift / 4
+        own = other.combined(means).drift(start)[0] < drift / 4
         (blamed,) = np.nonzero(np.where(unexplained, own, suspect))
-        differences = (sums.totals[:, blamed] - other.totals[:, blamed])[::-1]
+        differences = ((sums.totals[::-1, :n] - other.totals[::-1, :n]) @ means)[:, blamed]
         still = np.maximum.accumulate(differences) - np.minimum.accumulate(differences)
         left[:, blamed] = np.maximum(left[:, blamed], still[::-1])
         noise[:, blamed] = np.minimum(noise[:, blamed], other.noise(candidates)[:, blamed])
@@ -105,7 +107,7 @@ def assess(
     )
     tied = same[:n] == (same[k] if alive > k else -1)
     # Where the rate is still changing, its fluctuations are no measure of what is left.
-    bearable = np.where(drift > 0, 0, 2 * noise[choice, :n]).clip(_FORGOTTEN_NATS)
+    bearable = np.where(changing, 0, 2 * noise[choice, :n]).clip(_FORGOTTEN_NATS)
     drifting = drift > 3 * left[start, :n]
     unsettled = (left[start, :n] > bearable) & ~tied & ~drifting
     gone = left[: sums.end // 10 + 1, :n] < 1e-3

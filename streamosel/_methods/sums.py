@@ -113,7 +113,7 @@ class Sums:
 
     def drift(self, start: int) -> tuple[np.ndarray, np.ndarray]:
         """By how many nats the rate changes beyond chance, or 0; and the step that divides best."""
-        if self.end - start < 2 * _DRIFT_BATCHES:
+        if self.end - start < _DRIFT_BATCHES:
             return np.zeros(len(self.trend)), np.zeros(len(self.trend), int)
         cuts = self._cuts(start, _DRIFT_BATCHES)[1:-1]
         before, after = self.steps[cuts] - self.steps[start], self.steps[-1] - self.steps[cuts]

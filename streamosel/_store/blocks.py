@@ -43,7 +43,7 @@ class Block(NamedTuple):
         return whole and self.nbytes * GROWTH <= BLOCK_BYTES
 
 
-class Span(NamedTuple):
+class Listing(NamedTuple):
     """Where a slab lies in its block, and its checksums."""
 
     rows: range
@@ -116,18 +116,18 @@ def read_table(store: Location, block: Block) -> dict:
     return table
 
 
-def spans_of(block: Block, table: dict) -> Iterator[Span]:
+def listings_of(block: Block, table: dict) -> Iterator[Listing]:
     row, entry = block.first_row, 0
     for rows, entries, *checksums in table["slabs"]:
         trailers = table["trailers"] if row + rows == block.first_row + block.rows else None
-        yield Span(range(row, row + rows), range(entry, entry + entries), checksums, trailers)
+        yield Listing(range(row, row + rows), range(entry, entry + entries), checksums, trailers)
         row, entry = row + rows, entry + entries
 
 
-def in_runs(spans: Iterable[Span], dim: int, most_bytes: int) -> Iterator[list[Span]]:
-    """Consecutive spans that can be read as one slab: whole matrices, or bands of the same one."""
-    for _, alike in itertools.groupby(spans, lambda span: banded_step(span.rows, dim)):
-        yield from in_batches(alike, lambda span: span.nbytes, most_bytes)
+def in_reads(listings: Iterable[Listing], dim: int, most_bytes: int) -> Iterator[list[Listing]]:
+    """Those in a row that can be read as one slab: whole matrices, or bands of the same one."""
+    for _, alike in itertools.groupby(listings, lambda listing: banded_step(listing.rows, dim)):
+        yield from in_batches(alike, lambda listing: listing.nbytes, most_bytes)
 
 
 class BlockReader:
@@ -140,33 +140,36 @@ class BlockReader:
 
     def slabs(self) -> Iterator[Slab]:
         table = read_table(self._store, self._block)
-        return (self.read([span]) for span in spans_of(self._block, table))
+        return (self.read([listing]) for listing in listings_of(self._block, table))
 
-    def read(self, spans: Sequence[Span]) -> Slab:
-        """Consecutive spans, as one slab."""
-        first, last = spans[0], spans[-1]
+    def read(self, listings: Sequence[Listing]) -> Slab:
+        """Consecutive listings, as one slab."""
+        first, last = listings[0], listings[-1]
         rows, entries = last.rows.stop - first.rows.start, last.entries.stop - first.entries.start
         # One buffer for all three, each with room for a trailer.
         split = (8 * rows + 16, 8 * rows + 8 * entries + 24)
         buffer = recycled(split[1] + 4 * entries + 4, dtype=np.uint8)
-        offsets = [8 * (span.rows.start - self.first_row) for span in spans]
+        offsets = [8 * (listing.rows.start - self.first_row) for listing in listings]
         ends = [
-            offset + 8 * len(span.rows) + 8 for offset, span in zip(offsets, spans, strict=True)
+            offset + 8 * len(listing.rows) + 8
+            for offset, listing in zip(offsets, listings, strict=True)
         ]
-        indptr = self._array(0, buffer, spans, list(zip(offsets, ends, strict=True))).view(np.int64)
-        places = [(4 * span.entries.start, 4 * span.entries.stop) for span in spans]
-        indices = self._array(1, buffer[split[1] :], spans, places).view(np.int32)
+        indptr = self._array(0, buffer, listings, list(zip(offsets, ends, strict=True))).view(
+            np.int64
+        )
+        places = [(4 * listing.entries.start, 4 * listing.entries.stop) for listing in listings]
+        indices = self._array(1, buffer[split[1] :], listings, places).view(np.int32)
         places = [(2 * start, 2 * stop) for start, stop in places]
-        data = self._array(2, buffer[split[0] :], spans, places).view(np.float64)
+        data = self._array(2, buffer[split[0] :], listings, places).view(np.float64)
         if not rebase_within_bounds(indptr, first.entries.start, indices, self.dim):
             raise DamageError(f"{self.folder} has indices out of range")
         return Slab(first.rows.start, indptr, indices, data)
 
     def _array(
-        self, i: int, buffer: np.ndarray, spans: Sequence[Span], places: list[tuple[int, int]]
+        self, i: int, buffer: np.ndarray, listings: Sequence[Listing], places: list[tuple[int, int]]
     ) -> np.ndarray:
-        """The bytes of the i-th array, in `buffer`. `places` are the spans' ranges in its file."""
-        file, trailers, view = self._files[i], spans[-1].trailers, buffer.data
+        """The bytes of the i-th array, in `buffer`. `places` are the slabs' ranges in its file."""
+        file, trailers, view = self._files[i], listings[-1].trailers, buffer.data
         offset, count = places[0][0], places[-1][1] - places[0][0]
         trailer = trailers[i].to_bytes(4, "little") if trailers else b""
         content = view[: count + len(trailer)]
@@ -180,6 +183,6 @@ class BlockReader:
         found = [
             layout.crc_of_bytes(view[start - offset : stop - offset]) for start, stop in places
         ]
-        if found != [span.checksums[i] for span in spans] or content[count:] != trailer:
+        if found != [listing.checksums[i] for listing in listings] or content[count:] != trailer:
             raise DamageError(f"{file.location} does not match its checksum")
         return buffer[:count]

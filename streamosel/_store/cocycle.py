@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, SupportsIndex, overload
 
+import numpy as np
 import scipy.sparse as sp
 
 from streamosel._errors import InputError
@@ -143,3 +144,27 @@ def fingerprint(cocycle: Cocycle) -> str:
     return layout.sha256(
         layout.canonical([described, mask, cocycle.dim, steps.start, steps.stop, content])
     )
+
+
+def check_steps(steps: Any, length: int) -> np.ndarray:
+    """Ascending steps, each once."""
+    wrong = f"steps must be a slice, or whole numbers from 0 to {length}"
+    if steps is None or isinstance(steps, slice):
+        try:
+            picked = range(length + 1)[steps or slice(None)]
+        except (TypeError, ValueError):
+            raise InputError(f"{wrong}; not {steps!r}.") from None
+        chosen = np.arange(picked.start, picked.stop, picked.step)[:: np.sign(picked.step)]
+    else:
+        chosen = np.atleast_1d(
+            np.asarray(list(steps) if isinstance(steps, set | Iterator) else steps)
+        )
+        if chosen.size and (chosen.ndim != 1 or chosen.dtype.kind not in "iu"):
+            raise InputError(f"{wrong}; not {steps!r}.")
+        chosen = chosen.astype(np.int64)
+        if (outside := (chosen > length) | (chosen < -length - 1)).any():
+            raise InputError(f"{wrong}; there is no step {chosen[outside][0]}.")
+        chosen = np.unique(chosen % (length + 1))
+    if not len(chosen):
+        raise InputError(f"steps={steps!r} selects none of the steps 0 to {length}.")
+    return chosen

@@ -145,11 +145,11 @@ def _cocycle_damage(store: Location) -> Iterator[_Damage]:
         yield from _metadata_damage(
             reader.folder, blocks.group_metadata(block, source.dim, table), steps
         )
-        for span in blocks.spans_of(block, table):
+        for listing in blocks.listings_of(block, table):
             try:
-                reader.read([span])
+                reader.read([listing])
             except DamageError as error:
-                yield str(error), source.steps_of(span.rows)
+                yield str(error), source.steps_of(listing.rows)
 
 
 def _result_damage(store: Location) -> Iterator[_Damage]:

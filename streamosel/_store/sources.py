@@ -130,25 +130,33 @@ class StoredMatrices(Source):
         order = -1 if backward else 1
         for block in self.blocks[first:last][::order]:
             try:
-                spans = blocks.spans_of(block, blocks.read_table(self.location, block))
+                listings = blocks.listings_of(block, blocks.read_table(self.location, block))
             except DamageError as error:
                 yield Unread.held(self._moved(block, block.extent, error))
                 continue
             reader = blocks.BlockReader(self.location, block, self.dim)
-            needed = [span for span in spans if span.rows.start < stop and span.rows.stop > start]
-            runs = [[span] for span in needed]
+            needed = [
+                listing
+                for listing in listings
+                if listing.rows.start < stop and listing.rows.stop > start
+            ]
+            reads = [[listing] for listing in needed]
             if not self.location.is_local:  # a request costs more than its bytes
-                runs = list(blocks.in_runs(needed, self.dim, SLAB_BYTES))
-            for run in runs[::order]:
-                rows = range(run[0].rows.start, run[-1].rows.stop)
-                size = csr_bytes(len(rows), run[-1].entries.stop - run[0].entries.start)
-                yield Unread(rows, size, partial(self._read, block, reader, run, rows))
+                reads = list(blocks.in_reads(needed, self.dim, SLAB_BYTES))
+            for read in reads[::order]:
+                rows = range(read[0].rows.start, read[-1].rows.stop)
+                size = csr_bytes(len(rows), read[-1].entries.stop - read[0].entries.start)
+                yield Unread(rows, size, partial(self._read, block, reader, read, rows))
 
     def _read(
-        self, block: blocks.Block, reader: blocks.BlockReader, spans: list[blocks.Span], rows: range
+        self,
+        block: blocks.Block,
+        reader: blocks.BlockReader,
+        listings: list[blocks.Listing],
+        rows: range,
     ) -> Slab:
         try:
-            return reader.read(spans)
+            return reader.read(listings)
         except DamageError as error:
             return self._moved(block, rows, error)
 

@@ -147,7 +147,7 @@ def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
 
 
 def _read_steps(options: dict[str, Any], extent: Extent) -> None:
-    from streamosel._drivers.options import check_steps
+    from streamosel._store.cocycle import check_steps
 
     if (steps := options.get("steps")) is None:
         return

@@ -1,6 +1,6 @@
 """The memory that a picture needs, projected before anything is read.
 
-tests/test_memory.py holds measured peaks to these counts.
+The tests hold measured peaks to these counts.
 """
 
 import contextlib

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from streamosel._drivers.options import check_steps
 from streamosel._errors import InputError, whole_number
 from streamosel._sources.gallery.exact import ExactModel
 from streamosel._sources.gallery.sparse_exact import SparseExactModel
+from streamosel._store.cocycle import check_steps
 from streamosel._store.inputs import as_cocycle
 
 _EXACT_MODELS = {"exact": ExactModel, "sparse-exact": SparseExactModel}

@@ -4,7 +4,6 @@ import logging
 import os
 import signal
 import sys
-import threading
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -97,7 +96,7 @@ def test_a_worker_runs_no_more_tasks_than_fit_in_its_memory(client, tmp_path):
 
     client.cluster.new_spec["options"]["nthreads"] = 4
     client.cluster.scale(1)
-    with executors.executing(client, 1, [], threading.Event()) as executor:
+    with executors.executing(client, 1, []) as executor:
         assert executor.run([task] * 4) == ["done"] * 4
 
 
@@ -122,7 +121,7 @@ def test_losing_a_job_of_32_workers_loses_only_time(client, background, tmp_path
 
     with (
         Processes(tmp_path) as processes,
-        executors.executing(client, 1, [], threading.Event()) as executor,
+        executors.executing(client, 1, []) as executor,
     ):
         job = processes.start(sys.executable, "-c", JOB, client.scheduler.address, 32)
         wait_until(lambda: len(client.nthreads()) == 32, job)

@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import xarray as xr
-from test_memory import MEASURE
+from processes import MEASURE
 
 from streamosel._sources.readers import plan
 

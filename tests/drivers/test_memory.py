@@ -8,15 +8,9 @@ from functools import partial
 import numpy as np
 import pytest
 import xarray as xr
+from processes import MEASURE
 
 import streamosel as so
-
-# A child's ru_maxrss starts from its parent's, so a small process stands between pytest and it.
-MEASURE = (
-    "import resource, subprocess, sys;"
-    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
 
 
 @pytest.fixture(scope="module")

@@ -147,7 +147,7 @@ def test_a_malformed_address_is_bad_input(address, tmp_path, command):
 
 def documented_tls(folder):
     """Follow the manual's first block of TLS commands, and return the variables that it sets."""
-    manual = (Path(__file__).parents[1] / "docs" / "clusters.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs" / "clusters.md").read_text()
     script = re.search(r"## TLS.*?```sh\n(.*?)```", manual, re.DOTALL)[1]
     folder.mkdir()
     printed = subprocess.run(

@@ -8,7 +8,7 @@ import xarray as xr
 
 import streamosel as so
 
-SHIPPED = Path(__file__).resolve().parents[1] / "pipelines"
+SHIPPED = Path(__file__).resolve().parents[2] / "pipelines"
 SOURCE = '[source]\ngenerate = "exact"\nlength = 60\n'
 SOLVE = SOURCE + "[solve.exponents]\nk = 2\n"
 DRAW = SOLVE + '[[plots]]\nof = "exponents"\n'

@@ -261,7 +261,7 @@ def test_checkpoints_are_not_misread_once_the_segments_have_changed(tmp_path, mo
 
 
 def test_real_kills():
-    script = Path(__file__).parents[1] / "scripts" / "check_kills.py"
+    script = Path(__file__).parents[2] / "scripts" / "check_kills.py"
     words = ["--kills", "6", "--only", "import", "ginelli", "dichotomy"]
     outcome = subprocess.run([sys.executable, script, *words], capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stdout + outcome.stderr

@@ -20,7 +20,7 @@ from known import constant_rates
 
 import streamosel as so
 
-STORES = Path(__file__).parents[1] / "stores"
+STORES = Path(__file__).parents[2] / "stores"
 
 
 def random_matrices(count, d, seed=0):

@@ -13,7 +13,7 @@ from streamosel._sources.ulam.flow import flow_of
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.velocities import velocity_recipe
 
-check = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "scripts/check_sets.py")))
+check = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/check_sets.py")))
 SMALL = {
     "double-gyre": {"length": 6, "boxes": "48x24", "dt": 0.75},
     "bickley-jet": {"length": 5, "boxes": "100x30", "samples": 4},

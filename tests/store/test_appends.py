@@ -103,7 +103,7 @@ def test_damage_is_not_joined_into_a_sound_block(store):
 
 def test_a_store_of_the_first_release_keeps_its_blocks_and_grows(store, tmp_path):
     old = shutil.copytree(
-        Path(__file__).parents[1] / "stores/format-1/cocycle.zarr", tmp_path / "o"
+        Path(__file__).parents[2] / "stores/format-1/cocycle.zarr", tmp_path / "o"
     )
     before, held = dense(so.open_cocycle(old)), set(os.listdir(old / "blocks"))
     assert np.array_equal(dense(grow(old, 0, 20)), [*before, *A[:20]])
