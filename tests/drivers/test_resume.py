@@ -252,7 +252,8 @@ def test_checkpoints_are_not_misread_once_the_segments_have_changed(tmp_path, mo
         with monkeypatch.context() as patch, pytest.raises(Crash):
             failing_writes(patch, writes, Crash)
             so.lyapunov_exponents(c, 2, out=out)
-        if "forward/from-0" in Journal.load(Location(f"{out}/unfinished.json")).progress:
+        # The first piece of a sweep chooses its lanes, and the second is the sweep itself.
+        if "sweep_forward-2" in Journal.load(Location(f"{out}/unfinished.json")).progress:
             break
     view = so.append_cocycle(store, [np.eye(4)] * 400)[:150]
     with pytest.warns(so.StreamoselWarning, match="store has changed.*Starting again"):
