@@ -18,8 +18,6 @@ import pytest
 import streamosel as so
 
 ROOT = Path(__file__).parents[1]
-PENDING = {"lyapunov_exponents", "oseledets_vectors", "sacker_sell_spectrum", "dichotomy_projector"}
-NAMES = [name for name in so.__all__ if name not in PENDING]
 METHODS = {
     "coherent_sets",
     "dichotomy_projector",
@@ -115,7 +113,7 @@ def sections(thing):
     return dict(zip(parts[::2], parts[1::2], strict=True))
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", so.__all__)
 def test_docstrings_are_complete(name):
     thing = getattr(so, name)
     found = sections(thing)
@@ -132,7 +130,7 @@ def test_docstrings_are_complete(name):
 
 
 @pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", so.__all__)
 def test_docstring_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(getattr(so, name).__doc__, {}, name, None, 0)

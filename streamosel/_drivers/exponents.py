@@ -40,7 +40,9 @@ def lyapunov_exponents(
     Parameters
     ----------
     c
-        A cocycle, its path, or a sequence of matrices or `LinearOperator`s.
+        A cocycle, its path, or a sequence of matrices or `LinearOperator` objects.
+    k
+        The number of modes, counted from the fastest.
     tol
         Stop once every `exponent_error` is below this, and the sweep has forgotten its start.
     transient
@@ -48,14 +50,28 @@ def lyapunov_exponents(
         start.
     out
         A store for the result, which makes the run resumable and the result lazy.
-    overwrite, memory, client, seed, progress
-        As for every solver; see docs/python.md.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Seeds the random starting vectors.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
     xarray.Dataset
         `exponents(mode)`, their standard errors `exponent_error(mode)`, and
         `local_exponents(interval, mode)`. The means leave out the first `transient` intervals.
+
+    References
+    ----------
+    Benettin, Galgani, Giorgilli and Strelcyn (1980), "Lyapunov characteristic exponents for smooth
+    dynamical systems and for Hamiltonian systems; a method for computing all of them", Meccanica
+    15, 9-30.
 
     Examples
     --------

@@ -41,13 +41,11 @@ def dichotomy_projector(
     """The projector, at `step`, onto what grows more slowly than `rate`, along what grows faster.
 
     Each product with it is a streamed least-squares solve, which the columns of a matrix share.
-    The operator has `unstable_dim`, the rank of I - P, and after a product the `iterations` and
-    true `residual` of its solve.
 
     Parameters
     ----------
     c
-        A cocycle, its path, or a sequence of matrices or `LinearOperator`s.
+        A cocycle, its path, or a sequence of matrices or `LinearOperator` objects.
     rate
         A growth rate per unit of time, in a gap of the Sacker-Sell spectrum.
     step
@@ -56,8 +54,34 @@ def dichotomy_projector(
         Use only this many matrices on either side.
     preconditioner, tol, max_iterations
         "sweep", "none" or "amg", and when LSQR stops.
-    memory, client, seed, progress
-        As for every solver; see docs/python.md.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Seeds the random starting vectors.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        The projector P. It has `unstable_dim`, the rank of I - P, and after a product the
+        `iterations` and true `residual` of its solve.
+
+    References
+    ----------
+    Froyland, Hüls, Morriss and Watson (2013), "Computing covariant Lyapunov vectors, Oseledets
+    vectors, and dichotomy projectors: a comparative numerical study", Physica D 247, 18-39,
+    section 3.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> A = np.array([[2.0, 1.5], [0.0, 0.5]])  # (1, 0) grows, and (-1, 1) decays
+    >>> P = so.dichotomy_projector([A] * 200, rate=0.0, step=100)
+    >>> (P @ np.array([0.0, 1.0])).round(6), P.unstable_dim
+    (array([-1.,  1.]), 1)
     """
     cocycle = as_cocycle(c)
     if len(cocycle) < 2:

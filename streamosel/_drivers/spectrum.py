@@ -40,14 +40,26 @@ def sacker_sell_spectrum(
     Parameters
     ----------
     c
-        A cocycle, its path, or a sequence of matrices or `LinearOperator`s.
+        A cocycle, its path, or a sequence of matrices or `LinearOperator` objects.
+    k
+        The number of modes, counted from the fastest.
     window
         The steps in each moving mean; the square root of the length by default. A rate that lasts
         for less than this is averaged away.
     transient
         The steps to leave out, as in `lyapunov_exponents`.
-    out, overwrite, memory, client, seed, progress
-        As for every solver; see docs/python.md.
+    out
+        A store for the result, which makes the run resumable and the result lazy.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Seeds the random starting vectors.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
@@ -55,6 +67,19 @@ def sacker_sell_spectrum(
         `lower(mode)` and `upper(mode)`, equal for modes that share an interval, and
         `separated(mode)`: whether the mode outgrows the next in every window. With them comes all
         that `lyapunov_exponents` returns.
+
+    References
+    ----------
+    Sacker and Sell (1978), "A spectral theory for linear differential systems", Journal of
+    Differential Equations 27, 320-358.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> c = [np.diag([factor, 0.5]) for factor in [2.0] * 200 + [3.0] * 200 + [2.0] * 200]
+    >>> spectrum = so.sacker_sell_spectrum(c, k=2)
+    >>> np.exp(spectrum.lower.values).round(2), np.exp(spectrum.upper.values).round(2)
+    (array([2. , 0.5]), array([3. , 0.5]))
     """
     cocycle = as_cocycle(c)
     k = check_modes(k, cocycle.dim)

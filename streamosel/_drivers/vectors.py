@@ -63,7 +63,9 @@ def oseledets_vectors(
     Parameters
     ----------
     c
-        A cocycle, its path, or a sequence of matrices or `LinearOperator`s.
+        A cocycle, its path, or a sequence of matrices or `LinearOperator` objects.
+    k
+        The number of modes, counted from the fastest.
     method
         `ginelli`, `svd`, `svd-basic`, `wolfe`, `dichotomy` or `dichotomy-intersect`.
     steps
@@ -77,16 +79,24 @@ def oseledets_vectors(
     transient
         The steps to leave out of the exponents, as in `lyapunov_exponents`.
     start, start_length
-        For `ginelli` and `wolfe`: "singular" or "random", and how many matrices (M') give the
+        For `ginelli` and `wolfe`: "singular" or "random", and how many matrices give the
         converged singular vectors to start from.
     horizon, projections
-        For the SVD methods: how many matrices (M) give each set of singular vectors; and the steps
-        between projections, or a list of how long before the wanted step each comes (N_k).
+        For the SVD methods: how many matrices give each set of singular vectors; and the steps
+        between projections, or a list of how long before the wanted step each comes.
     shifts, preconditioner, tol, max_iterations
         For the dichotomy methods: (lower, upper) for mode k, or {mode: (lower, upper)}; "sweep",
         "none" or "amg"; and when LSQR stops.
-    overwrite, memory, client, seed, progress
-        As for every solver; see docs/python.md.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Seeds the random starting vectors.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
@@ -95,6 +105,18 @@ def oseledets_vectors(
         `vector_error(time, mode)`, `subspace(mode)`, `subspace_error(time, mode)` and
         `multiplicity(mode)`. The dichotomy methods add `iterations(time, mode)` and
         `residual(time, mode)`.
+
+    References
+    ----------
+    Froyland, Hüls, Morriss and Watson (2013), "Computing covariant Lyapunov vectors, Oseledets
+    vectors, and dichotomy projectors: a comparative numerical study", Physica D 247, 18-39. It
+    compares all six methods.
+
+    Ginelli, Poggi, Turchi, Chaté, Livi and Politi (2007), "Characterizing dynamics with covariant
+    Lyapunov vectors", Physical Review Letters 99, 130601.
+
+    Wolfe and Samelson (2007), "An efficient method for recovering Lyapunov vectors from singular
+    vectors", Tellus A 59, 355-366.
 
     Examples
     --------
