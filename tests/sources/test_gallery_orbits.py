@@ -196,6 +196,9 @@ def test_a_resumed_orbit_is_the_same_orbit(name):
         ("hard-disks", {"density": 1}, "jam"),
         ("hard-disks", {"height": 2}, "height"),
         ("kuramoto-sivashinsky", {"size": 100, "dim": 32}, "at least 125"),
+        ("ginzburg-landau", {"dim": 97}, "even"),
+        ("ginzburg-landau", {"size": 100, "dim": 32}, "about 600"),
+        ("ginzburg-landau", {"dim": 32}, "cannot resolve this orbit"),
     ],
 )
 def test_impossible_parameters_are_refused(name, options, message):

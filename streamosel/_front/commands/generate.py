@@ -34,7 +34,7 @@ def command(
     \b
     With known answers:  exact, sparse-exact
     Chaotic systems:     hard-disks, henon, lorenz63, lorenz96,
-                         kuramoto-sivashinsky
+                         kuramoto-sivashinsky, ginzburg-landau
     Transfer matrices:   cylinder, double-gyre, bickley-jet
     """
     from streamosel._engine.build import build_cocycle

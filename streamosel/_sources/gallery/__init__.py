@@ -20,6 +20,7 @@ _MODULES = {
     "lorenz63": "lorenz63",
     "lorenz96": "lorenz96",
     "kuramoto-sivashinsky": "kuramoto_sivashinsky",
+    "ginzburg-landau": "ginzburg_landau",
 }
 
 
@@ -41,8 +42,9 @@ def generate(
     ----------
     model
         `exact` or `sparse-exact`, whose answers are known (see `true_vectors`); the chaotic
-        systems `hard-disks`, `henon`, `lorenz63`, `lorenz96` and `kuramoto-sivashinsky`; or the
-        transfer matrices of the flows `cylinder`, `double-gyre` and `bickley-jet`.
+        systems `hard-disks`, `henon`, `lorenz63`, `lorenz96`, `kuramoto-sivashinsky` and
+        `ginzburg-landau`; or the transfer matrices of the flows `cylinder`, `double-gyre` and
+        `bickley-jet`.
     out
         The store to write. An unfinished one is resumed.
     length

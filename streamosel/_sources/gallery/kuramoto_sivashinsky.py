@@ -14,6 +14,7 @@ from numpy.fft import irfft, rfft
 
 from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, real_number, whole_number
+from streamosel._sources.gallery.exponential import forcing_factors, integrate
 from streamosel._sources.gallery.orbit import orbit_recipe, substeps, time_step
 from streamosel._store.grid import Axis, Grid
 
@@ -65,20 +66,12 @@ class KuramotoSivashinsky:
 
     def _integrate(self, u: np.ndarray, flux: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Solve u_t = -flux(u)_x - u_xx - u_xxxx over dt, for each row of u."""
-        decay, half_decay, half, first, middle, last = self._weights
 
         def fluxes(v: np.ndarray) -> np.ndarray:
             return rfft(flux(irfft(v, self.dim)))
 
-        v = rfft(u)
-        for _ in range(substeps(self.dt, _LONGEST_STEP)):
-            Nv = fluxes(v)
-            a = half_decay * v + half * Nv
-            Na = fluxes(a)
-            Nb = fluxes(half_decay * v + half * Na)
-            Nc = fluxes(half_decay * a + half * (2 * Nb - Nv))
-            v = decay * v + first * Nv + middle * (Na + Nb) + last * Nc
-        return irfft(v, self.dim)
+        steps = substeps(self.dt, _LONGEST_STEP)
+        return irfft(integrate(rfft(u), fluxes, self._weights, steps), self.dim)
 
     @cached_property
     def _weights(self) -> list[np.ndarray]:
@@ -89,15 +82,9 @@ class KuramotoSivashinsky:
         derivative = -1j * k
         if self.dim % 2 == 0:
             derivative[-1] = 0  # the shortest wave's slope vanishes at the grid points
-        # The formulas cancel near zero, so take their mean round a circle (Kassam and Trefethen).
+        # Growth is real, so half a circle will do.
         z = growth[:, None] + np.exp(1j * np.pi * (np.arange(32) + 0.5) / 32)
-        formulas = [
-            (np.exp(z / 2) - 1) / z,
-            (-4 - z + np.exp(z) * (4 - 3 * z + z**2)) / z**3,
-            2 * (2 + z + np.exp(z) * (z - 2)) / z**3,
-            (-4 - 3 * z - z**2 + np.exp(z) * (4 - z)) / z**3,
-        ]
-        forced = [h * derivative * formula.mean(axis=1).real for formula in formulas]
+        forced = [h * derivative * factor.mean(axis=1).real for factor in forcing_factors(z)]
         return [np.exp(growth), np.exp(growth / 2), *forced]
 
 
