@@ -23,7 +23,7 @@ Bases = Iterator[tuple[np.ndarray, np.ndarray | None]]
 def is_cheaper_to_store(stream: Stream, k: int) -> bool:
     """Than to recompute Q, which means reading the matrices again or calling the operators."""
     size, source = 8 * stream.source.dim * k, stream.source
-    costly = not source.has_matrices or bool(source.checkpoint_every)
+    costly = not source.has_matrices or bool(source.checkpoint_every) or 4 * k > source.dim
     return costly or size <= max(stream.step_bytes / 6, _TINY_BYTES)
 
 

@@ -58,41 +58,51 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
     grouped = False
     for j in range(k):
         grouped |= first[j] != j
-    sines, diagonal, reciprocals = np.ones(k), np.empty(k), np.empty(k)
+    sines, diagonal, row, shrink = np.ones(k), np.empty(k), np.empty(k), np.empty(k)
+    W = C[-1].T.copy()  # with the vectors side by side, one pass solves for them all
     for n in range(len(R) - 1, -1, -1):
         size = largest(R[n])
         for j in range(k):
             diagonal[j] = R[n, j, j] or size * _TINY  # the guard vector may be annihilated
-            reciprocals[j] = 1 / diagonal[j]
+            shrink[j] = 0.0
+        for i in range(k - 1, -1, -1):
+            for j in range(k):
+                row[j] = diagonal[j] * W[i, j]
+            for later in range(i + 1, k):
+                entry = R[n, i, later]
+                for j in range(k):
+                    row[j] -= entry * W[later, j]
+            reciprocal = 1 / diagonal[i]
+            for j in range(k):
+                W[i, j] = value = row[j] * reciprocal
+                shrink[j] += value * value
         for j in range(k):
-            total, c = 0.0, C[n, j]
-            for i in range(j, -1, -1):
-                value, row, known = diagonal[j] * C[n + 1, j, i], R[n, i, i + 1 :], c[i + 1 :]
-                for later in range(j - i):
-                    value -= row[later] * known[later]
-                c[i] = value * reciprocals[i]
-                total += c[i] ** 2
-            if 1e-280 < total < 1e280:
-                shrink = 1 / math.sqrt(total)
-                for i in range(j + 1):
-                    c[i] *= shrink
+            if 1e-280 < shrink[j] < 1e280:
+                shrink[j] = 1 / math.sqrt(shrink[j])
             else:
-                shrink = 1 / normalise(c)
+                shrink[j] = 1 / normalise(W[:, j].copy())
             growth[n, 1, j] = diagonal[j] / size
-            growth[n, 0, j] = growth[n, 1, j] * shrink
+            growth[n, 0, j] = growth[n, 1, j] * shrink[j]
+        for i in range(k):
+            for j in range(k):
+                C[n, j, i] = W[i, j] = W[i, j] * shrink[j]
         if grouped and separate(C[n], first, sines):
             for j in range(k):
                 growth[n, 0, j] /= sines[j]
+                for i in range(k):
+                    W[i, j] = C[n, j, i]
 
 
 @kernel(fastmath={"reassoc", "contract"})
-def _squared_sine(C: np.ndarray, i: int, j: int) -> float:
-    """Between rows i < j, also where it is far below rounding error."""
+def _squared_sine(C: np.ndarray, n: int, i: int, j: int) -> float:
+    """Between rows i < j of C[n], also where it is far below rounding error."""
     cosine = total = 0.0
     for x in range(i + 1):
-        cosine += C[i, x] * C[j, x]
+        cosine += C[n, i, x] * C[n, j, x]
+    if abs(cosine) < 0.99:
+        return 1 - cosine * cosine
     for x in range(j + 1):
-        total += (C[j, x] - cosine * C[i, x]) ** 2
+        total += (C[n, j, x] - cosine * C[n, i, x]) ** 2
     return total
 
 
@@ -129,7 +139,7 @@ def errors_from_future(
                 if multiple < 1e-28 or multiple < 0.01 * total:
                     total += multiple * widest[j, i]
                 else:
-                    total += multiple * _squared_sine(C[n], i, j) + multiple**4 * widest[j, i]
+                    total += multiple * _squared_sine(C, n, i, j) + multiple**4 * widest[j, i]
             errors[n, j] = math.sqrt(total)
 
 
@@ -161,7 +171,8 @@ def errors_from_past(
                     E[j, i] = min((E[j, i] * columns[i] + added) * faster, _HUGE)
             for i in range(after, m):
                 total += E[j, i]
-            if after < m:
-                lean = _squared_sine(C[n], j, after) / max(C[n, after, after] ** 2, 1e-100)
+            height = C[n, after, after] ** 2 if after < m else 1.0
+            if height < 0.9:
+                lean = _squared_sine(C, n, j, after) / max(height, 1e-100)
                 total *= max(lean, 1.0)
             errors[n, j] = math.sqrt(total)

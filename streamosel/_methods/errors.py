@@ -148,17 +148,18 @@ def _predict(problem: Problem, found: Coefficients) -> _Prediction:
     unresolved = groups[:, None] == groups
     widest = np.where(unresolved, 1.0, typical.widest)
     relief = np.where(typical.magnification > _MAGNIFIED, 3 / typical.magnification, 1)
+    inexact = _ROUNDING + _MARGIN * run.stream.source.relative_error
 
     def from_future(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E, errors = E.copy(), recycled(len(segment) + 1, found.k)
-        noise = _ROUNDING * np.minimum(30 * typical.growth, 1)
+        noise = inexact * np.minimum(30 * typical.growth, 1)
         errors_from_future(*table[segment], first, noise, widest, E, errors)
         return E, errors
 
     def from_past(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E = E + (_MARGIN * found.sweep.seams.misses.get(segment.start, 0)) ** 2
         errors = recycled(len(segment) + 1, found.k)
-        errors_from_past(*table[segment], first, _ROUNDING * relief, E, errors)
+        errors_from_past(*table[segment], first, inexact * relief, E, errors)
         return E, errors
 
     own = found.C(np.array([0]))[0].diagonal()
@@ -182,8 +183,10 @@ def _second_sweep(problem: Problem, own: _Prediction) -> tuple[np.ndarray, Coeff
     close = predicted < _CLOSE
     magnified = typical.magnification[:k].max() > _MAGNIFIED
     doubtful = magnified or excess > BURST_NATS
+    # Without a doubt, modes that converge late are not worth a sweep of their own.
+    awaited = close[: None if doubtful else np.searchsorted(stops, run.length / 8 + 64)].any(axis=0)
     # A start cannot be far off among vectors that are always nearly orthogonal.
-    if not close.any() or (typical.obliqueness < _CLOSE and not doubtful):
+    if not awaited.any() or (typical.obliqueness < _CLOSE and not doubtful):
         return np.ones(k), None
     converged = predicted < np.maximum(10 * predicted.min(axis=0), 1e-13)
     Q = start = second_start(run, problem.Q(run.length), excess)
@@ -210,7 +213,7 @@ def _second_sweep(problem: Problem, own: _Prediction) -> tuple[np.ndarray, Coeff
             agree = ratios[-1].max() <= _SURPRISE and (distance[close[i]] < 3 * _CLOSE).all()
             agree &= not magnified or (distance[converged[i] & close[i]] < 3e-14).all()
             doubtful |= ratios[-1].max() > 10 * _SURPRISE
-            enough = (converged if doubtful else close)[: i + 1].any(axis=0) | ~close.any(axis=0)
+            enough = (converged if doubtful else close)[: i + 1].any(axis=0) | ~awaited
             if enough.all() and agree and not spare:
                 break
     if np.max(ratios) <= _SURPRISE and agree:

@@ -59,16 +59,17 @@ def assessed(
     sums = Sums.of(sweep.logs_over(range(length)), length, transient)
     # Chance is no excuse in the very first steps, where odd units show.
     jump = sums.wander[: min(sums.end // 2, 4) + 1].max()
-    excess = max(sums.excess().max(), jump * (jump > BURST_NATS))
+    excess = max(sums.excess(4).max(), jump * (jump > BURST_NATS))
 
     def second() -> Sums:
         start = second_start(run, np.asarray(end)[:, : sweep.k], excess)
         return Sums.of(_second_logs(sweep, start, length), length, transient)
 
     growth = assess(sums, sweep.k, run.dim, transient, None if end is None else second)
+    growth.errors[growth.rates > -np.inf] += run.stream.source.relative_error
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
-    head_starts = np.append(separations(sums, len(sums.trend)).excess(), 0)
+    head_starts = np.append(separations(sums, len(sums.trend)).excess(2), 0)
     return Forward(sweep, length, growth, excess, head_starts)
 
 

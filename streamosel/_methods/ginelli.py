@@ -46,7 +46,7 @@ def backward_pass(sweep: FullSweep, first: np.ndarray, end: np.ndarray) -> Coeff
 
     def step(later: np.ndarray, segment: range) -> tuple[np.ndarray, Backward]:
         C, growth = recycled(len(segment) + 1, m, m), recycled(len(segment), 2, m)
-        C[:-1], C[-1] = 0, later
+        C[-1] = later
         backward_steps(sweep.R[segment], first, C, growth)
         return C[0].copy(), Backward(C, growth)
 

@@ -59,7 +59,7 @@ class Sums:
     def totals(self) -> np.ndarray:
         return np.outer(self.steps, self.trend) + self.wander
 
-    def excess(self, deviations: float = 2) -> np.ndarray:
+    def excess(self, deviations: float) -> np.ndarray:
         """The most that each column's early growth exceeds its later rate, beyond chance."""
         half, found = self.end // 2, [np.zeros(len(self.trend))]
         chance = deviations * self.scatter(half)

@@ -50,6 +50,7 @@ class Source(Protocol):
     description: Description
     location: Location | None = None  # of the store that workers must see
     has_matrices: bool = True
+    relative_error: float = 0.0  # of its products, beyond rounding
     copies: int = 0  # of a matrix, that are made on its way in
     # A source that is read in order, such as an orbit, can start only every so many steps.
     checkpoint_every: int | None = None
