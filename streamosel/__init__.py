@@ -31,6 +31,7 @@ __all__ = [
     "run_pipeline",
     "sacker_sell_spectrum",
     "subspace_angles",
+    "tangent_cocycle",
     "to_grid",
     "true_vectors",
     "ulam",
@@ -61,6 +62,7 @@ _HOMES = {
     "run_pipeline": "_front.pipeline",
     "sacker_sell_spectrum": "_drivers.spectrum",
     "subspace_angles": "_analyses.diagnostics.angles",
+    "tangent_cocycle": "_sources.tangent",
     "to_grid": "_analyses.gridded",
     "true_vectors": "_sources.gallery.truth",
     "ulam": "_sources.ulam",
@@ -88,6 +90,7 @@ if _typing.TYPE_CHECKING:
     from streamosel._sources.gallery import generate
     from streamosel._sources.gallery.truth import true_vectors
     from streamosel._sources.readers import import_matrices
+    from streamosel._sources.tangent import tangent_cocycle
     from streamosel._sources.ulam import ulam, ulam_from_flow
     from streamosel._store.cocycle import Cocycle
     from streamosel._store.inputs import as_cocycle, open_cocycle

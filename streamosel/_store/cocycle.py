@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, SupportsIndex, overload
+from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +15,17 @@ from streamosel._store.grid import Grid
 from streamosel._store.location import Location
 from streamosel._store.slabs import Slab
 from streamosel._store.sources import Source
+from streamosel._store.states import lazy_orbit
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class _StepError(InputError, IndexError):
+    pass
+
+
+class _NoOrbitError(InputError, AttributeError):
     pass
 
 
@@ -88,6 +96,13 @@ class Cocycle:
         whole = len(self) == source.length
         kept = source.total if whole else sum(A.sum() for A in self)
         return max(0.0, round(1 - kept / (len(self) * self.dim), 12))
+
+    @property
+    def orbit(self) -> "xr.DataArray":
+        """For a model's cocycle, its states at steps 0 to T: a lazy array (time, state)."""
+        if not self._source.has_states:
+            raise _NoOrbitError("This cocycle has no orbit. Those from tangent_cocycle have one.")
+        return lazy_orbit(self._source, range(self._steps.start, self._steps.stop + 1))
 
     def __len__(self) -> int:
         return len(self._steps)

@@ -14,6 +14,7 @@ from streamosel._kernels.checks import digest
 from streamosel._store import blocks, layout
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
+from streamosel._store.identity import Ingredients
 from streamosel._store.location import Location
 from streamosel._store.slabs import (
     SLAB_BYTES,
@@ -72,6 +73,18 @@ class Source(Protocol):
         """Its identity: equal exactly when the matrices of these steps are."""
         return sum(int(digest(*unread.read())) for unread in self.slabs(steps)) % 2**64
 
+    def ingredients(self) -> Ingredients:
+        """For a source made by a function, hashes of its code and of the values that it sees."""
+        return {}
+
+    @property
+    def has_states(self) -> bool:
+        return False
+
+    def states(self, steps: range) -> np.ndarray:
+        """The points of the orbit along which the matrices are derivatives."""
+        raise InputError("This cocycle has no orbit.")
+
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         raise InputError("This needs a cocycle's matrices, and this one has only operators.")
 
@@ -99,6 +112,11 @@ class StoredMatrices(Source):
 
     def __init__(self, location: Location) -> None:
         record = layout.read_record(location)
+        if record["kind"] == "orbit":
+            raise InputError(
+                f"{location} holds an orbit, and never the model's code. To get its cocycle, call "
+                "tangent_cocycle as before, with this store as out."
+            )
         if record["kind"] != "cocycle":
             raise InputError(f"{location} holds a result ({record['kind']}). Give a cocycle store.")
         self.location, self.record = location, record

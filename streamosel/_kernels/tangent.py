@@ -1,0 +1,169 @@
+"""The arithmetic between calls of a user's model: Runge-Kutta stages and finite differences.
+
+Nothing here may be reordered or fused, since an orbit must come out the same to the last bit.
+"""
+
+import math
+
+import numpy as np
+
+from streamosel._kernels.jit import kernel
+from streamosel._kernels.runge_kutta import slope_factors
+
+
+@kernel
+def take_stage(
+    stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
+) -> None:
+    """Add a slope to `total`. `to` gets the next stage's point, or after the last the new state."""
+    weight, reach = slope_factors(stage, h)
+    if stage == 0:
+        for i in range(len(start)):
+            total[i] = weight * slope[i]
+            to[i] = start[i] + reach * slope[i]
+    elif stage < 3:
+        for i in range(len(start)):
+            total[i] += weight * slope[i]
+            to[i] = start[i] + reach * slope[i]
+    else:
+        for i in range(len(start)):
+            total[i] += weight * slope[i]
+        for i in range(len(start)):
+            to[i] = start[i] + total[i]
+
+
+@kernel
+def assign(target: np.ndarray, source: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@kernel
+def is_finite(x: np.ndarray) -> bool:
+    finite = True
+    for i in range(len(x)):
+        finite &= abs(x[i]) < math.inf
+    return finite
+
+
+@kernel
+def _times(J: np.ndarray, V: np.ndarray, out: np.ndarray) -> None:
+    """out = J V. Most Jacobians are mostly zeros, which are passed over."""
+    d = len(J)
+    filled = 0
+    for i in range(d):
+        for j in range(d):
+            filled += J[i, j] != 0
+    if d > 12 and 4 * filled > d * d:
+        np.dot(J, V, out)
+        return
+    out.fill(0.0)
+    for i in range(d):
+        for j in range(d):
+            entry = J[i, j]
+            if entry != 0:
+                for column in range(d):
+                    out[i, column] += entry * V[j, column]
+
+
+@kernel
+def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
+    """Take A through a Runge-Kutta step with the four Jacobians J. If `first`, A starts as I."""
+    d = len(A)
+    flat, spare = A.reshape(d * d), work.reshape(3, d * d)
+    if first:
+        A.fill(0.0)
+        for i in range(d):
+            A[i, i] = 1.0
+    for stage in range(4):
+        if first and not stage:
+            slope = J[0].reshape(d * d)
+        else:
+            _times(J[stage], work[2] if stage else A, work[0])
+            slope = spare[0]
+        take_stage(stage, h, flat, slope, spare[1], flat if stage == 3 else spare[2])
+
+
+@kernel
+def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of these matrices as CSR arrays."""
+    d = matrices.shape[2]
+    rows = matrices.reshape(-1, d)
+    indptr = np.zeros(len(rows) + 1, np.int64)
+    indices, data = np.empty(rows.size, np.int32), np.empty(rows.size)
+    count = np.uint64(0)
+    for i in range(len(rows)):
+        for j in range(d):
+            indices[count], data[count] = j, rows[i, j]
+            count += np.uint64(rows[i, j] != 0)
+        indptr[i + 1] = count
+    return indptr, indices[:count], data[:count]
+
+
+@kernel
+def reaches(x: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """How far to move each variable: further once it has grown, and by what floats can hold."""
+    found = np.empty(len(x))
+    for i in range(len(x)):
+        size = abs(x[i])
+        found[i] = (size + max(least[i], size * 2.0**-30)) - size
+    return found
+
+
+@kernel
+def overreach(v: np.ndarray, reach: np.ndarray) -> float:
+    """By what v must be divided to move no variable beyond its reach."""
+    most = 0.0
+    for i in range(len(v)):
+        if abs(v[i]) > most * reach[i]:
+            most = abs(v[i]) / reach[i]
+    return most
+
+
+@kernel
+def straddle(x: np.ndarray, v: np.ndarray, by: float, points: np.ndarray) -> None:
+    for i in range(len(x)):
+        points[0, i] = x[i] + by * v[i]
+        points[1, i] = x[i] - by * v[i]
+
+
+@kernel
+def central(
+    values: np.ndarray,
+    middle: np.ndarray,
+    by: float,
+    shrunk: float,
+    typical: np.ndarray,
+    bend: float,
+    rough: np.ndarray,
+    out: np.ndarray,
+) -> int:
+    """Central differences of the two `values`, where they lie nearly in line with the `middle`.
+
+    Other entries are marked `rough`, to be tried again with a reach that has `shrunk`, and get a
+    stand-in for now. Returns 0 if there are none, 2 if a value is not finite, and otherwise 1.
+    """
+    first, half, worst = shrunk == 1, 0.5 / by, 0
+    if first:
+        bent = False
+        for i in range(len(out)):
+            up, down = values[0, i] - middle[i], middle[i] - values[1, i]
+            out[i] = (values[0, i] - values[1, i]) * half
+            bent |= not abs(up - down) - bend * (abs(up + down) + typical[i]) <= 0
+        if not bent:
+            return 0
+    for i in range(len(out)):
+        if not (first or rough[i]):
+            continue
+        up, down = values[0, i] - middle[i], middle[i] - values[1, i]
+        rough[i] = not abs(up - down) - bend * (abs(up + down) + shrunk * typical[i]) <= 0
+        if not rough[i]:
+            out[i] = (values[0, i] - values[1, i]) * half
+            continue
+        worst = max(worst, 1 if math.isfinite(up + down) else 2)
+        # On a jump, or at the edge of the function's domain, only one side tells the slope.
+        if first and not abs(up) <= 16 * abs(down) and math.isfinite(down):
+            out[i] = down / by
+        elif first and not abs(down) <= 16 * abs(up):
+            out[i] = up / by
+    return worst

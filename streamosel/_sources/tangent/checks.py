@@ -1,0 +1,206 @@
+"""Checks of a model: of what its functions return, and of its steps at points along the orbit."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from streamosel._errors import InputError
+from streamosel._sources.tangent import accuracy
+from streamosel._sources.tangent.differences import coarser
+from streamosel._sources.tangent.model import Model, Scheme
+
+# The errors of a step that are worth a warning, if we chose the substeps and if the user did.
+_LAX, _GROSS = 1e-3, 0.1
+_WIDEST_SPREAD = 1e12  # of the growth of modes in one step
+_ROUGH_DIFFERENCES = 1e-4
+
+
+def check_start(x0: Any) -> np.ndarray:
+    try:
+        x = np.atleast_1d(np.asarray(x0))
+    except ValueError:
+        x = np.array([None])
+    if x.dtype.kind == "c":
+        raise InputError("x0 is complex. Make its real and imaginary parts separate variables.")
+    if x.dtype.kind not in "biuf" or x.ndim != 1 or not x.size:
+        raise InputError(
+            f"x0 must be one state, as a flat array of numbers, not {x.dtype} of shape {x.shape}. "
+            "Flatten a field with ravel, and reshape it inside the function."
+        )
+    if not np.isfinite(x).all():
+        raise InputError(f"x0[{np.argmin(np.isfinite(x))}] is not finite. Give a finite state.")
+    return x.astype(np.float64)
+
+
+def check_answers(model: Model, x: np.ndarray) -> None:
+    """Call each function at the start, to see that it returns the right kind of thing."""
+    d = model.dim
+    calls: list[tuple[str, Any, tuple, tuple]] = [
+        ("function(t, x, *args)", model.function, (), (d,)),
+        ("jacobian(t, x, *args)", model.jacobian, (), (d, d)),
+        ("tangent(t, x, V, *args)", model.tangent, (np.ones((d, 2)),), (d, 2)),
+    ]
+    for name, function, block, shape in calls:
+        if function is None:
+            continue
+        try:
+            with np.errstate(all="ignore"):
+                answer = function(0.0, x.copy(), *block, *model.args)
+        except TypeError as error:
+            raise InputError(
+                f"Calling {name} at x0 failed: {error}. The time comes first, as in solve_ivp, "
+                "and parameters go in args."
+            ) from error
+        if answer is None:
+            raise InputError(f"{name} returned None. It must return its answer.")
+        try:
+            answer = answer if sp.issparse(answer) else np.asarray(answer)
+        except ValueError:
+            answer = np.array(None)
+        if answer.dtype.kind not in "biuf":
+            raise InputError(
+                f"{name} must return real numbers of shape {shape}, not {answer.dtype}. Make real "
+                "and imaginary parts separate variables; give an operator's product as tangent."
+            )
+        if answer.shape != shape and not (shape[-1] == 1 == d and answer.shape in [(), (1,)]):
+            raise InputError(
+                f"{name} returned shape {answer.shape}, and x0 has {d} entries. Return {shape}."
+            )
+    if not np.array_equal(model.value(0.0, x), model.value(0.0, x), equal_nan=True):
+        raise InputError(
+            "The function gave two answers for the same t and x. Draw any noise beforehand, and "
+            "look it up by t."
+        )
+
+
+@dataclass
+class Findings:
+    """What the checks along an orbit have found so far."""
+
+    relative_error: float = 0.0
+    warnings: dict[str, str] = field(default_factory=dict)  # the first of each kind
+
+    def inspect(
+        self, model: Model, scheme: Scheme, x: np.ndarray, n: int, spin_up: int, chosen: bool
+    ) -> None:
+        """Check the step from x. `chosen` says that the substeps are our own choice."""
+        where = accuracy.name_step(n, spin_up)
+        scale = np.maximum(scheme.scale, abs(x))
+        if model.derivative == "differences":
+            self._measure(model, scheme, x, n, scale, where)
+        for name in ("jacobian", "tangent"):
+            if getattr(model, name):
+                other: dict[str, Any] = {"jacobian" if name == "tangent" else "tangent": None}
+                _check_derivative(replace(model, **other), scheme, n * model.dt, x, scale, where)
+        if model.is_map:
+            return
+        error = max(
+            accuracy.step_error(model, x, n, scheme.substeps, scale),
+            accuracy.tangent_error(model, x, n, scheme),
+        )
+        if error > (_LAX if chosen else _GROSS):
+            wanted = accuracy.more_substeps(scheme.substeps, min(error, 0.09), 1e-5)
+            self.warnings.setdefault(
+                "substeps",
+                f"With substeps={scheme.substeps}, {where} has a relative error of {error:.1g}, "
+                f"so the exponents are those of the integrator. Pass substeps={wanted} or more; "
+                f"if the field is stiff, {accuracy.OWN_STEPPER}.",
+            )
+        if (spread := _spread(model, scheme, x, n, scale)) > _WIDEST_SPREAD:
+            self.warnings.setdefault(
+                "dt",
+                f"dt={model.dt:g} is so long that modes are lost: in {where} some outgrow others "
+                f"by a factor of {spread:.0e} or more, and rounding hides the weaker. Only the "
+                "leading exponents can be trusted. Shorten dt, and raise length to match.",
+            )
+
+    def _measure(
+        self, model: Model, scheme: Scheme, x: np.ndarray, n: int, scale: np.ndarray, where: str
+    ) -> None:
+        schemes = scheme, scheme._replace(differences=coarser(scheme.differences))
+        if model.is_small:
+            one, two = (model.matrices(x[None], n, s)[1][0] * scale for s in schemes)
+        else:
+            one, two = (model.push(x, n, accuracy.probe(scale), s)[1] for s in schemes)
+        apart, size = (np.linalg.norm(each / scale[:, None]) for each in (one - two, one))
+        if not 0 < size < np.inf:
+            return  # a product that is not finite is reported when it is used
+        self.relative_error = max(self.relative_error, float(apart / size), 2.0**-52)
+        if apart > _ROUGH_DIFFERENCES * size:
+            self.warnings.setdefault(
+                "differences",
+                f"Finite differences have a relative error of {apart / size:.1g} at {where}: the "
+                "function is noisy or not smooth there, or the orbit has left the scales at which "
+                "it began. Compute in float64, raise spin_up, or give jacobian or tangent.",
+            )
+
+
+def _spread(model: Model, scheme: Scheme, x: np.ndarray, n: int, scale: np.ndarray) -> float:
+    """How much more one step stretches one mode than another."""
+    if not model.is_small:  # the leading mode against a neutral one
+        v = model.push(x, n, accuracy.probe(scale), scheme)[1]
+        return float(abs(model.push(x, n, v, scheme)[1]).max() / max(abs(v).max(), 1e-300))
+    A = model.matrices(x[None], n, scheme)[1][0]
+    if not np.isfinite(A).all():
+        return 0.0
+    moduli = abs(np.linalg.eigvals(A * scale / scale[:, None]))  # which no choice of units changes
+    return float(moduli.max() / max(moduli.min(), 1e-16 * moduli.max(), 1e-300))
+
+
+def _check_derivative(
+    model: Model, scheme: Scheme, t: float, x: np.ndarray, scale: np.ndarray, where: str
+) -> None:
+    """Compare a given derivative with differences, wherever those agree among themselves."""
+    bare, how = replace(model, jacobian=None, tangent=None), scheme.differences
+    noise = (1e-13 if how.retries else 1e-5) * abs(model.value(t, x))[:, None]
+
+    def compared(V: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        given = model.slopes(t, x, V, how)
+        found, again = bare.slopes(t, x, V, how), bare.slopes(t, x, V, coarser(how))
+        size = np.maximum(abs(found), how.typical[:, None])
+        allowed = (1e-5 if how.retries else 1e-2) * size + 30 * abs(found - again) + noise
+        with np.errstate(all="ignore"):
+            excess = np.where(np.isfinite(given), abs(given - found) / (allowed + 1e-300), np.inf)
+        for i, j in np.argwhere(excess > 1)[:8]:
+            if _has_kink(model, t, x, V[:, j], i, abs(given - found)[i, j]):
+                excess[:, j] = 0
+        return np.where(np.isfinite(found), np.nan_to_num(excess), 0), given, found
+
+    reach = np.maximum(how.reach, abs(x) * 2.0**-30)
+    V = np.diag(reach) if model.is_small else accuracy.probe(reach)
+    excess = compared(V)[0]
+    if not excess.max() > 1:
+        return
+    row, column = np.unravel_index(excess.argmax(), excess.shape)
+    if not model.is_small:  # halve the columns, keeping those that spoil this row the most
+        columns = np.arange(model.dim)
+        while len(columns) > 1:
+            halves, parts = np.array_split(columns, 2), np.zeros((model.dim, 2))
+            for j, half in enumerate(halves):
+                parts[half, j] = V[half, 0]
+            columns = halves[compared(parts)[0][row].argmax()]
+        column = columns[0]
+    unit = np.zeros((model.dim, 1))
+    unit[column] = 1
+    given, found = (each.slopes(t, x, unit, how)[row, 0] for each in (model, bare))
+    count, hint = np.count_nonzero(excess > 1), ""
+    if model.is_small:
+        J, D = (each.slopes(t, x, np.eye(model.dim), how) for each in (model, bare))
+        hint = " It looks transposed." if np.allclose(J.T, D, 1e-4, 1e-7 * abs(D).max()) else ""
+    raise InputError(
+        f"The {model.derivative} does not match the function at {where}: in row {row}, column "
+        f"{column} it gives {given:.8g}, but the derivative of entry {row} by x[{column}] is "
+        f"{found:.8g}. {'Entries' if model.is_small else 'Rows'} that differ: {count}.{hint} "
+        f"Correct it, or leave {model.derivative} out."
+    )
+
+
+def _has_kink(model: Model, t: float, x: np.ndarray, v: np.ndarray, row: int, gap: float) -> bool:
+    """On a kink, either side's slope is a fair answer."""
+    try:
+        up, middle, down = (model.value(t, x + side * v)[row] for side in (1, 0, -1))
+    except (ValueError, ArithmeticError):
+        return True
+    return bool(np.isfinite(gap) and not abs(up - 2 * middle + down) < gap)

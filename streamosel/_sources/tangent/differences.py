@@ -1,0 +1,84 @@
+"""Choosing how far finite differences reach, by trying. No unit or precision is assumed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamosel._sources.tangent.loops import Differences
+from streamosel._sources.tangent.model import Model
+
+Sample = tuple[float, np.ndarray]  # a time and a state
+_EPS = 2.0**-52
+_USUAL = 2.0**-17  # about the cube root of that
+_GOOD = 1e-10  # an error that is not worth lowering
+
+
+def calibrated(model: Model, samples: Sequence[Sample], scale: np.ndarray) -> Differences:
+    """A small model gets a reach for each variable, and a large one a multiple of their sizes."""
+    with np.errstate(all="ignore"):
+        points = [(t, x, model.value(t, x)) for t, x in samples]
+        if model.is_small:
+            found = [
+                _best(model, points, unit, scale, max(size, 1), size)
+                for unit, size in zip(np.eye(model.dim), scale, strict=True)
+            ]
+            reach, errors, changes = map(np.array, zip(*found, strict=True))
+            error, typical = np.median(errors), changes.max(axis=0)
+        else:
+            error, reach, typical = _for_many(model, points[-1:], scale)
+    # Where the function itself is noisy, as in single precision, a shorter reach only does harm.
+    return Differences(reach, typical, *((1e-3, 4) if error < 1e-7 else (0.3, 0)))
+
+
+def _for_many(
+    model: Model, points: list[tuple], scale: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Small variables may be in other units, or merely small for now, which is tried first."""
+    v, tried = np.random.default_rng(0).uniform(-1, 1, model.dim), []
+    for floor in (1, 1e-3, 1e-6, 1e-12, 1e-24):
+        sizes = np.maximum(scale / scale.max(), floor)
+        by, error, change = _best(model, points, v * sizes, sizes, max(scale.max(), 1), scale.max())
+        tried.append((error, by * sizes, np.median(change / sizes) * sizes + 1e-3 * change))
+        if error < 100 * _GOOD or sizes.min() > floor:
+            break
+    return min(tried, key=lambda choice: choice[0])
+
+
+def _best(
+    model: Model, points: list[tuple], v: np.ndarray, scale: np.ndarray, most: float, size: float
+) -> tuple[float, float, np.ndarray]:
+    """The best multiple of v to move by, its relative error, and how the outputs change."""
+    top = 2.0 ** np.ceil(np.log2(most) - 5)
+    ladder = top / 4.0 ** np.arange(min(int(np.log2(top / size) / 2) + 18, 80))
+    values = np.array([value for _, _, value in points])
+    rounding = _EPS * np.max(abs(values) / scale)
+    best, least, before = (_USUAL * most, 0.0, np.zeros(model.dim)), np.inf, None
+    for by in ladder[::-1]:
+        up, down = (
+            np.array([_near(model, t, x + side * by * v) for t, x, _ in points]) - values
+            for side in (1, -1)
+        )
+        slope = (up - down) / (2 * by)
+        norm = np.max(abs(slope) / scale)
+        if before is not None and norm > 0:
+            # The median, since one of the points may lie at a jump.
+            change = np.median(np.max(abs(slope - before) / scale, axis=1))
+            bend = np.median(np.max(abs(up + down) / scale, axis=1)) / (2 * by * norm)
+            error = (change + rounding / by) / norm + 0.1 * bend**2
+            cost = max(error, _GOOD) * (1 + 0.01 * abs(np.log2(by / (_USUAL * most))))
+            if cost < least:
+                best, least = (by, error, 2 * by * np.median(abs(slope), axis=0)), cost
+        before = slope
+    return best
+
+
+def _near(model: Model, t: float, x: np.ndarray) -> np.ndarray:
+    try:
+        return model.value(t, x)
+    except (ValueError, ArithmeticError, IndexError):
+        return np.full(model.dim, np.nan)
+
+
+def coarser(how: Differences) -> Differences:
+    """Other differences, whose disagreement with these shows the error of both."""
+    return how._replace(reach=1.7 * how.reach, typical=1.7 * how.typical)

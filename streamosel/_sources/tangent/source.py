@@ -1,0 +1,210 @@
+"""The cocycle along an orbit: matrices for a small model, and products for a large one."""
+
+import threading
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamosel._errors import InputError
+from streamosel._kernels.tangent import compress, is_finite
+from streamosel._sources.tangent.accuracy import probe
+from streamosel._sources.tangent.integration import Integration
+from streamosel._sources.tangent.orbit import Orbit
+from streamosel._store import layout
+from streamosel._store.description import Description
+from streamosel._store.slabs import Slab, csr_bytes
+from streamosel._store.sources import Source, Unread
+
+_SLAB_VALUES = 1 << 17
+_SEGMENT_CALLS = 1 << 13  # of a Python function, so that a kill loses little
+_KEPT_BYTES = 48 << 20
+
+
+class _Kept:
+    """The latest arrays, up to a size. Each process has its own."""
+
+    def __init__(self) -> None:
+        self._items: dict[int, tuple[Any, int]] = {}
+        self._size, self._lock = 0, threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kept, ()
+
+    def get(self, key: int) -> Any:
+        return self._items.get(key, (None, 0))[0]
+
+    def put(self, key: int, value: Any, size: int) -> None:
+        with self._lock:
+            self._size += size - self._items.pop(key, (None, 0))[1]
+            self._items[key] = value, size
+            while self._size > _KEPT_BYTES and len(self._items) > 2:
+                self._size -= self._items.pop(next(iter(self._items)))[1]
+
+
+class _Tangent(Source):
+    def __init__(self, integration: Integration, orbit: Orbit) -> None:
+        self.model, self.orbit, self.scheme = integration.model, orbit, orbit.scheme
+        self.dim, self.length, self.location = self.model.dim, integration.length, orbit.place
+        self.spin_up, self.relative_error = integration.spin_up, orbit.findings.relative_error
+        self._request, self._kept = integration.request, _Kept()
+        provenance = {
+            "source": "tangent_cocycle",
+            "kind": self._request["kind"],
+            "derivative": self.model.derivative,
+            "substeps": self.scheme.substeps,
+            "spin_up": self.spin_up,
+            "relative_error": self.relative_error,
+        }
+        self.description = Description(
+            self.model.dt, integration.description.t0, provenance=provenance
+        )
+
+    @property
+    def has_adjoint(self) -> bool:
+        return self.model.has_adjoint
+
+    @property
+    def has_states(self) -> bool:
+        return True
+
+    def ingredients(self) -> dict[str, list[str]]:
+        return self._request["ingredients"]
+
+    def fingerprint(self, steps: range) -> int:
+        """The request, where the orbit has got to, and what the derivative does at its start."""
+        last, x = steps.stop // self.orbit.every, self.orbit.read(0, 1)[0]
+        t, how = self.spin_up * self.model.dt, self.scheme.differences
+        slopes = self.model.slopes(t, x, probe(self.scheme.scale), how)
+        sums = [layout.crc(each) for each in (self.orbit.read(last, last + 1), slopes)]
+        facts = [{**self._request, "ingredients": None}, self.scheme.substeps, sums]
+        return int(layout.sha256(layout.canonical(facts))[:16], 16)
+
+    def _confirm(self, found: np.ndarray, known: np.ndarray, step: int) -> None:
+        """Rows of states from `step` on. Another processor may round otherwise."""
+        if np.array_equal(found, known):
+            return
+        close = abs(found - known) <= 1e-9 * np.maximum(self.scheme.scale, abs(known))
+        if not close.all():
+            raise InputError(
+                f"The function no longer gives the orbit that it gave, by step "
+                f"{step + np.argmin(close.all(axis=-1))}: it or a parameter has changed, or it is "
+                "not repeatable. Call tangent_cocycle again."
+            )
+
+    def _not_finite(self, step: int) -> InputError:
+        return InputError(
+            f"The derivative of step {step} is not finite. Check that the function is smooth "
+            "there, and any jacobian or tangent; or shorten dt."
+        )
+
+
+class TangentMatrices(_Tangent):
+    """Forms each step's matrix when it is asked for."""
+
+    def __init__(self, integration: Integration, orbit: Orbit) -> None:
+        super().__init__(integration, orbit)
+        model, steps = self.model, min(_SLAB_VALUES // self.dim**2, 4096)
+        if not model.is_compiled:
+            calls = 2 * self.dim + 1 if model.derivative == "differences" else 2
+            calls *= self.scheme.substeps * (1 if model.is_map else 4)
+            steps = min(steps, max(_SEGMENT_CALLS // calls, 1))
+        self._slab_steps = 1 << steps.bit_length() - 1
+        self.checkpoint_every = self._slab_steps * (16 if model.is_compiled else 1)
+
+    @property
+    def entries_per_step(self) -> int:
+        return self.dim**2
+
+    def states(self, steps: range) -> np.ndarray:
+        return self.orbit.read(steps.start, steps.stop)
+
+    def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
+        count, d = self._slab_steps, self.dim
+        for start in range(steps.start // count * count, steps.stop, count)[:: 1 - 2 * backward]:
+            own = range(start, min(start + count, self.length))
+            size = len(own) * csr_bytes(d, d * d)
+            yield Unread(range(own.start * d, own.stop * d), size, partial(self._slab, own))
+
+    def _slab(self, steps: range) -> Slab:
+        if (slab := self._kept.get(steps.start)) is None:
+            states = self.orbit.read(steps.start, steps.stop + 1)
+            after, A = self.model.matrices(states[:-1], self.spin_up + steps.start, self.scheme)
+            self._confirm(after, states[1:], steps.start + 1)
+            slab = Slab(steps.start * self.dim, *compress(A))
+            if not is_finite(slab.data):
+                raise self._not_finite(steps[np.argmin(np.isfinite(A).all(axis=(1, 2)))])
+            if not self.model.is_compiled:  # which forms them as fast as fresh memory is had
+                self._kept.put(steps.start, slab, csr_bytes(len(A) * self.dim, A.size))
+        return slab
+
+
+class TangentProducts(_Tangent):
+    """Follows the orbit from its last checkpoint, and carries vectors along with it."""
+
+    has_matrices = False
+
+    def __init__(self, integration: Integration, orbit: Orbit) -> None:
+        super().__init__(integration, orbit)
+        self.checkpoint_every = orbit.every
+        # In units of 20 bytes a state: stages, differences, the function's own arrays, the kept.
+        self.copies = 16 + (24 + self.scheme.substeps // 2) * self.has_adjoint
+        self._mark = self._marked()
+
+    def _marked(self) -> np.ndarray:
+        value = self.model.value(self.spin_up * self.model.dt, self.orbit.read(0, 1)[0])
+        return np.array([abs(part).sum() for part in np.array_split(value, 64)])
+
+    def _state(self, step: int) -> np.ndarray:
+        first = at = step - step % self.orbit.every
+        at = next((n for n in range(step, first, -1) if self._kept.get(n) is not None), first)
+        if at == first or (x := self._kept.get(at)) is None:
+            at, x = first, self.orbit.read(index := first // self.orbit.every, index + 1)[0]
+        for n in range(at, step):
+            x = self.model.step(x, self.spin_up + n, self.scheme.substeps)
+            self._kept.put(n + 1, x, x.nbytes)
+        return x
+
+    def _confirm_unchanged(self) -> None:
+        if not np.allclose(self._marked(), self._mark, 1e-12, 0):
+            raise InputError(
+                "The function or a parameter has changed since tangent_cocycle followed the "
+                "orbit. Call tangent_cocycle again."
+            )
+
+    def states(self, steps: range) -> np.ndarray:
+        self._confirm_unchanged()
+        return np.array([self._state(step) for step in steps])
+
+    def apply(self, step: int, X: np.ndarray, transposed: bool) -> np.ndarray:
+        if transposed and not self.has_adjoint:
+            raise InputError(
+                f"This computation needs the adjoint of step {step}, which a model of this size "
+                "has only with a jacobian or as a JAX function. Give one, or use method='ginelli'."
+            )
+        if step % self.orbit.every == 0:
+            self._confirm_unchanged()
+        x, n = self._state(step), self.spin_up + step
+        if transposed:
+            Y = self.model.pull(x, n, X, self.scheme)
+        else:
+            after, Y = self.model.push(x, n, X, self.scheme)
+            index, beyond = divmod(step + 1, self.orbit.every)
+            if beyond:
+                self._kept.put(step + 1, after, after.nbytes)
+            else:
+                self._confirm(after, self.orbit.read(index, index + 1)[0], step + 1)
+        if not is_finite(Y.reshape(-1)):
+            raise self._not_finite(step)
+        return Y
+
+    def operator(self, step: int) -> Any:
+        from scipy.sparse.linalg import LinearOperator
+
+        def product(transposed: bool, X: np.ndarray) -> np.ndarray:
+            return self.apply(step, np.array(X, np.float64).reshape(self.dim, -1), transposed)
+
+        forward, back = partial(product, False), partial(product, True)
+        adjoint = {"rmatvec": back, "rmatmat": back} if self.has_adjoint else {}
+        return LinearOperator((self.dim,) * 2, forward, matmat=forward, dtype=float, **adjoint)
