@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -112,29 +112,31 @@ def _size(items: Sequence[range]) -> int:
     return sum(map(len, items))
 
 
+def _within(seconds: float, items: Iterable[range], count: Count) -> Iterator[range]:
+    deadline = time.monotonic() + seconds
+    for item in items:
+        yield item
+        count(len(item))
+        if time.monotonic() > deadline:
+            return
+
+
 def _take(
     work: Callable[[range], Any], items: Iterable[range], seconds: float, count: Count
 ) -> int:
-    deadline, taken = time.monotonic() + seconds, 0
-    for item in items:
+    taken = 0
+    for item in _within(seconds, items, count):
         work(item)
         taken += 1
-        count(len(item))
-        if time.monotonic() > deadline:
-            break
     return taken
 
 
 def _advance(
     chain: Chain, workspace: Workspace, name: str, done: int, seconds: float, count: Count
 ) -> int:
-    state = chain.start()
-
-    def work(item: range) -> None:
-        nonlocal state
-        state = chain.step(state, item)
-
-    taken = _take(work, chain.items, seconds, count)
+    state, taken = chain.start(), 0
+    for item in _within(seconds, chain.items, count):
+        state, taken = chain.step(state, item), taken + 1
     workspace.save(f"{name}/{done + taken}", state)
     return taken
 

@@ -105,11 +105,9 @@ def qr_across(
     return (Q if into is None else Q.copy()), R
 
 
-def carry(run: Run, Q: np.ndarray, label: str = "") -> np.ndarray:
+def carry(run: Run, Q: np.ndarray) -> np.ndarray:
     """Q at the end of the whole run, with checkpoints."""
-    return run.fold(
-        lambda Q, steps: qr_across(run, Q, steps)[0], Q, run.segments(Q.shape[1]), label
-    )
+    return run.fold(lambda Q, steps: qr_across(run, Q, steps)[0], Q, run.segments(Q.shape[1]))
 
 
 def push(
