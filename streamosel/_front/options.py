@@ -59,6 +59,19 @@ def shared_options(command: Callable[..., None]) -> Callable[..., None]:
     return gathered
 
 
+def cocycle_argument(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the store to read and --model, and pass the command the open `cocycle`."""
+
+    @functools.wraps(command)
+    def opened(cocycle: str, model: str | None, **given: Any) -> None:
+        from streamosel._sources.model_files import open_with_model
+
+        command(cocycle=open_with_model(cocycle, model), **given)
+
+    help = "For a store that holds only an orbit: the .py file that it was generated from."
+    return click.argument("cocycle")(click.option("--model", metavar="FILE", help=help)(opened))
+
+
 def output_option(help: str, required: bool = True) -> Callable[..., Any]:
     return click.option(
         "-o", "--out", "--output", "out", required=required, metavar="PATH", help=help

@@ -52,7 +52,28 @@ def result_values(result: "xr.Dataset", out: str | None) -> dict[str, Any]:
     return {**attributes, **values, "path": out}
 
 
+def cocycle_values(cocycle: "Cocycle") -> dict[str, Any]:
+    from streamosel._store.cocycle import description_of, store_of
+    from streamosel._store.inspection import describe_cocycle
+
+    if not cocycle._source.has_states:
+        return describe_cocycle(cocycle)
+    sizes = {"length": len(cocycle), "dim": cocycle.dim}
+    return {
+        "path": str(store_of(cocycle)),
+        "kind": "orbit",
+        **sizes,
+        **description_of(cocycle).record(),
+    }
+
+
 def cocycle_lines(about: dict[str, Any]) -> list[str]:
+    if about["kind"] == "orbit":
+        return [
+            f"{about['path']}: an orbit of {_counted(about['length'], 'step', 'steps')}, "
+            f"{about['dim']} states, dt = {about['dt']:g}",
+            "No matrices are stored, so other commands need the model's file too: --model FILE.",
+        ]
     dated = f" days from {about['epoch']}" if about["epoch"] else ""
     lines = [
         f"{about['path']}: {_counted(about['length'], 'matrix', 'matrices')}, "
@@ -71,9 +92,7 @@ def cocycle_lines(about: dict[str, Any]) -> list[str]:
 
 
 def report_cocycle(cocycle: "Cocycle", shared: Shared) -> None:
-    from streamosel._store.inspection import describe_cocycle
-
-    about = describe_cocycle(cocycle)
+    about = cocycle_values(cocycle)
     if shared.json:
         print_json(about)
     else:

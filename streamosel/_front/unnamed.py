@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamosel._engine.job import scratch_beside
 from streamosel._store import layout
-from streamosel._store.cocycle import fingerprint
-from streamosel._store.inputs import open_cocycle
+from streamosel._store.cocycle import Cocycle, fingerprint
 from streamosel._store.lock import BusyError, locked
 
 if TYPE_CHECKING:
@@ -17,13 +16,12 @@ if TYPE_CHECKING:
 def solve_and_report(
     solver: Callable[..., "xr.Dataset"],
     report: Callable[["xr.Dataset"], None],
-    path: str,
+    cocycle: Cocycle,
     out: str | None,
     options: dict[str, Any],
     keywords: dict[str, Any],
 ) -> None:
     """With no `out`, checkpoints go to a hidden store, removed once the answer is printed."""
-    cocycle = open_cocycle(path)
     if out is not None:
         return report(solver(cocycle, out=out, **options, **keywords))
     question = layout.canonical([solver.__name__, fingerprint(cocycle), options])

@@ -1,7 +1,10 @@
+from typing import TYPE_CHECKING
+
 import click
 
 from streamosel._front.options import (
     Shared,
+    cocycle_argument,
     modes_option,
     output_option,
     shared_options,
@@ -9,16 +12,24 @@ from streamosel._front.options import (
 )
 from streamosel._front.report import exponent_lines, report_result
 
+if TYPE_CHECKING:
+    from streamosel._store.cocycle import Cocycle
+
 
 @click.command("exponents")
-@click.argument("cocycle")
+@cocycle_argument
 @modes_option
 @transient_option
 @click.option("--tol", type=float, help="Stop once every exponent's error is below this.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
 def command(
-    cocycle: str, k: int, transient: int | None, tol: float | None, out: str | None, shared: Shared
+    cocycle: "Cocycle",
+    k: int,
+    transient: int | None,
+    tol: float | None,
+    out: str | None,
+    shared: Shared,
 ) -> None:
     """Print the leading Lyapunov exponents, with their errors."""
     from streamosel._drivers.exponents import lyapunov_exponents

@@ -29,22 +29,30 @@ def command(
     settings: tuple[str, ...],
     shared: Shared,
 ) -> None:
-    """Write the cocycle of a built-in model.
+    """Write the cocycle of a built-in model, or of your own.
 
     \b
     With known answers:  exact, sparse-exact
     Chaotic systems:     hard-disks, henon, lorenz63, lorenz96,
                          kuramoto-sivashinsky, ginzburg-landau
     Transfer matrices:   cylinder, double-gyre, bickley-jet
+    Your own:            a .py file that defines field(t, x) or the map
+                         step(t, x), with x0 and dt
     """
     from streamosel._engine.build import build_cocycle
-    from streamosel._sources.gallery import model_recipe
+    from streamosel._sources.gallery import is_model_file, model_recipe
 
     given = [("length", length), ("dim", dim), *map(_setting, settings)]
     parameters: dict[str, Any] = {}
     for name, value in given:
         if value is not None and parameters.setdefault(name, value) != value:
             raise InputError(f"{name} is given twice, as {parameters[name]} and {value}.")
+    if is_model_file(model):  # an orbit is followed in order, so no cluster is started
+        from streamosel._sources.model_files import from_file
+
+        length, seed = parameters.pop("length", None), parameters.pop("seed", shared.seed)
+        choices = shared.overwrite, shared.memory, not shared.quiet
+        return report_cocycle(from_file(model, out, length, seed, parameters, *choices), shared)
     # Checked before any cluster is started.
     recipe = model_recipe(model, **{"seed": shared.seed, **parameters})
     with shared.keywords() as keywords:

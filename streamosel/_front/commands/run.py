@@ -85,13 +85,11 @@ def _report_plan(plan: "Pipeline", shared: Shared) -> None:
 
 
 def _values(outcome: "Outcome") -> dict[str, Any]:
-    from streamosel._store.inspection import describe_cocycle
-
     stage = outcome.stage
     if stage.function == "plot":
         return {"path": stage.out.path}
     if stage.name == "source":
-        return describe_cocycle(outcome.value)
+        return report.cocycle_values(outcome.value)
     return report.result_values(outcome.value, stage.out.path)
 
 

@@ -1,7 +1,10 @@
+from typing import TYPE_CHECKING
+
 import click
 
 from streamosel._front.options import (
     Shared,
+    cocycle_argument,
     modes_option,
     output_option,
     shared_options,
@@ -9,16 +12,24 @@ from streamosel._front.options import (
 )
 from streamosel._front.report import report_result, spectrum_lines
 
+if TYPE_CHECKING:
+    from streamosel._store.cocycle import Cocycle
+
 
 @click.command("spectrum")
-@click.argument("cocycle")
+@cocycle_argument
 @modes_option
 @transient_option
 @click.option("--window", type=int, help="Steps in each moving mean; by default the root of T.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
 def command(
-    cocycle: str, k: int, transient: int | None, window: int | None, out: str | None, shared: Shared
+    cocycle: "Cocycle",
+    k: int,
+    transient: int | None,
+    window: int | None,
+    out: str | None,
+    shared: Shared,
 ) -> None:
     """Print the Sacker-Sell interval of each leading mode."""
     from streamosel._drivers.spectrum import sacker_sell_spectrum

@@ -1,10 +1,11 @@
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from streamosel._errors import InputError
 from streamosel._front.options import (
     Shared,
+    cocycle_argument,
     modes_option,
     output_option,
     parse_steps,
@@ -13,9 +14,12 @@ from streamosel._front.options import (
 )
 from streamosel._front.report import exponent_lines, report_result
 
+if TYPE_CHECKING:
+    from streamosel._store.cocycle import Cocycle
+
 
 @click.command("vectors")
-@click.argument("cocycle")
+@cocycle_argument
 @modes_option
 @transient_option
 @output_option("The result store to write.")
@@ -36,7 +40,7 @@ from streamosel._front.report import exponent_lines, report_result
 @click.option("--tol", type=float, help="dichotomy: LSQR's tolerance.")
 @click.option("--max-iterations", type=int, help="dichotomy: LSQR's limit.")
 @shared_options
-def command(cocycle: str, out: str, shared: Shared, **options: Any) -> None:
+def command(cocycle: "Cocycle", out: str, shared: Shared, **options: Any) -> None:
     """Compute Oseledets vectors, and say at which steps they can be trusted."""
     from streamosel._drivers.vectors import oseledets_vectors
 

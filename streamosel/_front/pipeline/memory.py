@@ -5,7 +5,7 @@ from streamosel._front.pipeline.plan import Pipeline
 from streamosel._front.pipeline.stages import Stage, public
 from streamosel._front.pipeline.table import blaming
 from streamosel._front.projection import CARRIED_BYTES, foreseen, least_bytes
-from streamosel._sources.gallery import model_recipe
+from streamosel._sources.gallery import is_model_file, model_recipe
 from streamosel._store.cocycle import Cocycle
 
 
@@ -13,7 +13,7 @@ def check_memory(pipeline: Pipeline, cocycle: Cocycle | None = None) -> None:
     """Without a `cocycle`, check what can be known before the source has run."""
     source, *later = pipeline.stages
     needs = {source.table: budget.BASE_BYTES}
-    if cocycle is None and source.function == "generate":
+    if cocycle is None and source.function == "generate" and not is_model_file(source.argument):
         options = {"out": source.out.path, **source.options}
         needs[source.table] = least_bytes(public("generate"), source.argument, **options)
         cocycle = foreseen(model_recipe(source.argument, **source.options))

@@ -16,6 +16,7 @@ from streamosel._front.pipeline.reading import apply_changes, read_toml
 from streamosel._front.pipeline.slurm import Slurm, slurm_settings
 from streamosel._front.pipeline.stages import Stage
 from streamosel._front.pipeline.table import blaming, checked
+from streamosel._sources.gallery import is_model_file
 from streamosel._store.guard import check_store_path, spare_inputs
 from streamosel._store.location import PathLike
 from streamosel._store.paths import locate
@@ -120,7 +121,7 @@ def _check_outputs(planned: list[Stage], file: Path) -> None:
     inputs: list[Any] = [file]
     if source.function == "open_cocycle":
         outputs, inputs = outputs[1:], [file, source.argument]
-    elif source.function != "generate":
+    elif source.function != "generate" or is_model_file(source.argument):
         inputs += [path for path in matches(source.argument) if locate(path) != source.out]
     for stage, out in outputs:
         with blaming(stage.table):

@@ -5,6 +5,7 @@ import inspect
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from pathlib import Path
 from typing import Any
 
 import streamosel as so
@@ -12,7 +13,7 @@ from streamosel._errors import InputError, real_number, whole_number
 from streamosel._front.options import parse_steps
 from streamosel._front.pipeline.paths import Folders, input_files, resolved
 from streamosel._front.pipeline.table import checked, keys_of, nearest
-from streamosel._sources.gallery import model_recipe, recipe_maker
+from streamosel._sources.gallery import is_model_file, model_recipe, recipe_maker
 from streamosel._store.location import Location
 from streamosel._store.paths import locate
 
@@ -72,6 +73,8 @@ def source_stage(
         stage = Stage("source", "[source]", "open_cocycle", store, store.path)
         return stage, Extent(cocycle.dim, len(cocycle))
 
+    if kind == "generate" and is_model_file(given):
+        return _model_file_stage(table, resolved(kind, given, base), folders, seed)
     function = "import_matrices" if kind == "import" else kind
     keys, required = keys_of(recipe_maker(given) if kind == "generate" else public(function))
     options = checked(table, {kind: Any, **keys, "out": Any}, required)
@@ -83,6 +86,18 @@ def source_stage(
         (_check_import if kind == "import" else _check_ulam)(options)
         given = input_files(kind, given, base)
     return Stage("source", "[source]", function, out, given, options), extent
+
+
+def _model_file_stage(table: Any, path: str, folders: Folders, seed: int) -> tuple[Stage, Extent]:
+    from streamosel._sources.model_files.model import read_model
+
+    options = {key: value for key, value in table.items() if key != "generate"}
+    out = folders.store(options.pop("out", "cocycle.zarr"))
+    parameters = {key: value for key, value in options.items() if key != "length"}
+    model = read_model(Path(path), options.get("length"), seed, parameters)
+    return Stage("source", "[source]", "generate", out, path, options), Extent(
+        model.dim, model.length
+    )
 
 
 def _refuse_kinds(table: Any, kinds: list[str]) -> None:

@@ -1,9 +1,10 @@
 """Model cocycles that ship with the package."""
 
 import inspect
+import os
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 from streamosel._engine.build import build_cocycle
 from streamosel._engine.recipe import Recipe
@@ -25,7 +26,7 @@ _MODULES = {
 
 
 def generate(
-    model: str,
+    model: str | PathLike,
     out: PathLike,
     *,
     length: int | None = None,
@@ -44,9 +45,11 @@ def generate(
         `exact` or `sparse-exact`, whose answers are known (see `true_vectors`); the chaotic
         systems `hard-disks`, `henon`, `lorenz63`, `lorenz96`, `kuramoto-sivashinsky` and
         `ginzburg-landau`; or the transfer matrices of the flows `cylinder`, `double-gyre` and
-        `bickley-jet`.
+        `bickley-jet`. Or a `.py` file of your own, which is run. It defines `field(t, x)` or the
+        map `step(t, x)`, with `x0` and `dt`; the manual's page on models has the rest.
     out
-        The store to write. An unfinished one is resumed.
+        The store to write. An unfinished one is resumed, and a file's is extended to a greater
+        `length`.
     length
         The number of matrices. Each model has its own default.
     seed
@@ -60,12 +63,14 @@ def generate(
     progress
         Whether to show progress bars on stderr. By default they show on a terminal.
     **parameters
-        The model's own, such as `dim`. The manual's pages on models and flows list them.
+        The model's own, such as `dim`. The manual's pages on models and flows list them. A file's
+        are its function's arguments after t and x.
 
     Returns
     -------
     Cocycle
-        The stored cocycle, read on demand.
+        The stored cocycle, read on demand. Of a large model in a file, only the orbit is stored:
+        make the same call again to get its cocycle.
 
     Examples
     --------
@@ -73,10 +78,18 @@ def generate(
     >>> so.generate("sparse-exact", "model.zarr", length=20, dim=300)
     <Cocycle of 20 matrices, 300 x 300, dt=1>
     """
-    recipe = model_recipe(model, length=length, seed=seed, **parameters)
+    if is_model_file(model):
+        from streamosel._sources.model_files import from_file
+
+        return from_file(model, out, length, seed, parameters, overwrite, memory, progress)
+    recipe = model_recipe(cast(str, model), length=length, seed=seed, **parameters)
     return build_cocycle(
         out, recipe, overwrite=overwrite, memory=memory, client=client, progress=progress
     )
+
+
+def is_model_file(model: object) -> bool:
+    return isinstance(model, str | os.PathLike) and os.fspath(model).endswith(".py")
 
 
 def model_recipe(
@@ -105,6 +118,7 @@ def recipe_maker(model: str) -> Callable[..., Recipe]:
     flows = import_module("streamosel._sources.flows").FLOWS
     if not isinstance(model, str) or model not in flows:
         raise InputError(
-            f"There is no model {model!r}. Choose from: {', '.join([*_MODULES, *flows])}."
+            f"There is no model {model!r}. Choose from: {', '.join([*_MODULES, *flows])}; "
+            "or name a file of your own that ends in .py."
         )
     return flows[model]
