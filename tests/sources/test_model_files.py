@@ -189,6 +189,16 @@ def test_the_seed_draws_the_start_or_is_said_not_to():
         so.generate(written(HENON), "c.zarr", seed=1)
 
 
+def test_numba_does_not_cache_the_data_that_a_file_loads():
+    text = "import numba, numpy as np\nb = np.load('b.npy')\n@numba.njit(cache=True)\n"
+    file = written(
+        text + "def scaled(x):\n    return b[0] * x\n" + HENON.replace("0.3 * x[0]", "scaled(x[0])")
+    )
+    for b in 0.3, 0.2:
+        np.save("b.npy", [b])
+        assert so.generate(file, "c.zarr", overwrite=True)[0][1, 0] == pytest.approx(b)
+
+
 def test_a_stepper_can_be_told_dt():
     file = written("def step(t, x, dt=0.1):\n    return x * 2**dt\nx0, length = [1.0], 5\n")
     c = so.generate(file, "c.zarr", dt=0.5)
@@ -204,6 +214,7 @@ def test_a_stepper_can_be_told_dt():
         (HENON.replace("0.3", "b"), {}, r"line 2: NameError"),
         (HENON.replace("0.3", "0.3 / int(t < 30)"), {}, r"line 2: ZeroDivisionError"),
         (HENON.replace("0.3", "len(0.3)"), {}, r"line 2: TypeError"),
+        ("import numba\n@numba.njit\n" + HENON.replace("0.3", "b"), {}, "line 4: .*Numba cannot"),
         (HENON.replace("step", "henon"), {}, r"no model.*field\(t, x\).*are: henon"),
         (HENON + LORENZ, {}, "line 1, defines both"),
         (HENON.replace("x0", "start"), {}, "no start.*x0 ="),

@@ -1,13 +1,19 @@
 """Running a file of the user's, and pointing at its line when it fails."""
 
+import ast
 import contextlib
 import importlib
+import os
+import re
 import sys
 import traceback
 import types
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from numba.core.dispatcher import Dispatcher
+from numba.core.errors import NumbaError
 
 from streamosel._errors import InputError, StreamoselError
 
@@ -22,7 +28,7 @@ def run_file(path: Path) -> tuple[dict[str, Any], list[Path]]:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     module = types.ModuleType(_MODULE)
     module.__file__ = str(path)
-    with blamed_on(path), _importing_beside(path, module) as neighbours:
+    with blamed_on(path), _importing_beside(path, module) as neighbours, _uncached(path):
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     return vars(module), [path, *sorted(neighbours)]
 
@@ -48,6 +54,25 @@ def _importing_beside(path: Path, module: types.ModuleType) -> Iterator[list[Pat
                 del sys.modules[name]
 
 
+@contextlib.contextmanager
+def _uncached(path: Path) -> Iterator[None]:
+    """Numba's cache needs a module that can be imported, and would keep data that has changed."""
+    enable = Dispatcher.enable_caching
+
+    def unless_the_users(self: Any) -> None:
+        module, file = self.py_func.__module__, self.py_func.__code__.co_filename
+        if module != _MODULE and (
+            module.startswith("streamosel.") or not _is_beside(path, module, file)
+        ):
+            enable(self)
+
+    Dispatcher.enable_caching = unless_the_users  # type: ignore[method-assign]
+    try:
+        yield
+    finally:
+        Dispatcher.enable_caching = enable  # type: ignore[method-assign]
+
+
 def _is_beside(path: Path, module: str, file: str) -> bool:
     """By its name too, since an environment with all its libraries may lie in the same folder."""
     top = path.parent / module.partition(".")[0]
@@ -70,7 +95,12 @@ def blamed_on(path: Path) -> Iterator[None]:
         cause, line = found
         said = cause.msg if isinstance(cause, SyntaxError) else str(cause).strip().rstrip(".")
         remedy = "Correct that line, and run again."
-        if isinstance(cause, ModuleNotFoundError):
+        if isinstance(cause, NumbaError):
+            said = " ".join(
+                " ".join(said.partition("During:")[0].splitlines()[1:4]).split()
+            ).rstrip(".")
+            remedy = "Numba cannot compile that line. Correct it, or leave the function uncompiled."
+        elif isinstance(cause, ModuleNotFoundError):
             remedy = f"Install it, or put it beside {path.name} and import it at the top."
         elif isinstance(cause, SystemExit | StreamoselError):
             remedy = 'Put what is not the model under `if __name__ == "__main__":`.'
@@ -85,6 +115,14 @@ def _culprit(error: BaseException | None, path: Path) -> tuple[BaseException, in
         return None
     if isinstance(error, SyntaxError) and error.filename in (str(path), None):
         return error, error.lineno or 1
+    if isinstance(error, NumbaError):  # the code never ran, so only the message knows
+        for file, line in re.findall(r'File "(.*?)", line (\d+)', str(error)):
+            if os.path.abspath(file) == str(path):
+                return error, int(line)
+        for name in re.findall(r"name '(\w+)' is not defined", str(error)):
+            for node in ast.walk(ast.parse(path.read_bytes())):
+                if isinstance(node, ast.Name) and node.id == name:
+                    return error, node.lineno
     frames = traceback.walk_tb(error.__traceback__)
     lines = [line for frame, line in frames if frame.f_code.co_filename == str(path)]
     return (error, lines[-1]) if lines else _culprit(error.__cause__, path)
