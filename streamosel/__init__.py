@@ -20,11 +20,13 @@ __all__ = [
     "equivariance",
     "expansion_rate",
     "finite_time_exponents",
+    "floquet_modes",
     "generate",
     "import_matrices",
     "info",
     "kaplan_yorke_dimension",
     "lyapunov_exponents",
+    "lyapunov_vectors",
     "open_cocycle",
     "oseledets_vectors",
     "plot",
@@ -51,11 +53,13 @@ _HOMES = {
     "equivariance": "_analyses.diagnostics.checks",
     "expansion_rate": "_analyses.diagnostics.checks",
     "finite_time_exponents": "_analyses.diagnostics.rates",
+    "floquet_modes": "_drivers.floquet",
     "generate": "_sources.gallery",
     "import_matrices": "_sources.readers",
     "info": "_store.inspection",
     "kaplan_yorke_dimension": "_analyses.diagnostics.rates",
     "lyapunov_exponents": "_drivers.exponents",
+    "lyapunov_vectors": "_drivers.orthonormal",
     "open_cocycle": "_store.inputs",
     "oseledets_vectors": "_drivers.vectors",
     "plot": "_front.plots",
@@ -81,6 +85,8 @@ if _typing.TYPE_CHECKING:
     from streamosel._analyses.gridded import to_grid
     from streamosel._analyses.sets import coherent_sets
     from streamosel._drivers.exponents import lyapunov_exponents
+    from streamosel._drivers.floquet import floquet_modes
+    from streamosel._drivers.orthonormal import lyapunov_vectors
     from streamosel._drivers.projector import dichotomy_projector
     from streamosel._drivers.spectrum import sacker_sell_spectrum
     from streamosel._drivers.vectors import oseledets_vectors

@@ -8,6 +8,8 @@ from dataclasses import replace
 from streamosel._engine.budget import Needs
 from streamosel._engine.job import stream_of
 from streamosel._engine.sweeps import is_cheaper_to_store
+from streamosel._methods.floquet.krylov import basis_width
+from streamosel._methods.floquet.search import block_width
 from streamosel._methods.forward import guarded
 from streamosel._methods.green import Solver
 from streamosel._methods.method import Method
@@ -76,4 +78,32 @@ def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) 
         caller=needs.caller + 24 * count + (vectors + 32 * count * k if in_memory else 0),
         disk=disk + vectors * (2 if method.window else 1),
         advice=", or give out= so that the vectors go to disk" if in_memory else "",
+    )
+
+
+def orthonormal_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) -> Needs:
+    """Two more sweeps are kept, and each in turn is compared with a segment's vectors."""
+    needs = vector_needs(cocycle, method, count, in_memory)
+    _, segment, _ = _sizes(cocycle, guarded(method.k, cocycle.dim))
+    vectors = 8 * cocycle.dim * method.k * count
+    return replace(needs, task=needs.task + 4 * segment, disk=3 * needs.disk - 2 * vectors)
+
+
+def floquet_needs(cocycle: Cocycle, k: int, count: int, in_memory: bool) -> Needs:
+    T, d = len(cocycle), cocycle.dim
+    m = block_width(k, d, T)
+    basis, vectors = 8 * d * m, 16 * d * k * count
+    _, segment, _ = _sizes(cocycle, 2 * m)
+    _, _, factors = _sizes(cocycle, m)
+    krylov = 8 * d * basis_width(m, d)
+    # Each of the two searches leaves its factors, its coefficients, and some or all of its bases.
+    every = is_cheaper_to_store(stream_of(cocycle), k)
+    kept = (
+        min(count * segment, T * basis) if every else basis * min(count, T * 2 * basis // segment)
+    )
+    return Needs(
+        max(_SWEEP_BASES * basis + 6 * factors, 3 * basis + 4 * segment),
+        3 * krylov + 6 * basis + 24 * count + (vectors + 8 * count * k if in_memory else 0),
+        vectors + 2 * (krylov + kept + 3 * basis + 24 * T * (k + 1) ** 2),
+        ", or give out= so that the vectors go to disk" if in_memory else "",
     )

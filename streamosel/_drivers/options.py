@@ -31,6 +31,14 @@ def check_method(k: int, method: Any, window: Any, **options: Any) -> Method:
     return METHODS[method](k, window, **given)
 
 
+def steps_request(steps: Any, wanted: Any) -> Any:
+    """A slice is remembered as such, so that it still matches once the cocycle has grown."""
+    if steps is None or isinstance(steps, slice):
+        part = steps or slice(None)
+        return {"from": part.start or 0, "to": part.stop, "by": part.step or 1}
+    return wanted
+
+
 def request_of(method: Method) -> dict[str, Any]:
     """How a store records it. Format 1 lists every method's options, used or not."""
     unused = {"random_start": False, "shifts": {}, "start_length": None, "horizon": None}

@@ -13,6 +13,7 @@ from streamosel._drivers.options import (
     check_modes,
     check_transient,
     request_of,
+    steps_request,
 )
 from streamosel._drivers.rates import compute_rates, put_exponents, sweep_for_rates
 from streamosel._drivers.windows import solve_windows, write_aligned
@@ -144,26 +145,18 @@ def oseledets_vectors(
     wanted = check_steps(steps, len(cocycle))
     setting = Setting(out, overwrite, memory, client, seed, progress)
     needs = vector_needs(cocycle, chosen, len(wanted), out is None)
-    # A slice is remembered as such, so that it still matches once the cocycle has grown.
-    asked: Any = wanted
-    if steps is None or isinstance(steps, slice):
-        part = steps or slice(None)
-        asked = {"from": part.start or 0, "to": part.stop, "by": part.step or 1}
+    asked = steps_request(steps, wanted)
     request = {"kind": "vectors", **request_of(chosen), "steps": asked, "adjoint": bool(adjoint)}
     transient = check_transient(transient, len(cocycle))
 
     def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
-        result.times("time", wanted)
-        result.coordinate("step", ("time",), wanted)
-        if adjoint:
-            _solve(run.adjoint(), result, {}, chosen, run.length - wanted[::-1], transient, True)
-        else:
-            _solve(run, result, previous, chosen, wanted, transient, False)
+        answer = partial(answers, chosen)
+        put_vectors(run, result, previous, chosen, wanted, transient, bool(adjoint), answer)
 
     return compute_rates(cocycle, request, transient, program, needs, setting)
 
 
-def _solve(
+def put_vectors(
     run: Run,
     result: Result,
     previous: dict[str, Array],
@@ -171,7 +164,13 @@ def _solve(
     steps: np.ndarray,
     transient: int | None,
     reverse: bool,
+    answer: Callable[[Problem], Callable[[np.ndarray], Answer]],
 ) -> None:
+    """Sweep, and write what `answer` makes of that; if `reverse`, for the adjoint cocycle."""
+    result.times("time", steps)
+    result.coordinate("step", ("time",), steps)
+    if reverse:
+        run, previous, steps = run.adjoint(), {}, run.length - steps[::-1]
     if method.window:
         forward = sweep_for_rates(run, result, method.k, previous, transient, method.random_start)
     else:
@@ -189,7 +188,7 @@ def _solve(
     if method.window:
         write_aligned(run, solve_windows(run, method, forward.growth, steps), steps, chunks, write)
     else:
-        at, wanted = answers(method, problem), _compact(steps)
+        at, wanted = answer(problem), _compact(steps)
         run.each(lambda c: write(c, at(np.asarray(wanted[c.start : c.stop]))), chunks, "Vectors")
 
 

@@ -62,7 +62,7 @@ def sweep_forward(
 
     Q, seams = first(), sweep.seams
     seams.count += len(lanes)
-    if _greatest_gain(lane.logs(s) for lane, own in lanes for s in own) > _MOST_GAIN_NATS:
+    if greatest_gain(lane.logs(s) for lane, own in lanes for s in own) > _MOST_GAIN_NATS:
         seams.repaired += len(lanes)
         return run.fold(sweep.advance, Q, rest[cuts[0] :], "Repairing the seams")
     for (lane, own), end in zip(lanes, ends, strict=True):
@@ -97,7 +97,7 @@ def _warm_up_segments(sweep: Sweep, pilot: list[range], most: int) -> int:
     return min(math.ceil(_WARM_UP_NATS / gap / len(pilot[0])), most)
 
 
-def _greatest_gain(logs: Iterable[np.ndarray]) -> float:
+def greatest_gain(logs: Iterable[np.ndarray]) -> float:
     """The most nats that a column gains on the one before it, over any stretch of steps."""
     gain, greatest = 0.0, 0.0
     for some in logs:

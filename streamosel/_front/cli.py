@@ -11,9 +11,22 @@ import click
 from streamosel import __version__
 from streamosel._errors import InputError, StreamoselError, StreamoselWarning
 
-_COMMANDS = (
-    "demo generate import ulam exponents vectors spectrum sets plot info verify run".split()  # noqa: SIM905
-)
+_COMMANDS = [
+    "demo",
+    "generate",
+    "import",
+    "ulam",
+    "exponents",
+    "vectors",
+    "orthonormal",
+    "floquet",
+    "spectrum",
+    "sets",
+    "plot",
+    "info",
+    "verify",
+    "run",
+]
 
 
 class _Commands(click.Group):

@@ -82,6 +82,18 @@ modes_option = click.option("-k", type=int, required=True, help="The number of l
 transient_option = click.option(
     "--transient", type=int, metavar="N", help="Leave N steps out of the exponents."
 )
+repeat_option = click.option(
+    "--repeat", type=int, default=1, metavar="N", help="Use the cocycle N times over."
+)
+steps_option = click.option(
+    "--steps", metavar="A:B:S", help="A slice or a list of steps; all by default."
+)
+
+
+def repeated(cocycle: Any, repeat: int) -> Any:
+    from streamosel._store.inputs import as_cocycle
+
+    return as_cocycle(cocycle).repeat(repeat)
 
 
 def parse_steps(text: str | None) -> slice | list[int] | None:

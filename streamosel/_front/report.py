@@ -144,6 +144,17 @@ def spectrum_lines(result: "xr.Dataset") -> list[str]:
     ]
 
 
+def floquet_lines(result: "xr.Dataset") -> list[str]:
+    unit = "per day" if result.exponents.attrs.get("units") else "per unit of time"
+    names = ("mode", "exponents", "exponent_error", "phase", "residual")
+    rows = zip(*(result[name].values for name in names), strict=True)
+    return [
+        f"{'mode':>4} {'exponent':>13} {'error':>9} {'phase':>10} {'residual':>9}",
+        *("{:>4} {:>13.6g} {:>9.2g} {:>10.6f} {:>9.2g}".format(*row) for row in rows),
+        f"Exponents are {unit}, and phases in radians per period of {result.attrs['period']:g}.",
+    ]
+
+
 def seam_lines(result: "xr.Dataset") -> list[str]:
     if "seams" not in result.attrs:
         return []

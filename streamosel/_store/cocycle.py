@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 import numpy as np
 import scipy.sparse as sp
 
-from streamosel._errors import InputError
+from streamosel._errors import InputError, whole_number
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
 from streamosel._store.location import Location
+from streamosel._store.repeated import Repeated
 from streamosel._store.slabs import Slab
 from streamosel._store.sources import Source
 from streamosel._store.states import lazy_orbit
@@ -103,6 +104,30 @@ class Cocycle:
         if not self._source.has_states:
             raise _NoOrbitError("This cocycle has no orbit. Those from tangent_cocycle have one.")
         return lazy_orbit(self._source, range(self._steps.start, self._steps.stop + 1))
+
+    def repeat(self, n: int) -> "Cocycle":
+        """A lazy view of this cocycle n times over, whose times carry on.
+
+        Parameters
+        ----------
+        n
+            The number of periods. A stored result extends to a greater n.
+
+        Returns
+        -------
+        Cocycle
+            Its matrix i is our matrix `i % len(self)`. Nothing is copied.
+
+        Examples
+        --------
+        >>> import numpy as np, streamosel as so
+        >>> so.as_cocycle([np.eye(2), 2 * np.eye(2)]).repeat(500)
+        <Cocycle of 1000 matrices, 2 x 2, dt=1>
+        """
+        if not len(self):
+            raise InputError("This view of the cocycle is empty. Choose at least one step.")
+        n = whole_number("repeat, the number of periods,", n, 1, 2**62 // (len(self) * self.dim))
+        return self if n == 1 else Cocycle(Repeated(self._source, self._steps, n))
 
     def __len__(self) -> int:
         return len(self._steps)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from streamosel._errors import DamageError
 from streamosel._store import blocks, layout
 from streamosel._store.cocycle import Cocycle
@@ -74,7 +76,8 @@ def reading_bytes(path: PathLike) -> int:
         return blocks.BLOCK_BYTES
     # Rows are read, joined and cut; and the steps are held throughout.
     return max(
-        8 * (3 * array.rows * math.prod(array.shape[1:]) + 2 * array.shape[0])
+        3 * np.dtype(array.dtype).itemsize * array.rows * math.prod(array.shape[1:])
+        + 16 * array.shape[0]
         for array in stored_arrays(store).values()
     )
 

@@ -83,7 +83,7 @@ def array_metadata(
         },
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         # Other tools read a missing chunk as this value, so it must not pass for data.
-        "fill_value": {"f": "NaN", "i": -1, "b": False}[dtype[0]],
+        "fill_value": {"f": "NaN", "c": ["NaN", "NaN"], "i": -1, "b": False}[dtype[0]],
         "codecs": [_LITTLE_ENDIAN, {"name": "crc32c"}],
         "dimension_names": list(dims),
         "attributes": attributes or {},

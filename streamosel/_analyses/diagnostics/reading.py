@@ -26,6 +26,11 @@ def as_result(result: Any, variable: str) -> xr.Dataset:
         raise InputError(
             f"This needs `{variable}` and the attribute `dt`. Give a result of {maker}."
         )
+    if result[variable].dtype.kind == "c":
+        raise InputError(
+            "This needs real vectors, and Floquet modes are complex. Give a result of "
+            "oseledets_vectors, such as for c.repeat(100)."
+        )
     for name in ("time", "mode", "interval"):
         if name in result.coords and not result[name].ndim:
             result = _with_dimension(result, name)

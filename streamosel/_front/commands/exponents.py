@@ -7,6 +7,8 @@ from streamosel._front.options import (
     cocycle_argument,
     modes_option,
     output_option,
+    repeat_option,
+    repeated,
     shared_options,
     transient_option,
 )
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 @cocycle_argument
 @modes_option
 @transient_option
+@repeat_option
 @click.option("--tol", type=float, help="Stop once every exponent's error is below this.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
@@ -28,6 +31,7 @@ def command(
     k: int,
     transient: int | None,
     tol: float | None,
+    repeat: int,
     out: str | None,
     shared: Shared,
 ) -> None:
@@ -39,7 +43,7 @@ def command(
         solve_and_report(
             lyapunov_exponents,
             lambda result: report_result(result, exponent_lines(result), out, shared),
-            cocycle,
+            repeated(cocycle, repeat),
             out,
             {"k": k, "transient": transient, "tol": tol, "seed": shared.seed},
             keywords,

@@ -101,6 +101,10 @@ def _lines(outcome: "Outcome") -> list[str]:
     if stage.name == "source":
         first, *more = report.cocycle_lines(_values(outcome))
         return [*lines, first.removeprefix(f"{stage.out}: "), *more]
-    summary = {"spectrum": report.spectrum_lines, "sets": set_lines}
+    summary = {
+        "spectrum": report.spectrum_lines,
+        "floquet": report.floquet_lines,
+        "sets": set_lines,
+    }
     lines += summary.get(stage.name, report.exponent_lines)(result)
     return lines + report.seam_lines(result)

@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamosel._front.options import Shared, output_option, shared_options
+from streamosel._front.options import Shared, output_option, repeat_option, repeated, shared_options
 from streamosel._front.report import report_result
 
 if TYPE_CHECKING:
@@ -18,13 +18,16 @@ _MOST_LINES = 20
 @click.option("--method", default="oseledets", help="oseledets (default) or finite-time.")
 @click.option("--window", type=int, metavar="N", help="Use N matrices on either side of a step.")
 @click.option("--csv", metavar="PATH", help="Also write each set's coherence, area and centre.")
+@repeat_option
 @shared_options
-def command(cocycle: str, out: str, shared: Shared, **options: Any) -> None:
+def command(cocycle: str, repeat: int, out: str, shared: Shared, **options: Any) -> None:
     """Find the sets that keep their mass together, and follow them through time."""
     from streamosel._analyses.sets import coherent_sets
 
     with shared.keywords() as keywords:
-        result = coherent_sets(cocycle, out=out, seed=shared.seed, **options, **keywords)
+        result = coherent_sets(
+            repeated(cocycle, repeat), out=out, seed=shared.seed, **options, **keywords
+        )
     report_result(result, set_lines(result), out, shared)
 
 

@@ -7,6 +7,8 @@ from streamosel._front.options import (
     cocycle_argument,
     modes_option,
     output_option,
+    repeat_option,
+    repeated,
     shared_options,
     transient_option,
 )
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 @cocycle_argument
 @modes_option
 @transient_option
+@repeat_option
 @click.option("--window", type=int, help="Steps in each moving mean; by default the root of T.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
@@ -28,6 +31,7 @@ def command(
     k: int,
     transient: int | None,
     window: int | None,
+    repeat: int,
     out: str | None,
     shared: Shared,
 ) -> None:
@@ -39,7 +43,7 @@ def command(
         solve_and_report(
             sacker_sell_spectrum,
             lambda result: report_result(result, spectrum_lines(result), out, shared),
-            cocycle,
+            repeated(cocycle, repeat),
             out,
             {"k": k, "transient": transient, "window": window, "seed": shared.seed},
             keywords,

@@ -9,7 +9,10 @@ from streamosel._front.options import (
     modes_option,
     output_option,
     parse_steps,
+    repeat_option,
+    repeated,
     shared_options,
+    steps_option,
     transient_option,
 )
 from streamosel._front.report import exponent_lines, report_result
@@ -22,13 +25,14 @@ if TYPE_CHECKING:
 @cocycle_argument
 @modes_option
 @transient_option
+@repeat_option
 @output_option("The result store to write.")
 @click.option(
     "--method",
     default="ginelli",
     help="ginelli (default), svd, svd-basic, wolfe, dichotomy or dichotomy-intersect.",
 )
-@click.option("--steps", metavar="A:B:S", help="A slice or a list of steps; all by default.")
+@steps_option
 @click.option("--window", metavar="N", help="Use N matrices on either side, or BEFORE,AFTER.")
 @click.option("--adjoint", is_flag=True, help="Find the adjoint vectors.")
 @click.option("--start", help="ginelli, wolfe: singular (default) or random.")
@@ -40,7 +44,7 @@ if TYPE_CHECKING:
 @click.option("--tol", type=float, help="dichotomy: LSQR's tolerance.")
 @click.option("--max-iterations", type=int, help="dichotomy: LSQR's limit.")
 @shared_options
-def command(cocycle: "Cocycle", out: str, shared: Shared, **options: Any) -> None:
+def command(cocycle: "Cocycle", repeat: int, out: str, shared: Shared, **options: Any) -> None:
     """Compute Oseledets vectors, and say at which steps they can be trusted."""
     from streamosel._drivers.vectors import oseledets_vectors
 
@@ -48,7 +52,9 @@ def command(cocycle: "Cocycle", out: str, shared: Shared, **options: Any) -> Non
     for name in ("window", "projections"):
         options[name] = _number_or_list(name, options[name])
     with shared.keywords() as keywords:
-        result = oseledets_vectors(cocycle, out=out, seed=shared.seed, **options, **keywords)
+        result = oseledets_vectors(
+            repeated(cocycle, repeat), out=out, seed=shared.seed, **options, **keywords
+        )
     report_result(result, exponent_lines(result), out, shared)
 
 

@@ -27,7 +27,9 @@ def check_memory(pipeline: Pipeline, cocycle: Cocycle | None = None) -> None:
             needs[stage.table] = _picture_bytes(stage, stages[str(stage.after)], cocycle)
         else:
             options = {"out": stage.out.path, **stage.options}
-            needs[stage.table] = least_bytes(public(stage.function), cocycle, **options)
+            needs[stage.table] = least_bytes(
+                public(stage.function), cocycle.repeat(stage.repeat), **options
+            )
         needs[stage.table] += CARRIED_BYTES
     table, most = max(needs.items(), key=lambda item: item[1])
     with blaming(f"{pipeline.file}: {table}"):
@@ -42,7 +44,10 @@ def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
     layers = drawn.options.get("k") or drawn.options.get("n", MOST_SUGGESTED + 1)
     if drawn.name == "sets" and "window" in drawn.options:
         layers *= NUMBERS_PER_SET
-    subject = Subject(drawn.name, len(cocycle) + 1, len(cocycle), layers, cocycle.dim, cocycle.grid)
+    kind, length = drawn.name, len(cocycle) * drawn.repeat
+    if kind in ("orthonormal", "floquet"):
+        kind, layers = "vectors", layers * (2 if kind == "floquet" else 1)
+    subject = Subject(kind, length + 1, length, layers, cocycle.dim, cocycle.grid)
     movie = picture.out.path.lower().endswith(".gif")
     return subject.least_bytes(
         picture.options.get("steps"), movie, picture.options.get("sets", False)

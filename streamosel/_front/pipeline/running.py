@@ -54,6 +54,7 @@ def run_stages(
                     outcome = _draw(stage, done, afresh)
                 else:
                     given = done[stage.after].value if stage.after else stage.argument
+                    given = given.repeat(stage.repeat) if stage.repeat > 1 else given
                     outcome = _store(stage, given, {**shared, "overwrite": afresh})
             done[stage.name] = outcome
             yield outcome

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import streamosel as so
-from streamosel._errors import InputError, real_number, whole_number
+from streamosel._errors import InputError, one_of, real_number, whole_number
 from streamosel._front.options import parse_steps
 from streamosel._front.pipeline.paths import Folders, input_files, resolved
 from streamosel._front.pipeline.table import checked, keys_of, nearest
@@ -21,9 +21,15 @@ _SOURCES = ("generate", "import", "ulam", "store")
 SOLVERS = {
     "exponents": "lyapunov_exponents",
     "vectors": "oseledets_vectors",
+    "orthonormal": "lyapunov_vectors",
+    "floquet": "floquet_modes",
     "spectrum": "sacker_sell_spectrum",
 }
-_DRAWN_WITH = {"mode": tuple(SOLVERS), "steps": ("vectors", "sets"), "sets": ("vectors",)}
+_DRAWN_WITH = {
+    "mode": tuple(SOLVERS),
+    "steps": ("vectors", "orthonormal", "floquet", "sets"),
+    "sets": ("vectors",),
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,7 @@ class Stage:
     options: dict[str, Any] = field(default_factory=dict)
     after: str | None = None
     csv: Location | None = None
+    repeat: int = 1  # how many times over it takes the cocycle
 
 
 @dataclass(frozen=True)
@@ -132,17 +139,29 @@ def _check_ulam(options: dict[str, Any]) -> None:
 
 
 def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stage:
-    options = checked(table, *keys_of(public(SOLVERS[name])))
+    options, repeat = _solver_options(table, SOLVERS[name])
+    extent = Extent(extent.dim, extent.length and extent.length * repeat)
     out = folders.store(options.pop("out", f"{name}.zarr"))
     whole_number("k", options["k"], most=extent.dim)
     whole_number("transient", options.get("transient", 0), 0, extent.length and extent.length - 1)
     if name == "vectors":
         _check_vectors(options, extent)
+    elif name in ("orthonormal", "floquet"):
+        from streamosel._drivers.orthonormal import DIRECTIONS
+
+        _read_steps(options, extent)
+        one_of("direction", options.get("direction", DIRECTIONS[0]), DIRECTIONS)
     elif "window" in options:
         whole_number("window", options["window"], most=extent.length)
     elif "tol" in options:
         real_number("tol", options["tol"], positive=True)
-    return Stage(name, f"[solve.{name}]", SOLVERS[name], out, None, options, "source")
+    return Stage(name, f"[solve.{name}]", SOLVERS[name], out, None, options, "source", None, repeat)
+
+
+def _solver_options(table: Any, function: str) -> tuple[dict[str, Any], int]:
+    keys, required = keys_of(public(function))
+    options = checked(table, {**keys, "repeat": int}, required)
+    return options, whole_number("repeat", options.pop("repeat", 1))
 
 
 def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
@@ -177,16 +196,15 @@ def _read_steps(options: dict[str, Any], extent: Extent) -> None:
 
 def sets_stage(table: Any, folders: Folders, extent: Extent) -> Stage:
     from streamosel._analyses.sets import METHODS
-    from streamosel._errors import one_of
 
-    options = checked(table, *keys_of(public("coherent_sets")))
+    options, repeat = _solver_options(table, "coherent_sets")
     whole_number("n", options.get("n", 1), most=extent.dim)
     whole_number("window", options.get("window", 1))
     one_of("method", options.get("method", METHODS[0]), METHODS)
     out = folders.store(options.pop("out", "sets.zarr"))
     csv = folders.file("csv", options["csv"]) if "csv" in options else None
     options["csv"] = csv and csv.path
-    return Stage("sets", "[sets]", "coherent_sets", out, None, options, "source", csv)
+    return Stage("sets", "[sets]", "coherent_sets", out, None, options, "source", csv, repeat)
 
 
 def plot_stage(
@@ -201,7 +219,9 @@ def plot_stage(
     name = options.pop("out", f"{drawn}.png")
     out = folders.file("out", name)
     picture_path(out.path)
-    _read_steps(options, extent)
+    _read_steps(
+        options, Extent(extent.dim, extent.length and extent.length * results[drawn].repeat)
+    )
     for key, kinds in _DRAWN_WITH.items():
         if key in options and drawn not in kinds:
             raise InputError(f"{key} applies to {' and '.join(kinds)}, not {drawn}. Leave it out.")

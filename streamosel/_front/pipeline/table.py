@@ -19,7 +19,11 @@ _PLACES = {
         ("folder", "memory", "seed", "workers", "scheduler"), "at the top, before any table"
     ),
     **dict.fromkeys(("generate", "import", "ulam", "store"), "in [source], as a key"),
-    **{name: f"in a table [solve.{name}]" for name in ("exponents", "vectors", "spectrum")},
+    **{
+        name: f"in a table [solve.{name}]"
+        for name in ("exponents", "vectors", "orthonormal", "floquet", "spectrum")
+    },
+    "repeat": "in the table of each solver that is to use it",
     **{name: f"in a table [{name}]" for name in ("source", "sets", "slurm")},
     **dict.fromkeys(("overwrite", "quiet", "json"), "on the command line"),
 }

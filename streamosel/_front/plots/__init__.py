@@ -23,7 +23,8 @@ from streamosel._store.results import open_result
 
 _DRAWERS = {"exponents": exponents.draw, "spectrum": spectrum.draw, "vectors": vectors.draw}
 _DRAWERS |= {"sets": coherent.draw, **checks.DRAWERS}
-_FILMERS = {"vectors": vectors.frames, "sets": coherent.frames}
+_DRAWERS["floquet"] = vectors.draw
+_FILMERS = {"vectors": vectors.frames, "floquet": vectors.frames, "sets": coherent.frames}
 _DOTS_PER_INCH = 200
 
 

@@ -42,9 +42,12 @@ class Subject:
             return max(result.sizes.get(name, 1) for name in names)
 
         kind, times = result.attrs["kind"], size("time", "interval", "elapsed")
+        layers = size("mode", "set")
+        if kind == "floquet":  # complex vectors
+            kind, layers = "vectors", 2 * layers
         grid = Grid.of_result(result) if kind in ("vectors", "sets") else None
         last_step = int(result["step"].values.max()) if "step" in result else times
-        return cls(kind, times, last_step, size("mode", "set"), size("state"), grid)
+        return cls(kind, times, last_step, layers, size("state"), grid)
 
     def least_bytes(self, steps: Any, movie: bool, outlined: bool = False) -> int:
         least = BASE_BYTES + _FIGURE_BYTES + 64 * self.times

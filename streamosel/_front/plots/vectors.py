@@ -71,11 +71,19 @@ def panels(
             )
             bar.set_label("component of the unit vector", fontsize=9)
             bar.ax.tick_params(labelsize=8)
-    heading = f"Oseledets vector {result['mode'].item()}"
+    heading = f"{_name(result)} {result['mode'].item()}"
     if "exponents" in result:
         heading += f", exponent {number(result['exponents'].values.item())} {rate_unit(result)}"
+    if "phase" in result and 0 < abs(phase := result["phase"].values.item()) < np.pi:
+        heading += f", phase {phase:.3g} (real part)"
     (into or figure).suptitle(heading, fontsize=11)
     return figure
+
+
+def _name(result: xr.Dataset) -> str:
+    if direction := result.attrs.get("direction"):
+        return f"{direction.capitalize()} Lyapunov vector"
+    return "Floquet mode" if result.attrs.get("kind") == "floquet" else "Oseledets vector"
 
 
 def _one_vector(result: xr.Dataset, mode: int | None) -> xr.Dataset:
@@ -83,7 +91,7 @@ def _one_vector(result: xr.Dataset, mode: int | None) -> xr.Dataset:
 
 
 def _fields(result: xr.Dataset, positions: np.ndarray) -> np.ndarray:
-    return result["vectors"].isel(time=positions).transpose("time", "state").values
+    return result["vectors"].isel(time=positions).transpose("time", "state").values.real
 
 
 def _errors(result: xr.Dataset) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The leading eigenpairs of the product over one period, which is never formed."""

@@ -1,0 +1,69 @@
+"""A block Krylov-Schur iteration, for multipliers whose moduli are too crowded for plain sweeps.
+
+It only proposes a basis, which sweeps then judge. A block, unlike one vector, finds every copy of a
+repeated multiplier. Far faster modes are swept along with it, and so removed at every step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamosel._engine.run import Run
+from streamosel._kernels.periodic import shifted
+from streamosel._kernels.qr import orthonormal
+from streamosel._methods.floquet.period import lap, schur_vectors
+
+_BASIS_BYTES = 64 << 20
+_TOLERANCE = 1e-14
+_MOST_RESTARTS, _PATIENCE = 400, 30
+
+
+class _Relation(NamedTuple):
+    """M V[:, :p] = V S, where S has p columns, and V a block more."""
+
+    V: np.ndarray
+    S: np.ndarray
+    misses: np.ndarray  # one for each restart
+
+
+def basis_width(width: int, dim: int) -> int:
+    """The most vectors that it holds."""
+    return min(width * min(max(_BASIS_BYTES // (8 * dim * width), 5), 20), dim - width)
+
+
+def krylov_basis(run: Run, X: np.ndarray, locked: int, k: int, power: int) -> np.ndarray:
+    """X, improved after its `locked` columns. Multiplier k is about 2^power."""
+    L, b = X[:, :locked], X.shape[1] - locked
+    most = basis_width(X.shape[1], run.dim)
+
+    def image(block: np.ndarray) -> np.ndarray:
+        Q, P, _ = lap(run, np.hstack([L, block]))
+        powers = (P.powers[locked:, None] - power).clip(max=300)
+        return Q[:, locked:] @ shifted(P.rows[locked:, locked:], powers)
+
+    def restart(old: _Relation) -> _Relation:
+        V, S = np.empty((run.dim, most), order="F"), np.zeros((most, most))
+        n, p = old.S.shape
+        V[:, :n], S[:n, :p] = old.V, old.S
+        while n + b <= most:
+            new = W = image(V[:, p:n])
+            for _ in range(3):  # the first may leave only rounding error, or nothing
+                new = orthonormal(new - V[:, :n] @ (V[:, :n].T @ new) - L @ (L.T @ new))
+            V[:, n : n + b] = new
+            S[: n + b, p:n] = V[:, : n + b].T @ W
+            p, n = n, n + b
+        Z, ends = schur_vectors(S[:p, :p], keep := max(b, p // 2 - 1))
+        Z, wanted = Z[:, : ends[ends >= keep][0]], ends[ends >= k - locked][0]
+        S = np.vstack([Z.T @ S[:p, :p] @ Z, S[p:n, :p] @ Z])
+        size = np.linalg.norm(S[:, :wanted], axis=0).clip(1e-300)
+        miss = (np.linalg.norm(S[-b:, :wanted], axis=0) / size).max()
+        return _Relation(np.hstack([V[:, :p] @ Z, V[:, p:n]]), S, np.append(old.misses, miss))
+
+    def finished(relation: _Relation) -> bool:
+        misses = relation.misses
+        stalled = misses[-_PATIENCE:].min() > misses[:-_PATIENCE].min(initial=np.inf) / 2
+        return misses[-1] < _TOLERANCE or stalled or len(misses) >= _MOST_RESTARTS
+
+    first = _Relation(X[:, locked:], np.empty((b, 0)), np.empty(0))
+    found = run.iterate(lambda: restart(first), restart, finished, "Crowded multipliers")
+    return orthonormal(np.hstack([L, found.V[:, :b]]))

@@ -1,0 +1,76 @@
+"""The invariant space of the leading multipliers, by subspace iteration with Rayleigh-Ritz."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from streamosel._engine.run import Run
+from streamosel._kernels.qr import orthonormal
+from streamosel._methods.floquet.krylov import krylov_basis
+from streamosel._methods.floquet.period import CLOSED, TIE, Projection, apart, lap, ordered
+
+_AFFORDABLE_FLOPS = 3e7
+_MOST_LAPS = 200
+_FAR_NATS = 4.0  # a mode so far above mode k has converged by the time that sweeps are given up
+
+
+class Search(NamedTuple):
+    X: np.ndarray
+    logs: np.ndarray  # of the living multipliers, in order
+    width: int  # of the leading columns that hold the k modes, and any that tie with them
+    locked: int  # of those that have converged, and are far faster than mode k
+    miss: float
+    doubts: np.ndarray  # the miss or the change in the multipliers, lap by lap
+
+
+def block_width(k: int, dim: int, length: int) -> int:
+    """All the states where that is cheap, since then no spectrum is too crowded."""
+    width = k + max(4, k // 2)
+    return dim if dim <= max(32, 6 * width) or length * dim**3 <= _AFFORDABLE_FLOPS else width
+
+
+def invariant_space(run: Run, k: int, purpose: int) -> Search:
+    """Each `purpose` has its own random start."""
+    m = block_width(k, run.dim, run.length)
+
+    def improve(old: Search, turning: bool) -> Search:
+        end = lap(run, old.X)
+        seen = Projection(old.X, end)
+        logs, miss, X = seen.logs[ordered(seen.logs)], seen.miss(k), end.Q.copy()
+        change = np.inf
+        # While columns still die, sweeps alone drain the null space, which turning would blur.
+        if len(logs) == len(old.logs):
+            if turning:
+                X[:, : seen.size] = seen.turned(k + max(4, k // 2))
+            moved = apart(logs[:k, None], old.logs).min(axis=1, initial=np.inf)
+            change = (moved / (10 + abs(logs[:k]))).max(initial=0)
+        last = logs[:k][-1:].real
+        tied = np.count_nonzero(logs.real >= last - 10 * TIE)
+        width = seen.boundary(int(tied))
+        width = width if seen.misses[width] <= max(10 * miss, CLOSED) else seen.boundary(k)
+        far = np.count_nonzero(logs.real > last + _FAR_NATS)
+        locked = int(seen.starts[seen.starts <= far].max(initial=0))
+        return Search(X, logs, width, locked, miss, np.append(old.doubts, max(miss, change)))
+
+    def finished(search: Search) -> bool:
+        doubts, n = search.doubts, len(search.doubts)
+        # Slow progress is worth waiting for only where nothing faster is to come.
+        gain = 2 if m == run.dim else 100
+        slow = n >= 8 and doubts[-4:].min() > doubts[:-4].min() / gain
+        return doubts[-1] < CLOSED / 10 or doubts[-2:].max() < CLOSED or slow or n >= _MOST_LAPS
+
+    def sweeps(X: np.ndarray, turning: bool = True) -> Search:
+        first = Search(X, np.full(m, np.inf + 0j), 0, 0, np.inf, np.empty(0))
+        step = partial(improve, turning=turning)
+        return run.iterate(lambda: step(first), step, finished, "Floquet modes")
+
+    found = sweeps(orthonormal(run.random(purpose, run.dim, m)))
+    if m < run.dim and found.miss >= CLOSED:
+        power = round(found.logs[:k][-1].real / np.log(2))
+        better = sweeps(krylov_basis(run, found.X, found.locked, k, power))
+        found = better if better.miss < found.miss else found
+    if found.doubts[-1] >= CLOSED:  # turning rounds away the small entries of states in odd units
+        better = sweeps(found.X, turning=False)
+        found = better if better.doubts[-1] < found.doubts[-1] else found
+    return found
