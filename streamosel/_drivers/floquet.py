@@ -122,6 +122,7 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
     if ours:
         logs[:alive], residuals[:alive] = ours.logs[:k], ours.residuals[:k]
         errors[:alive] = multiplier_errors(ours, other, k, run.length)
+        errors[:alive] += run.length * run.stream.source.relative_error  # both share that
     errors[alive : len(other.logs) if other else 0] = np.inf  # the two disagree on what is left
     # Equal moduli are in the order of their phases, whichever rounding has made the greater.
     growth, period = np.minimum.accumulate(logs.real), run.length * run.dt
@@ -177,6 +178,7 @@ def _put_vectors(
         V = ours.vectors(at, k) if ours else np.empty((len(at), 0, run.dim), complex)
         if ours:
             sines[:, : V.shape[1]] = vector_errors(ours, other, at, V)
+            sines = np.minimum(sines + 10 * run.stream.source.relative_error, 1)
         if dead := k - V.shape[1]:
             V = np.pad(V, [(0, 0), (0, dead), (0, 0)], constant_values=np.nan)
         run.write(array, chunk, V)

@@ -93,6 +93,11 @@ class Errors:
         return errors[0], errors[-1]
 
 
+def start_errors(problem: Problem, found: Coefficients) -> Table[np.ndarray]:
+    """What the past alone is predicted to leave in each of Ginelli's vectors."""
+    return _predict(problem, found).past
+
+
 def distances(V: np.ndarray, W: np.ndarray, first: np.ndarray) -> np.ndarray:
     """The sine of the angle between two sets of unit vectors, or between their groups' spaces."""
     sines = np.empty(V.shape[:2])

@@ -3,6 +3,7 @@
 The true ones come from the same sweep with another start, one that the cocycle has shaped. Ours at
 two late steps are such starts, so two more sweeps set out from those, and their distance is the
 evidence. They stop once they have joined ours, unless something later could magnify rounding.
+All three may agree by chance, so the error is never less than the growth factors predict.
 """
 
 from collections.abc import Callable
@@ -16,8 +17,9 @@ from streamosel._engine.run import Run
 from streamosel._engine.sweeps import FullSweep, is_cheaper_to_store
 from streamosel._kernels.qr import EPS
 from streamosel._methods.answers import Answer
-from streamosel._methods.errors import distances
+from streamosel._methods.errors import distances, start_errors
 from streamosel._methods.forward import doublings, legs, second_start
+from streamosel._methods.ginelli import Ginelli
 from streamosel._methods.method import Problem
 
 _MARGIN = 10.0
@@ -33,6 +35,7 @@ def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answ
     if alive:
         magnification = run.once(partial(_magnification, sweep, alive))
         rounding = magnification * max([2 * EPS, *sweep.seams.misses.values()]) + _JOINED
+        predicted = start_errors(problem, Ginelli(k, None).solve(problem))
         middle = max([n for n in doublings(run.length) if 3 * n <= 2 * run.length] or [run.length])
         others = [
             _other_sweep(problem, replace(run, seed=run.seed + i), step, magnification < _CALM)
@@ -50,6 +53,12 @@ def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answ
                     W = other.Q(steps[:n], alive).mT
                     found = np.stack([distances(W, V[:n, :alive], g) for g in groupings], axis=2)
                     sines[:n] = np.maximum(sines[:n], _MARGIN * found)
+            past = predicted.at(steps)
+            for i, first in enumerate(groupings):
+                # A group is known as well as the spans that end before it and with it.
+                last = np.searchsorted(first, first, "right") - 1
+                ends = np.maximum(past[:, last], past[:, first - 1] * (first > 0))
+                sines[..., i] = np.maximum(sines[..., i], ends)
             errors[:, :alive] = np.fmin(sines + 4 * EPS, 1)
             errors[:, displaced] = 1
         return Answer(V, errors)

@@ -95,7 +95,9 @@ def test_annihilated_modes_have_no_vectors(factors):
 
 def test_a_killed_run_resumes_to_a_store_that_others_read(tmp_path, monkeypatch, tiny_pieces):
     tiny_pieces()
-    A, out = periodic(block_diag(2, turn(1, 1), 0.5), 200)[0], tmp_path / "modes.zarr"
+    monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
+    A, out = periodic(block_diag(2, turn(1, 1), 0.5), 40)[0], tmp_path / "modes.zarr"
     assert until_it_finishes(monkeypatch, out, lambda: so.floquet_modes(A, 3, out=out))
     np.testing.assert_allclose(
         xr.open_zarr(out).vectors, so.floquet_modes(A, 3).vectors, atol=1e-12

@@ -18,11 +18,13 @@ def test_the_error_holds_at_every_step(direction, seed):
     V, errors = result.vectors.values, result.vector_error.values
     assert abs(V @ V.mT - np.eye(k)).max() < 1e-12
     assert (sines(V, true) <= 10 * errors + 1e-13 * units.max()).all()
-    assert errors[-20 if direction == "backward" else 20].max() < 1e-9
+    assert errors[-20 if direction == "backward" else 20].max() < 1e-11 * units.max()
 
 
 def test_a_killed_run_resumes_and_extends(tmp_path, monkeypatch, tiny_pieces):
     tiny_pieces()
+    monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
+    monkeypatch.setattr("os.fsync", lambda descriptor: None)
     A, out = constant_rates([2, 1, 0.5, 0.2], 150)[0], tmp_path / "r.zarr"
     assert until_it_finishes(monkeypatch, out, lambda: so.lyapunov_vectors(A[:100], 2, out=out))
     longer = so.lyapunov_vectors(A, 2, out=out)
