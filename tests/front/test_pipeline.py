@@ -133,7 +133,7 @@ MISTAKES = [
     (SOURCE + '[sets]\nmethod = "finite"', "method must be one of"),
     (DRAW.replace('"exponents"', '"exponent"'), "The nearest is 'exponents'"),
     (DRAW + 'out = "a.docx"', "must end in"),
-    (DRAW + "steps = [1]", "steps applies to vectors and sets"),
+    (DRAW + "steps = [1]", "steps applies to vectors, orthonormal"),
     (SOURCE + '[solve.vectors]\nk = 1\n[plots]\nof = "vectors"\nsets = true', "Add a [sets] table"),
     (DRAW + 'out = "s3://bucket/a.png"', "on a disk"),
     (DRAW + "mode = 3", "mode must be"),

@@ -224,7 +224,7 @@ def plot_stage(
     )
     for key, kinds in _DRAWN_WITH.items():
         if key in options and drawn not in kinds:
-            raise InputError(f"{key} applies to {' and '.join(kinds)}, not {drawn}. Leave it out.")
+            raise InputError(f"{key} applies to {', '.join(kinds)}; not {drawn}. Leave it out.")
     if options.get("sets") and "sets" not in results:
         raise InputError("sets = true outlines this pipeline's sets. Add a [sets] table.")
     if "mode" in options:
