@@ -106,7 +106,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="the systems whose names hold this")
     parser.add_argument("--method", default="ginelli")
-    parser.add_argument("--runs", type=int, default=12, help="of vectors, for each system")
+    parser.add_argument("--runs", type=int, default=24, help="of vectors, for each system")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", so.StreamoselWarning)
     print("| System | Steps | Vectors | Unsafe | Blunt | Worse | Covered | With `tol` | Warned |")
