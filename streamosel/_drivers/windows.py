@@ -51,11 +51,13 @@ def _solve(run: Run, method: Method, whole: Growth, step: int) -> Answer:
         over = past
     served = None if method.needs_every_Q else np.union1d(steps, doublings(run.length))
     sweep = FullSweep(run, run.segments(width, [step]), k, served)
-    sweep_forward(sweep, start_basis(run, k, width, over, method.random_start))
+    end = sweep_forward(sweep, start_basis(run, k, width, over, method.random_start))
     # The groups are those of the whole cocycle. Modes that die only elsewhere are told apart.
     dead = np.arange(width) >= whole.alive
     same, groups = (np.where(dead, np.arange(width), first) for first in (whole.same, whole.first))
-    problem = Problem(run, steps, assessed(sweep, None), sweep, same, groups)
+    problem = Problem(
+        run, steps, assessed(sweep, end if method.solver else None), sweep, same, groups
+    )
     return answers(method, problem)(steps)
 
 

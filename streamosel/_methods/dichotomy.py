@@ -116,7 +116,6 @@ class _Mode:
     ) -> None:
         self.method, self.sweep, self.j, self.steps = method, problem.sweep, j, steps
         self.run = run = problem.run
-        self.suggest = partial(intervals.suggestion, dt=run.dt)
         self.vectors = run.table([])
         self.solves: list[_Solve] = []
 
@@ -126,8 +125,11 @@ class _Mode:
         lower, upper = rule = (rate - below / 10, rate + above / 10)
         if given := method.shifts.get(j):
             lower, upper = given[0] * run.dt, given[1] * run.dt
-        for shift in (lower, upper)[: j + 1]:
-            check_shift(problem.forward, intervals, shift, given is not None)
+        shifts = (lower, upper)[: j + 1]
+        doubts = [check_shift(problem.forward, intervals, x, given is not None) for x in shifts]
+        # Where our own shift has no gap to lie in, there is no better one to suggest.
+        hopeless = any(doubts) and not given
+        self.suggest = None if hopeless else partial(intervals.suggestion, dt=run.dt)
         if given and run.length >= SHORT and not slower < lower < rate < upper < faster:
             raise InputError(
                 f"The shifts {given[0]:g} and {given[1]:g} must enclose the exponent of mode "

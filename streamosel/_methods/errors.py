@@ -208,19 +208,19 @@ def _second_sweep(problem: Problem, own: _Prediction) -> tuple[np.ndarray, Coeff
             V -= (V @ Q * within) @ Q.T
         return C, _worst(lean * np.sqrt(np.einsum("ji,ji->j", V, V)), first)
 
-    for i, (stop, leg) in enumerate(legs(segments, stops)):
+    checks = [i for i, stop in enumerate(stops) if close[i].any() or stop == run.length]
+    for i, (stop, leg) in zip(checks, legs(segments, [stops[i] for i in checks]), strict=True):
         Q = run.fold(lambda Q, steps: qr_across(run, Q, steps)[0], Q, leg, "Checking")
-        if close[i].any() or stop == run.length:
-            C, distance = run.once(partial(compare, Q, stop))
-            # Rounding errors have no heavy tails, and need no margin.
-            ratios.append(np.where(distance > 1e-12, _MARGIN / 2, 1) * distance / predicted[i])
-            spare = 2 * stop * _SPARE_SHARE <= run.length and not converged[i].all()
-            agree = ratios[-1].max() <= _SURPRISE and (distance[close[i]] < 3 * _CLOSE).all()
-            agree &= not magnified or (distance[converged[i] & close[i]] < 3e-14).all()
-            doubtful |= ratios[-1].max() > 10 * _SURPRISE
-            enough = (converged if doubtful else close)[: i + 1].any(axis=0) | ~awaited
-            if enough.all() and agree and not spare:
-                break
+        C, distance = run.once(partial(compare, Q, stop))
+        # Rounding errors have no heavy tails, and need no margin.
+        ratios.append(np.where(distance > 1e-12, _MARGIN / 2, 1) * distance / predicted[i])
+        spare = 2 * stop * _SPARE_SHARE <= run.length and not converged[i].all()
+        agree = ratios[-1].max() <= _SURPRISE and (distance[close[i]] < 3 * _CLOSE).all()
+        agree &= not magnified or (distance[converged[i] & close[i]] < 3e-14).all()
+        doubtful |= ratios[-1].max() > 10 * _SURPRISE
+        enough = (converged if doubtful else close)[: i + 1].any(axis=0) | ~awaited
+        if enough.all() and agree and not spare:
+            break
     if np.max(ratios) <= _SURPRISE and agree:
         return np.maximum(np.max(ratios, axis=0), 1), None
 

@@ -12,7 +12,7 @@ from streamosel._engine.walks import qr_across
 from streamosel._errors import InputError
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.groups import separations
-from streamosel._methods.growth import BURST_NATS, Growth, assess
+from streamosel._methods.growth import BURST_NATS, Growth, assess, plain_growth
 from streamosel._methods.sums import Sums
 
 
@@ -54,7 +54,10 @@ def second_start(run: Run, end: np.ndarray, excess: float) -> np.ndarray:
 def assessed(
     sweep: Sweep, end: np.ndarray | None, transient: int | None = None, length: int | None = None
 ) -> Forward:
-    """What a sweep shows. Its `end` serves to start a second one, if that is called for."""
+    """What a sweep shows. Its `end` serves to start a second one, if that is called for.
+
+    Without it, as for one window of many, the rates are plain means.
+    """
     run, length = sweep.run, length or sweep.run.length
     sums = Sums.of(sweep.logs_over(range(length)), length, transient)
     # Chance is no excuse in the very first steps, where odd units show.
@@ -65,7 +68,10 @@ def assessed(
         start = second_start(run, np.asarray(end)[:, : sweep.k], excess)
         return Sums.of(_second_logs(sweep, start, length), length, transient)
 
-    growth = assess(sums, sweep.k, run.dim, transient, None if end is None else second)
+    if end is None:
+        growth = plain_growth(sums, sweep.k)
+    else:
+        growth = assess(sums, sweep.k, run.dim, transient, second)
     growth.errors[growth.rates > -np.inf] += run.stream.source.relative_error
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)

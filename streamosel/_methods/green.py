@@ -58,9 +58,12 @@ def respond(
     shift: float,
     Q: np.ndarray,
     solver: Solver,
-    suggest: Callable[[float], str],
+    suggest: Callable[[float], str] | None,
 ) -> Response:
-    """Solve with the columns of X arriving at `step`. Q spans the modes above the shift at 0."""
+    """Solve with the columns of X arriving at `step`. Q spans the modes above the shift at 0.
+
+    A failure is an error that quotes `suggest(shift)`; without that, a finite answer is kept.
+    """
     run, a, (kind, tol, most) = run.holding(), math.exp(-shift), solver
     segments = solve_segments(run, step, X.shape[1] + Q.shape[1])
     B = bidiagonal(run, segments, a)
@@ -74,11 +77,15 @@ def respond(
         w, iterations, converged = found.x, found.iterations, bool(found.solved.all())
     size = np.linalg.norm(X, axis=0)
     residual = float(np.max(run.keep(B @ w - r)[1] / np.where(size > 0, size, 1)))
-    if not (converged and residual <= max(_LARGEST_RESIDUAL, 100 * tol)):
+    failed = not (converged and residual <= max(_LARGEST_RESIDUAL, 100 * tol))
+    if failed and not suggest and residual < 1e-3:
+        run.warn("A dichotomy solve did not converge. Read vector_error, or use ginelli.")
+    elif failed:
+        remedy = suggest(shift) if suggest else "Use ginelli."
         raise ConvergenceError(
             f"The dichotomy solve at the shift {shift / run.dt:.6g} did not converge in "
             f"{iterations} iterations (residual {residual:.1e}). The shift may be too close to "
-            f"the spectrum. {suggest(shift)} Or allow more iterations."
+            f"the spectrum. {remedy} Or allow more iterations."
         )
     return Response(w, iterations, residual)
 

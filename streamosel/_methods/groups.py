@@ -39,7 +39,9 @@ def unresolved(sums: Sums, count: int, start: int) -> np.ndarray:
     totals, swing = apart.totals, apart.departures(start, np.arange(start, sums.end + 1))
     steady = totals[-1] - totals[(start + sums.end) // 2] > 2
     # Brief swings are changes of angle, which odd units magnify.
-    lasting = [np.median(part, axis=0) for part in np.array_split(swing, min(len(swing), 32))]
+    size = max(len(swing) // 32, 1)
+    parts = swing[len(swing) % size :].reshape(len(swing) // size, size, count - 1)
+    lasting = np.median(parts, axis=1)
     clear = totals[-1] - totals[start] > 3 * np.ptp(lasting, axis=0)
     ordered = np.minimum.accumulate(rates)[:-1] > np.maximum.accumulate(rates[::-1])[-2::-1]
     return ~(steady & clear & ordered)

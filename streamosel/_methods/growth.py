@@ -54,16 +54,23 @@ class Growth:
         return self.alive == self.k < len(self.first) and self.first[self.k] < self.k
 
 
-def assess(
-    sums: Sums, k: int, dim: int, transient: int | None, second: Callable[[], Sums] | None
-) -> Growth:
-    """`second` sweeps again from another start, which tells the start's drift from the data's."""
+def plain_growth(sums: Sums, k: int) -> Growth:
+    """The mean rates over all the steps, with nothing judged."""
     m = len(sums.deaths)
     alive = int(np.argmax(np.append(sums.deaths >= 0, True)))
-    rates, errors, n = np.full(m, -np.inf), np.zeros(m), min(k, alive)
+    rates = np.where(np.arange(m) < alive, sums.rates(0), -np.inf)
     first, same = np.full(m, alive), np.maximum(np.arange(m), alive)
-    if not alive:
-        return Growth(k, rates, errors, 0, 0, sums.deaths, first, same, first[:0], {}, None, True)
+    return Growth(k, rates, np.zeros(m), 0, 0, sums.deaths, first, same, first[:0], {}, None, True)
+
+
+def assess(
+    sums: Sums, k: int, dim: int, transient: int | None, second: Callable[[], Sums]
+) -> Growth:
+    """`second` sweeps again from another start, which tells the start's drift from the data's."""
+    plain = plain_growth(sums, k)
+    rates, errors, first, same, n = plain.rates, plain.errors, plain.first, plain.same, plain.alive
+    if not (alive := int(np.isfinite(rates).sum())):
+        return plain
 
     repeats = groups.repeated(sums, alive)
     same[:alive] = groups.grouping(repeats)
@@ -85,7 +92,7 @@ def assess(
     changing = sums.combined(means).drift(sums.end // 2)[0] > _FORGOTTEN_NATS
     unexplained = drift > 3 * remains
     suspect = burst | (changing & (remains > _FORGOTTEN_NATS))
-    if (unexplained | suspect).any() and second and not overtaking:
+    if (unexplained | suspect).any() and not overtaking:
         other, start = second(), candidates[choice]
         own = other.combined(means).drift(start)[0] < drift / 4
         (blamed,) = np.nonzero(np.where(unexplained, own, suspect))

@@ -75,8 +75,8 @@ def set_by_window(forward: Forward, intervals: Intervals) -> np.ndarray:
     return np.flatnonzero(matters & (twice < 0.9 * width) & (fourfold < 0.8 * width))
 
 
-def check_shift(forward: Forward, intervals: Intervals, shift: float, given: bool) -> None:
-    """Refuse a given shift that clearly has no dichotomy; otherwise warn if in doubt."""
+def check_shift(forward: Forward, intervals: Intervals, shift: float, given: bool) -> bool:
+    """Refuse a given shift that clearly has no dichotomy. Warn, and return True, if it may not."""
     run = forward.sweep.run
     finite = "This is the answer of the finite least-squares problem."
     holding = np.flatnonzero((intervals.lower - 1e-9 <= shift) & (shift <= intervals.upper + 1e-9))
@@ -90,6 +90,7 @@ def check_shift(forward: Forward, intervals: Intervals, shift: float, given: boo
     elif len(holding):
         which = f"The shift {shift / run.dt:.6g}" if given else "A default shift"
         run.warn(f"{which} may lie in the Sacker-Sell spectrum, and have no dichotomy. {finite}")
+    return bool(len(holding))
 
 
 def _clearly_holds(forward: Forward, intervals: Intervals, j: int, shift: float) -> bool:

@@ -133,3 +133,11 @@ def test_long_stretches_are_clear_even_beside_close_neighbours():
     for matrices in (A, close):
         with pytest.raises(so.InputError, match="lies in the Sacker-Sell spectrum"):
             so.dichotomy_projector(matrices, np.log(2.5), 600)
+
+
+def test_a_default_shift_without_a_gap_gives_a_flagged_answer():
+    A = [np.diag([2, 1, 0.2])] * 60 + [np.diag([1, 2, 0.2])] * 100
+    with pytest.warns(so.StreamoselWarning):
+        result = so.oseledets_vectors(A, 2, "dichotomy", [70], max_iterations=40)
+    assert "did not converge" in result.warnings
+    assert result.vector_error.min() == 1
