@@ -93,7 +93,8 @@ def test_mypy_checks_a_program_against_the_installed_wheel(tmp_path):
 def test_every_imported_package_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    optional = [line for extra in ("s3", "jobqueue", "parquet", "matlab") for line in extras[extra]]
+    imported_extras = ("s3", "jobqueue", "parquet", "matlab", "jax")
+    optional = [line for extra in imported_extras for line in extras[extra]]
     declared = {
         re.match(r"[\w-]+", line)[0].lower().replace("-", "_").replace("pillow", "pil")
         for line in project["dependencies"] + optional

@@ -13,6 +13,7 @@ from streamosel._engine import budget
 from streamosel._engine.endings import clean_endings
 from streamosel._engine.executors import executing, worker_threads
 from streamosel._engine.progress import Progress
+from streamosel._engine.requests import Request
 from streamosel._engine.run import Run
 from streamosel._engine.schedule import Scheduler
 from streamosel._engine.stream import Crew, Stream
@@ -20,7 +21,7 @@ from streamosel._engine.workspace import LostCheckpointError, Workspace
 from streamosel._errors import ConvergenceError, InputError, warn, whole_number
 from streamosel._store import layout
 from streamosel._store.arrays import Array
-from streamosel._store.cocycle import Cocycle, description_of, fingerprint, store_of
+from streamosel._store.cocycle import Cocycle, description_of, store_of
 from streamosel._store.guard import spare_inputs
 from streamosel._store.location import Location, PathLike
 from streamosel._store.output import WORK, Output, claim
@@ -157,33 +158,19 @@ class _Job:
 
     def to_store(self, place: Location) -> "xr.Dataset":
         spare_inputs([place], [store_of(self.cocycle)])
-        request = {
-            **self.options,
-            "cocycle": fingerprint(self.cocycle),
-            "length": len(self.cocycle),
-        }
-        with claim(place, request, self.setting.overwrite, self._extends) as output:
+        request, overwrite = Request(self.cocycle, self.options, place), self.setting.overwrite
+        with claim(place, request.to_claim(overwrite), overwrite, request.extends) as output:
             if output:
                 try:
-                    self._fill(output)
+                    self._fill(output, request)
                 except LostCheckpointError as error:
                     warn(f"{error} Starting again.")
                     output.journal.progress = {}
                     output.journal.save()
-                    self._fill(output)
+                    self._fill(output, request)
         return open_result(place)
 
-    def _extends(self, record: dict[str, Any]) -> bool:
-        """Whether this result answers the same question about our cocycle before it grew."""
-        old = dict(record["request"] or {})
-        if record["kind"] == "cocycle" or old["length"] >= len(self.cocycle):
-            return False
-        before = fingerprint(self.cocycle[: old.pop("length")])
-        return old.pop("cocycle") == before and layout.canonical(old) == layout.canonical(
-            self.options
-        )
-
-    def _fill(self, output: Output) -> None:
+    def _fill(self, output: Output, request: Request) -> None:
         # Progress is counted in segments, whose length follows from these.
         basis = [__version__, stream_of(self.cocycle).step_bytes, bool(output.predecessor)]
         if output.journal.progress and output.journal.basis != basis:
@@ -199,7 +186,7 @@ class _Job:
             output.give_up()
             raise
         result.unsynced += workspace.unsynced_outside()
-        output.commit(result.root_metadata(output.journal.request))
+        output.commit(result.root_metadata(request.to_commit(output.journal.request)))
 
     def run(
         self, place: Location | None, workspace: Workspace, previous: dict[str, Array]

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from streamosel._engine.budget import READ_AHEAD
 from streamosel._errors import InputError
-from streamosel._kernels.products import Stack, applied, largest, multiply_rows
+from streamosel._kernels.products import Stack, applied, largest, longest_column, multiply_rows
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.slabs import SLAB_BYTES, Slab, banded_step, csr_bytes, in_batches
 from streamosel._store.sources import Source, Unread
@@ -189,8 +189,7 @@ class Stream:
 
     def _apply_operator(self, step: int, X: np.ndarray, Y: np.ndarray) -> Stack:
         Y[:] = self.source.apply(step, X, self.mirrored)
-        top = largest(Y)
-        return applied(top * np.linalg.norm(Y / top, axis=0).max() if top else 0.0, self.mirrored)
+        return applied(longest_column(Y), self.mirrored)
 
     def _apply_bands(self, bands: list[Unread], X: np.ndarray, Y: np.ndarray) -> Stack:
         def multiply(slab: Slab) -> float:

@@ -98,6 +98,19 @@ def largest(values: np.ndarray) -> float:
 
 
 @kernel
+def longest_column(Y: np.ndarray) -> float:
+    """The greatest length of a column, without overflow."""
+    top, squares = largest(Y), np.zeros(Y.shape[1])
+    if top < 1e-300:
+        return top
+    shrink = 1 / top
+    for row in range(len(Y)):
+        for j in range(len(squares)):
+            squares[j] += (Y[row, j] * shrink) ** 2
+    return top * np.sqrt(squares.max())
+
+
+@kernel
 def entry_size(A: Stack, i: int, d: int) -> float:
     """The greatest entry of step i: the scale of the rounding errors in its products."""
     if not len(A.indptr):

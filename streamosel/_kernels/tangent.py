@@ -39,6 +39,20 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
 
 
 @kernel
+def transpose(source: np.ndarray, target: np.ndarray) -> None:
+    """Of a long thin block or a short wide one, in one pass over each."""
+    rows, columns = source.shape
+    if rows > columns:
+        for i in range(rows):
+            for j in range(columns):
+                target[j, i] = source[i, j]
+    else:
+        for j in range(columns):
+            for i in range(rows):
+                target[j, i] = source[i, j]
+
+
+@kernel
 def is_finite(x: np.ndarray) -> bool:
     finite = True
     for i in range(len(x)):
@@ -108,6 +122,37 @@ def reaches(x: np.ndarray, least: np.ndarray) -> np.ndarray:
         size = abs(x[i])
         found[i] = (size + max(least[i], size * 2.0**-30)) - size
     return found
+
+
+@kernel
+def grouped_moves(groups: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """A move for each group of variables, and last an uneven one of them all."""
+    moves = np.zeros((len(groups) + 1, len(reach)))
+    for i in range(len(reach)):
+        moves[-1, i] = reach[i] * (0.3 + 0.7 * (0.6180339887 * (i + 1) % 1))
+        for group in range(len(groups)):
+            if groups[group, i] >= 0:
+                moves[group, groups[group, i]] = reach[groups[group, i]]
+    return moves
+
+
+@kernel
+def ungroup(
+    groups: np.ndarray, moves: np.ndarray, changes: np.ndarray, typical: np.ndarray, J: np.ndarray
+) -> bool:
+    """Fill in J. False if it does not explain the last change: it has other entries here."""
+    J.fill(0.0)
+    for i in range(len(J)):
+        missed, size = changes[-1, i], typical[i]
+        for group in range(len(groups)):
+            j = groups[group, i]
+            if j >= 0:
+                J[i, j] = changes[group, i] / moves[group, j]
+                missed -= J[i, j] * moves[-1, j]
+                size += abs(changes[group, i])
+        if not abs(missed) <= 1e-8 * size:
+            return False
+    return True
 
 
 @kernel

@@ -3,9 +3,12 @@
 Nothing is stored but hashes. Probing what the function does is left to the caller.
 """
 
+import collections
 import dis
 import functools
 import hashlib
+import os
+import re
 import sys
 import sysconfig
 import types
@@ -22,15 +25,24 @@ from streamosel._store import layout
 Ingredients = dict[str, list[str]]
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_OURS = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _DEEPEST = 12
+_READING = re.compile(r"load|read|open_|from_?file|genfromtxt|mmread|memmap|File$|Dataset$|environ")
 
 
-def ingredients(things: dict[str, Any], probes: Iterable[Callable[[], Any]]) -> Ingredients:
-    """All but what the `probes` change by calling them, such as counters, caches and buffers."""
-    found = _snapshot(things)
+def ingredients(
+    things: dict[str, Any], probes: Iterable[Callable[[], Any]], unless_reading: bool = False
+) -> Ingredients:
+    """All but what the `probes` change by calling them, such as counters, caches and buffers.
+
+    `unless_reading`, there are none if the code seems to read data that cannot be hashed.
+    """
+    found, reads = _snapshot(things)
+    if reads and unless_reading:
+        return {}
     for call in probes:
         call()
-        now = _snapshot(things)
+        now, _ = _snapshot(things)
         found = {name: hashes for name, hashes in found.items() if now.get(name) == hashes}
     return found
 
@@ -47,21 +59,22 @@ def warn_of_doubts(old: Ingredients, new: Ingredients, store: object) -> None:
         )
 
 
-def _snapshot(things: dict[str, Any]) -> Ingredients:
-    walk = _Walk(list(things.items()))
-    found: Ingredients = {}
+def _snapshot(things: dict[str, Any]) -> tuple[Ingredients, bool]:
+    walk, seen = _Walk(list(things.items())), set()
+    hashes: dict[str, tuple[Any, Any]] = {}
     for name, thing in walk.waiting:  # which grows, as functions name more
-        hashes = hashlib.sha256(), hashlib.sha256()
+        if (name, id(thing)) in seen and not np.isscalar(thing):
+            continue
+        seen.add((name, id(thing)))
+        own = hashes.setdefault(name, (hashlib.sha256(), hashlib.sha256()))
         for sure, token in walk.tokens(thing, name, True, ()):
-            hashes[not sure].update(f"{token}\n".encode(errors="replace"))
-        while name in found:
-            name += "'"
-        found[name] = [each.hexdigest()[:16] for each in hashes]
-    return found
+            own[not sure].update(f"{token}\n".encode(errors="replace"))
+    found = {name: [each.hexdigest()[:16] for each in own] for name, own in hashes.items()}
+    return found, walk.reads
 
 
 def _is_installed(file: str | None) -> bool:
-    return not file or file.startswith((*_INSTALLED, "<frozen"))
+    return not file or file.startswith((*_INSTALLED, _OURS, "<frozen"))
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -88,7 +101,7 @@ def _read(code: types.CodeType) -> tuple[str, list[str], set[str]]:
 
 class _Walk:
     def __init__(self, waiting: list[tuple[str, Any]]) -> None:
-        self.waiting = waiting
+        self.waiting, self.reads = waiting, False
         self._followed: dict[int, Any] = {}
         self._attributes = {"__call__": None, "__getitem__": None}  # that some code names
         self._sums: dict[int, tuple[np.ndarray, int]] = {}
@@ -97,6 +110,7 @@ class _Walk:
         self, thing: Any, name: str, sure: bool, within: tuple
     ) -> Iterator[tuple[bool, Any]]:
         """Whole numbers and text in a list or a dict are not `sure`: they may be switches."""
+        self.reads |= len(within) > _DEEPEST
         if id(thing) in within or len(within) > _DEEPEST:
             return
         within = (*within, id(thing))
@@ -114,8 +128,10 @@ class _Walk:
             matrix = thing.tocoo()  # SciPy may sort the entries of the original at any time
             places = (matrix.coords[0] * 0.7548776662 + matrix.coords[-1] * 0.5698402910).view("u8")
             bits = matrix.data.real.astype(np.float64).view("u8")
+            bits = (bits ^ bits >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
+            bits ^= bits >> np.uint64(29)
             yield True, (matrix.shape, int((bits * (places | np.uint64(1))).sum()))
-        elif isinstance(thing, tuple | list):
+        elif isinstance(thing, tuple | list | collections.deque):
             parts, sure = thing, sure and isinstance(thing, tuple)
         elif isinstance(thing, set | frozenset):
             plain = sorted(repr(each) for each in thing if isinstance(each, int | float | str))
@@ -139,6 +155,7 @@ class _Walk:
         elif type(thing).__module__.startswith(("jax", "pandas", "xarray")):
             in_memory = hasattr(thing, "shape") and not getattr(thing, "chunks", None)
             parts = (np.asarray(thing),) if in_memory else ()
+            self.reads |= not in_memory
         else:
             yield True, type(thing).__name__
             parts = self._object(thing, name, len(within) == 1)
@@ -159,6 +176,7 @@ class _Walk:
         module = sys.modules.get(kind.__module__)
         own = kind.__module__ == "__main__" or not _is_installed(getattr(module, "__file__", None))
         if not own and kind is not types.SimpleNamespace:
+            self.reads |= hasattr(kind, "__getitem__") or callable(thing)
             return []
         for base in kind.__mro__[:-1] if own else ():
             self._members(base, base.__name__, vars(base), every=True)
@@ -183,6 +201,7 @@ class _Walk:
         if id(function) not in self._followed:
             self._followed[id(function)] = function
             self._attributes |= dict.fromkeys(() if installed else loaded)
+            self.reads |= not installed and any(map(_READING.match, loaded))
             seen = {} if installed else {key: function.__globals__.get(key) for key in loaded}
             for key, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
                 try:

@@ -72,6 +72,11 @@ class Output:
             self.building.remove()
 
 
+def successor_of(final: Location) -> Location:
+    """Where what replaces a finished store is built."""
+    return final.beside(_NEXT)
+
+
 def _settle(final: Location) -> None:
     """Finish whatever follows a commit. A kill may interrupt this anywhere."""
     successor, old = final.beside(_NEXT), final.beside(_OLD)

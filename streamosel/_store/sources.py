@@ -14,7 +14,7 @@ from streamosel._kernels.checks import digest
 from streamosel._store import blocks, layout
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
-from streamosel._store.identity import Ingredients
+from streamosel._store.identity import Ingredients, ingredients
 from streamosel._store.location import Location
 from streamosel._store.slabs import (
     SLAB_BYTES,
@@ -25,6 +25,8 @@ from streamosel._store.slabs import (
     to_slabs,
 )
 from streamosel._store.validation import check_real, check_shape
+
+_MARKS = 12
 
 
 class Unread(NamedTuple):
@@ -76,6 +78,12 @@ class Source(Protocol):
     def ingredients(self) -> Ingredients:
         """For a source made by a function, hashes of its code and of the values that it sees."""
         return {}
+
+    def marks(self, steps: range) -> dict[str, str]:
+        """By name, hashes of a few steps. With `ingredients`, they stand in for a fingerprint."""
+        spread = np.linspace(0, 1, _MARKS) ** 1.1  # uneven, so as not to follow a period
+        tried = {*steps[:3], *(steps[round(share * (len(steps) - 1))] for share in spread)}
+        return {f"step {n}": str(self.fingerprint(range(n, n + 1))) for n in sorted(tried)}
 
     @property
     def has_states(self) -> bool:
@@ -211,6 +219,13 @@ def mask_chunk(dimensions: int) -> str:
     return "c" + ".0" * dimensions
 
 
+def _of_function(at: Callable[[int], Any], length: int) -> Ingredients:
+    """Nothing for a sequence, or for a function that reads files: each step is then looked at."""
+    if getattr(at, "__name__", "") == "__getitem__" or length <= 2 * _MARKS:
+        return {}
+    return ingredients({"function": at}, [partial(at, 1), partial(at, 2)], unless_reading=True)
+
+
 class HeldMatrices(Source):
     """A user's own sequence, converted a slab at a time."""
 
@@ -222,6 +237,9 @@ class HeldMatrices(Source):
         self.dim: int = first[0][1]
         entries = sum(len(slab.data) for slab, _ in first)
         self.entries_per_step = entries if sp.issparse(at(0)) else self.dim**2
+
+    def ingredients(self) -> Ingredients:
+        return _of_function(self.at, self.length)
 
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         count = max(1, SLAB_BYTES // csr_bytes(self.dim, self.entries_per_step))
@@ -256,6 +274,9 @@ class Operators(Source):
     @cached_property
     def has_adjoint(self) -> bool:
         return _has_adjoint(self.operator(0))
+
+    def ingredients(self) -> Ingredients:
+        return _of_function(self.at, self.length)
 
     def fingerprint(self, steps: range) -> int:
         """Operators are known only by what they do, so each is shown one fixed vector."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from streamosel._engine.endings import clean_endings
 from streamosel._errors import InputError, one_of, real_number, warn, whole_number
+from streamosel._sources.tangent.automatic import with_jax
 from streamosel._sources.tangent.checks import check_answers, check_start
 from streamosel._sources.tangent.integration import Integration
 from streamosel._sources.tangent.model import Model
@@ -97,7 +98,7 @@ def tangent_cocycle(
     if is_map and substeps not in (None, 1):
         raise InputError("A map has no substeps. Leave them out, or repeat it inside the function.")
     x, dt = check_start(x0), real_number("dt", dt, positive=True)
-    model = Model(function, jacobian, tangent, tuple(args), is_map, dt, len(x))
+    model = with_jax(Model(function, jacobian, tangent, tuple(args), is_map, dt, len(x)), x)
     check_answers(model, x)
     integration = Integration(model, x, length, spin_up, None if is_map else substeps)
     with clean_endings():

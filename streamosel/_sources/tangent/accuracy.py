@@ -168,8 +168,8 @@ def failure(model: Model, x: np.ndarray, n: int, substeps: int, spin_up: int) ->
     t, top = n * model.dt, int(abs(x).argmax())
     where = f"at {name_step(n, spin_up)} (t = {t:g}), where x[{top}] = {x[top]:.3g}"
     value = model.value(t, x)
-    if abs(x[top]) < 1e30 and not np.isfinite(value).all():
-        i = int(np.argmin(np.isfinite(value)))
+    if abs(x[top]) < 1e30 and np.isnan(value).any():
+        i = int(np.isnan(value).argmax())
         return InputError(
             f"The function returns {value[i]} in entry {i} {where}. Check the equations and x0; "
             "if the orbit has overshot the function's domain, raise substeps or shorten dt."

@@ -38,7 +38,7 @@ def check_answers(model: Model, x: np.ndarray) -> None:
     """Call each function at the start, to see that it returns the right kind of thing."""
     d = model.dim
     calls: list[tuple[str, Any, tuple, tuple]] = [
-        ("function(t, x, *args)", model.function, (), (d,)),
+        ("function(t, x, *args)", lambda t, x, *_: model.answer(t, x), (), (d,)),
         ("jacobian(t, x, *args)", model.jacobian, (), (d, d)),
         ("tangent(t, x, V, *args)", model.tangent, (np.ones((d, 2)),), (d, 2)),
     ]
@@ -169,8 +169,9 @@ def _check_derivative(
         return np.where(np.isfinite(found), np.nan_to_num(excess), 0), given, found
 
     reach = np.maximum(how.reach, abs(x) * 2.0**-30)
-    V = np.diag(reach) if model.is_small else accuracy.probe(reach)
-    excess = compared(V)[0]
+    excess = compared(V := accuracy.probe(reach))[0]
+    if model.is_small and (model.dim <= 8 or excess.max() > 1):
+        excess = compared(np.diag(reach))[0]
     if not excess.max() > 1:
         return
     row, column = np.unravel_index(excess.argmax(), excess.shape)

@@ -222,7 +222,7 @@ class Integration:
 
     def _inspected(self) -> list[int]:
         """Ever more thinly spread, and the same steps whatever the length."""
-        ratio = 1.5 if self.model.is_small else 16
+        ratio = 2 if self.model.is_small else 32
         powers = range(int(math.log(self.length, ratio)) + 2)
         return sorted({int(ratio**power) - 1 for power in powers})
 
@@ -235,16 +235,7 @@ class Integration:
             size = min(2 * size, most) if time.monotonic() - began < 0.2 else max(size // 2, 1)
 
     def _advance(self, x: np.ndarray, n: int, count: int, substeps: int) -> np.ndarray:
-        try:
-            states = self.model.advance(x, n, count, substeps)
-        except OverflowError:  # Python's floats raise where NumPy's give infinity
-            if count > 1:
-                x = self._advance(x, n, count // 2, substeps)[-1]
-                self._advance(x, n + count // 2, count - count // 2, substeps)
-            raise InputError(
-                f"The orbit blows up at {accuracy.name_step(n, self.spin_up)}: the function "
-                "overflows. Check the equations and x0, or raise substeps."
-            ) from None
+        states = self.model.advance(x, n, count, substeps)
         if len(states) < count:
             last = states[-1] if len(states) else x
             raise accuracy.failure(self.model, last, n + len(states), substeps, self.spin_up)

@@ -11,10 +11,12 @@ from streamosel._kernels.tangent import (
     assign,
     carry_matrix,
     central,
+    grouped_moves,
     is_finite,
     reaches,
     straddle,
     take_stage,
+    ungroup,
 )
 
 Function = Callable[..., Any]
@@ -28,6 +30,9 @@ class Differences(NamedTuple):
     typical: np.ndarray  # how much each output then changes
     bend: float  # the share of that by which the two sides may disagree
     retries: int  # with a shorter reach, where they disagree by more
+    # Variables that share no output are moved together. For each such group and each output, the
+    # variable that it depends on, or -1.
+    groups: np.ndarray = np.empty((0, 0), np.int64)
 
 
 class Loops(NamedTuple):
@@ -41,7 +46,10 @@ class Loops(NamedTuple):
 def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) -> Loops:
     # Each function gets copies, since it may work in place.
     def evaluate(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
-        out[:] = function(t, x.copy(), *args)
+        try:
+            out[:] = function(t, x.copy(), *args)
+        except OverflowError:  # Python's floats raise where NumPy's give infinity
+            out[:] = np.inf
 
     def attempt(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
         try:
@@ -146,6 +154,12 @@ def _loops(evaluate: Function, attempt: Function, given: Any, is_map: bool, jit:
     def by_differences(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
         d, reach = len(x), reaches(x, how.reach)
         work, rough, v, column = np.empty((4, d)), np.empty(d, np.bool_), np.zeros(d), np.empty(d)
+        if len(how.groups):
+            moves, changes = grouped_moves(how.groups, reach), np.empty((len(how.groups) + 1, d))
+            for i in range(len(moves)):
+                along(t, x, fx, moves[i], 1.0, how, args, work, rough, changes[i])
+            if ungroup(how.groups, moves, changes, how.typical, J):
+                return
         for j in range(d):
             v[j] = 1.0
             along(t, x, fx, v, reach[j], how, args, work, rough, column)

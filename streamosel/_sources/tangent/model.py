@@ -101,9 +101,16 @@ class Model:
         with self._calling():
             return getattr(self._python, loop)(*arguments)
 
+    def answer(self, t: float, x: np.ndarray) -> Any:
+        """What the function returns, as it is."""
+        return self.function(t, x.copy(), *self.args)
+
     def value(self, t: float, x: np.ndarray) -> np.ndarray:
         with self._calling():
-            return np.array(self.function(t, x.copy(), *self.args), np.float64).reshape(self.dim)
+            try:
+                return np.array(self.answer(t, x), np.float64).reshape(self.dim)
+            except OverflowError:
+                return np.full(self.dim, np.inf)
 
     def advance(self, x: np.ndarray, n: int, count: int, substeps: int) -> np.ndarray:
         """The `count` states after x, or those before the first that is not finite."""

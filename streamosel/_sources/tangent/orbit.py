@@ -77,6 +77,7 @@ class Orbit:
         for name, values in zip(_VECTORS, (scale, how.reach, how.typical), strict=True):
             vector = result.declare(name, ("state",), values.shape)
             self.unsynced += vector.write_all([values] if first else [])
+        chosen = {"bend": how.bend, "retries": how.retries, "groups": how.groups.tolist()}
         result.unsynced, self.unsynced = self.unsynced, []
         result.attributes.update(
             kind="orbit",
@@ -84,7 +85,7 @@ class Orbit:
             length=self.length,
             every=self.every,
             substeps=substeps,
-            checks=json.dumps({"bend": how.bend, "retries": how.retries, **asdict(self.findings)}),
+            checks=json.dumps({**chosen, **asdict(self.findings)}),
         )
         return result.root_metadata(request)
 
@@ -93,6 +94,7 @@ class Orbit:
         about, arrays = layout.read_record(place)["attributes"], stored_arrays(place)
         scale, reach, typical = (arrays[name].read(0, arrays[name].shape[0]) for name in _VECTORS)
         checks = json.loads(about["checks"])
-        how = Differences(reach, typical, checks.pop("bend"), checks.pop("retries"))
+        groups = np.array(checks.pop("groups"), np.int64).reshape(-1, len(scale))
+        how = Differences(reach, typical, checks.pop("bend"), checks.pop("retries"), groups)
         scheme = Scheme(about["substeps"], scale, how)
         return cls(scheme, about["every"], place, about["length"], Findings(**checks))

@@ -26,16 +26,16 @@ class _Kept:
     """The latest arrays, up to a size. Each process has its own."""
 
     def __init__(self) -> None:
-        self._items: dict[int, tuple[Any, int]] = {}
+        self._items: dict[int | range, tuple[Any, int]] = {}
         self._size, self._lock = 0, threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Kept, ()
 
-    def get(self, key: int) -> Any:
+    def get(self, key: int | range) -> Any:
         return self._items.get(key, (None, 0))[0]
 
-    def put(self, key: int, value: Any, size: int) -> None:
+    def put(self, key: int | range, value: Any, size: int) -> None:
         with self._lock:
             self._size += size - self._items.pop(key, (None, 0))[1]
             self._items[key] = value, size
@@ -71,6 +71,11 @@ class _Tangent(Source):
 
     def ingredients(self) -> dict[str, list[str]]:
         return self._request["ingredients"]
+
+    def marks(self, steps: range) -> dict[str, str]:
+        count, every = self.length // self.orbit.every, self.orbit.every
+        tried = {steps.stop // every, *(1 << i for i in range(count.bit_length()))}
+        return {f"step {i * every}": str(layout.crc(self.orbit.read(i, i + 1))) for i in tried}
 
     def fingerprint(self, steps: range) -> int:
         """The request, where the orbit has got to, and what the derivative does at its start."""
@@ -124,11 +129,14 @@ class TangentMatrices(_Tangent):
         count, d = self._slab_steps, self.dim
         for start in range(steps.start // count * count, steps.stop, count)[:: 1 - 2 * backward]:
             own = range(start, min(start + count, self.length))
+            # A lone step is likely to be followed by the next; a longer stretch is all we form.
+            if len(steps) > 1 and self._kept.get(own) is None:
+                own = range(max(own.start, steps.start), min(own.stop, steps.stop))
             size = len(own) * csr_bytes(d, d * d)
             yield Unread(range(own.start * d, own.stop * d), size, partial(self._slab, own))
 
     def _slab(self, steps: range) -> Slab:
-        if (slab := self._kept.get(steps.start)) is None:
+        if (slab := self._kept.get(steps)) is None:
             states = self.orbit.read(steps.start, steps.stop + 1)
             after, A = self.model.matrices(states[:-1], self.spin_up + steps.start, self.scheme)
             self._confirm(after, states[1:], steps.start + 1)
@@ -136,7 +144,7 @@ class TangentMatrices(_Tangent):
             if not is_finite(slab.data):
                 raise self._not_finite(steps[np.argmin(np.isfinite(A).all(axis=(1, 2)))])
             if not self.model.is_compiled:  # which forms them as fast as fresh memory is had
-                self._kept.put(steps.start, slab, csr_bytes(len(A) * self.dim, A.size))
+                self._kept.put(steps, slab, csr_bytes(len(A) * self.dim, A.size))
         return slab
 
 
@@ -203,7 +211,8 @@ class TangentProducts(_Tangent):
         from scipy.sparse.linalg import LinearOperator
 
         def product(transposed: bool, X: np.ndarray) -> np.ndarray:
-            return self.apply(step, np.array(X, np.float64).reshape(self.dim, -1), transposed)
+            block = np.array(X, np.float64, order="C").reshape(self.dim, -1)
+            return np.array(self.apply(step, block, transposed))
 
         forward, back = partial(product, False), partial(product, True)
         adjoint = {"rmatvec": back, "rmatmat": back} if self.has_adjoint else {}

@@ -1,0 +1,263 @@
+"""tangent_cocycle against published exponents, and derivatives known in closed form."""
+
+import math
+import warnings
+
+import numba
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+
+import streamosel as so
+
+pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
+unsettled = pytest.mark.filterwarnings("ignore:The sweep has not", "ignore:Within two errors")
+
+
+def lorenz63(t, x, rho=28.0):
+    return [10 * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+
+
+def jacobian63(t, x, rho=28.0):
+    return np.array([[-10.0, 10.0, 0.0], [rho - x[2], -1.0, -x[0]], [x[1], x[0], -8 / 3]])
+
+
+def lorenz96(t, x):
+    ring = np.concatenate((x[-2:], x, x[:1]))
+    return (ring[3:] - ring[:-3]) * ring[1:-2] - x + 8
+
+
+def jacobian96(t, x):
+    i = np.arange(d := len(x))
+    values = [np.roll(x, 1), -np.roll(x, 1), np.roll(x, -1) - np.roll(x, 2), -np.ones(d)]
+    columns = np.concatenate([i + 1, i - 2, i - 1, i]) % d
+    return sp.csr_array((np.concatenate(values), (np.tile(i, 4), columns)))
+
+
+def start96(d):
+    return 2 + 3 * np.random.default_rng(d).standard_normal(d)
+
+
+def dense(c):
+    return np.array([A @ np.eye(c.dim) for A in c])
+
+
+def off_the_flow(c, field, result, mode):
+    flow = np.array([field(0, x) for x in c.orbit.values[result.step.values]])
+    flow /= np.linalg.norm(flow, axis=1, keepdims=True)
+    v = result.vectors.sel(mode=mode).values
+    return np.linalg.norm(v - flow * (v * flow).sum(axis=1, keepdims=True), axis=1).max()
+
+
+def test_lorenz63_from_a_plain_function():
+    c = so.tangent_cocycle(lorenz63, [1, 1, 1], 800, 0.1, spin_up=100)
+    result = so.oseledets_vectors(c, 3, steps=range(250, 550))
+    published = [0.9056, 0, -14.5723]  # Sprott (2003)
+    assert (abs(result.exponents - published) <= 2 * result.exponent_error).all()
+    assert result.exponent_error.max() < 0.1
+    assert off_the_flow(c, lorenz63, result, 2) < 1e-5
+
+
+@unsettled
+def test_lorenz96_from_a_plain_function():
+    c = so.tangent_cocycle(lorenz96, start96(40), 1000, 0.1, spin_up=50, substeps=4)
+    result = so.lyapunov_exponents(c, 40)
+    # Lorenz and Emanuel (1998): errors double in 0.42 units, and the dimension is 27.1.
+    assert abs(result.exponents[0] - math.log(2) / 0.42) <= 2 * result.exponent_error[0] < 0.3
+    assert so.kaplan_yorke_dimension(result) == pytest.approx(27.1, abs=0.6)
+    assert result.exponents.sum() == pytest.approx(-40, abs=0.01)
+
+
+@pytest.mark.parametrize("units", [[1, 1, 1], [1e-9, 1, 1e12], [1e-20] * 3])
+def test_differences_are_right_in_any_units(units):
+    s = np.array(units, float)
+
+    def field(t, y):
+        x = y / s
+        return s * [np.sin(x[1]) - x[0], np.exp(-x[2]) + np.cos(3 * t), x[0] * x[1] - x[2] ** 3]
+
+    def jacobian(t, y):
+        x = y / s
+        J = [[-1, np.cos(x[1]), 0], [0, 0, -np.exp(-x[2])], [x[1], x[0], -3 * x[2] ** 2]]
+        return J * s[:, None] / s
+
+    c, known = (
+        so.tangent_cocycle(field, s, 30, 0.1, substeps=2, jacobian=J) for J in (None, jacobian)
+    )
+    assert abs((dense(c) - dense(known)) * s / s[:, None]).max() < 1e-9
+    assert 0 == known.provenance["relative_error"] < c.provenance["relative_error"] < 1e-9
+
+
+def test_a_matrix_is_the_derivative_of_the_discrete_step():
+    def step(x):
+        return so.tangent_cocycle(lorenz63, x, 1, 0.05, substeps=1).orbit.values[1]
+
+    x = np.array([1.0, 2, 20])
+    columns = [(step(x + 1e-5 * e) - step(x - 1e-5 * e)) / 2e-5 for e in np.eye(3)]
+    A = so.tangent_cocycle(lorenz63, x, 1, 0.05, substeps=1, jacobian=jacobian63)[0]
+    np.testing.assert_allclose(A.toarray(), np.transpose(columns), atol=1e-8)
+
+
+def test_time_runs_from_x0_through_the_spin_up():
+    c = so.tangent_cocycle(lambda t, x: np.cos(t) * x, 1, 20, 0.5, spin_up=3)
+    assert c.t0 == c.orbit.time[0] == 1.5 and c[4:].orbit.shape == (17, 1)
+    np.testing.assert_allclose(c[4:].orbit[:, 0], np.exp(np.sin(c[4:].orbit.time)), rtol=1e-5)
+    np.testing.assert_allclose(dense(c).ravel(), np.exp(np.diff(np.sin(c.orbit.time))), rtol=1e-5)
+
+
+def test_an_orbit_at_rest_gets_the_substeps_that_its_neighbours_need():
+    J = np.array([[-0.5, 3], [0, -40]])
+    c = so.tangent_cocycle(lambda t, x: J @ x, [0, 0], 100, 0.25)
+    np.testing.assert_allclose(c[0].toarray(), scipy.linalg.expm(J / 4), rtol=2e-3)
+    np.testing.assert_allclose(so.lyapunov_exponents(c, 2).exponents, [-0.5, -40], rtol=2e-4)
+
+
+@pytest.mark.parametrize("x0", [[0.3, 0.1], [0, 0], [0.5 - 1e-9, 1e-9]])
+def test_differences_step_round_jumps(x0):
+    cat = np.array([[2, 1], [1, 1]])
+    c = so.tangent_cocycle(lambda t, x: cat @ x % 1, x0, 300, kind="map")
+    assert abs(dense(c) - cat).max() < 1e-5
+
+
+def test_differences_stay_in_the_functions_domain():
+    c = so.tangent_cocycle(lambda t, x: [math.sqrt(x[0]) * 1e-6], [1], 6, kind="map")
+    np.testing.assert_allclose(dense(c).ravel(), 5e-7 / c.orbit.values[:-1, 0] ** 0.5, rtol=1e-6)
+
+
+def test_a_coupling_that_begins_late_is_not_missed():
+    def late(t, x):
+        return 0.9 * np.roll(x, 1) + 0.1 + (t >= 300) * 0.05 * x[7]
+
+    c = so.tangent_cocycle(late, np.arange(20), 302, kind="map")
+    expected = 0.9 * np.roll(np.eye(20), 1, axis=0)
+    assert (
+        abs(dense(c[299:]) - [expected + on * np.eye(20)[7] for on in (0, 0.05, 0.05)]).max() < 1e-8
+    )
+
+
+def test_functions_that_work_in_place_or_in_single_precision():
+    buffer = np.empty(3)
+
+    def in_place(t, x):
+        buffer[:] = lorenz63(t, x)
+        x[:] = np.nan
+        return buffer
+
+    def single(t, x):
+        return np.array(lorenz63(t, x.astype(np.float32)), np.float32)
+
+    plain, same, rough = (
+        so.tangent_cocycle(f, np.float32([1, 2, 20]), 20, 0.02, substeps=2)
+        for f in (lorenz63, in_place, single)
+    )
+    assert np.array_equal(dense(plain), dense(same))
+    error = abs(dense(plain) - dense(rough)).max()
+    assert error / 100 < rough.provenance["relative_error"] < 1e-4 and error < 1e-3
+
+
+@pytest.mark.parametrize("d", [12, 150])
+def test_every_kind_of_derivative_gives_the_same_cocycle(d):
+    import jax.numpy as jnp
+
+    def in_jax(t, x):
+        return ((jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x).at[:].add(8)
+
+    def made(function, **given):
+        return so.tangent_cocycle(function, start96(d), 34, 0.02, substeps=2, **given)
+
+    known, V = made(lorenz96, jacobian=jacobian96), np.random.default_rng(0).random((d, 2))
+    others = {
+        "differences": made(lorenz96),
+        "tangent": made(lorenz96, tangent=lambda t, x, V: jacobian96(t, x) @ V),
+        "jacobian": made(lorenz96, jacobian=lambda t, x: jacobian96(t, x).toarray()),
+        "automatic": made(in_jax),
+    }
+    for name, c in others.items():
+        assert c.provenance["derivative"] == name
+        np.testing.assert_allclose(c.orbit, known.orbit, atol=1e-11)
+        for n in (33, 5):
+            np.testing.assert_allclose(c[n] @ V, known[n] @ V, atol=1e-9)
+    for c in known, others["automatic"]:
+        np.testing.assert_allclose(c[7].T @ V, (known[7] @ np.eye(d)).T @ V, atol=1e-11)
+    if d > 128:
+        with pytest.raises(so.InputError, match="adjoint"):
+            so.oseledets_vectors(others["differences"], 1, method="svd")
+
+
+def test_numba_runs_without_python_between_steps(monkeypatch):
+    field, jacobian = numba.njit(lorenz63), numba.njit(jacobian63)
+    plain, c = (
+        so.tangent_cocycle(f, [1, 2, 20], 50, 0.02, jacobian=J, args=(30.0,))
+        for f, J in [(lorenz63, jacobian63), (field, jacobian)]
+    )
+    expected = dense(plain)
+    monkeypatch.setattr(type(c._source.model), "_calling", None)
+    assert np.array_equal(c.orbit, plain.orbit) and np.array_equal(dense(c), expected)
+
+
+@pytest.mark.parametrize(("d", "name"), [(10, "jacobian"), (500, "jacobian"), (500, "tangent")])
+def test_a_wrong_derivative_is_located(d, name):
+    def wrong(t, x):
+        return jacobian96(t, x) + sp.csr_array(([0.01], ([3], [8])), shape=(d, d))
+
+    given = {name: wrong if name == "jacobian" else lambda t, x, V: wrong(t, x) @ V}
+    with pytest.raises(so.InputError, match=f"{name} does not .* row 3, column 8 it gives 0.01,"):
+        so.tangent_cocycle(lorenz96, start96(d), 5, 0.01, **given)
+
+
+def test_a_right_derivative_passes_at_a_kink():
+    def tent(t, x):
+        return 1 - 1.5 * abs(x)
+
+    c = so.tangent_cocycle(
+        tent, [0], 50, kind="map", jacobian=lambda t, x: [[1.5 - 3 * (x[0] >= 0)]]
+    )
+    assert (abs(dense(c)) == 1.5).all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"jacobian": lambda t, x: jacobian63(t, x).T}, "looks transposed"),
+        ({"jacobian": lambda t, x: np.eye(2)}, r"returned shape \(2, 2\)"),
+        ({"function": lambda x: x}, "The time comes first"),
+        ({"function": lambda t, x: None}, "returned None"),
+        ({"function": lambda t, x: 1j * x}, "real numbers"),
+        ({"function": lambda t, x: np.random.random(3)}, "two answers"),
+        ({"function": lambda t, x: np.log(x - 1.5), "substeps": 1}, "nan in entry 0 at step 0"),
+        ({"function": lambda t, x: x * x, "x0": [0.095], "dt": 1}, "step 10 .* blows up"),
+        ({"function": lambda t, x: x * x, "kind": "map"}, "blows up at step 7"),
+        ({"function": lambda t, x: [math.exp(x[0])], "x0": 1, "kind": "map"}, "blows up at step 3"),
+        ({"dt": 1, "substeps": 1, "spin_up": 9}, "of the spin-up .* raise substeps"),
+        ({"function": lambda t, x: -1e9 * x, "x0": [0]}, "stiff.*kind='map'"),
+        ({"x0": np.ones((3, 3))}, "flat"),
+        ({"x0": [1, np.nan, 1]}, r"x0\[1\]"),
+        ({"args": 28}, r"args=\(value,\)"),
+        ({"kind": "map", "substeps": 2}, "no substeps"),
+    ],
+)
+def test_bad_input_is_explained_and_leaves_no_store(changes, words, tmp_path):
+    given = {"function": lorenz63, "x0": [1, 2, 20], "length": 20, "dt": 0.01, **changes}
+    with pytest.raises(so.InputError, match=words):
+        so.tangent_cocycle(**given, out=tmp_path / "orbit.zarr")
+    assert not (tmp_path / "orbit.zarr").exists()
+
+
+@pytest.mark.parametrize(
+    ("rate", "options", "words"),
+    [
+        (-50, {"dt": 1}, "modes are lost.*Shorten dt"),
+        (-300, {"dt": 0.01, "substeps": 1}, "Pass substeps="),
+        (-7000, {"dt": 0.01}, "stiff"),
+    ],
+)
+def test_doubtful_steps_are_warned_of(rate, options, words):
+    with warnings.catch_warnings(action="ignore"), pytest.warns(so.StreamoselWarning, match=words):
+        so.tangent_cocycle(lambda t, x: [0.1, rate] * x, [0, 0], 2, **options)
+
+
+def test_a_model_need_not_hold_beyond_its_length():
+    forcing = np.linspace(0.5, 1, 10)
+    c = so.tangent_cocycle(lambda t, x: forcing[int(t)] * x, [1], 10, kind="map")
+    np.testing.assert_allclose(dense(c).ravel(), forcing)
