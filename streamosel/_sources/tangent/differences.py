@@ -14,7 +14,7 @@ _GOOD = 1e-10  # an error that is not worth lowering
 
 
 def calibrated(model: Model, samples: Sequence[Sample], scale: np.ndarray) -> Differences:
-    """Each variable gets its own reach if matrices depend on it; else a multiple of its size."""
+    """Each variable gets its own reach if matrices depend on it; else each class of sizes."""
     singly = model.is_small and model.derivative == "differences"
     with np.errstate(all="ignore"):
         points = [(t, x, model.value(t, x)) for t, x in samples]
@@ -52,15 +52,18 @@ def _groups(pattern: np.ndarray) -> np.ndarray:
 def _for_many(
     model: Model, points: list[tuple], scale: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Small variables may be in other units, or merely small for now, which is tried first."""
-    v, tried = np.random.default_rng(0).uniform(-1, 1, model.dim), []
-    for floor in (1, 1e-3, 1e-6, 1e-12, 1e-24):
-        sizes = np.maximum(scale / scale.max(), floor)
-        by, error, change = _best(model, points, v * sizes, sizes, max(scale.max(), 1), scale.max())
-        tried.append((error, by * sizes, np.median(change / sizes) * sizes + 1e-3 * change))
-        if error < 100 * _GOOD or sizes.min() > floor:
-            break
-    return min(tried, key=lambda choice: choice[0])
+    """Small variables may be in other units, or merely small for now: each size is tried apart."""
+    v, reach = np.random.default_rng(0).uniform(-1, 1, model.dim), np.empty(model.dim)
+    classes = np.minimum(np.log2(scale.max() / scale) // 7, 20)
+    members, errors, typical = [classes == each for each in np.unique(classes)], [], 0 * v
+    for own in members:
+        size = scale[own].max()
+        reach[own], error, change = _best(model, points, v * own, scale, max(size, 1), size)
+        errors.append(error)
+        typical += change
+    for own in members:  # since one output may hardly change by chance
+        typical[own] += np.median(typical[own])
+    return float(np.median(errors)), reach, typical
 
 
 def _best(
