@@ -34,6 +34,8 @@ def disagreement(
     """Between two ends of a step, relative to the way that it moves, and beyond rounding."""
     with np.errstate(all="ignore"):
         scale = np.maximum(scale, abs(fine))
+        if start.size > 64:  # the far tails of a front have large relative errors, to no harm
+            scale = np.maximum(scale, 1e-4 * scale.max())
         apart, moved = (np.linalg.norm((fine - other) / scale) for other in (coarse, start))
         error = apart / (moved + 1e-7 * math.sqrt(start.size))
     return float(error) if math.isfinite(error) else math.inf
