@@ -26,13 +26,12 @@ OURS = [f"streamosel {kind}" for kind in KINDS]
 SAME_KIND = dict(zip(OURS, ("pynamicalsys", "lyapax"), strict=True))
 # d, k, T, vectors, peers. lyapax has no vectors, and pynamicalsys needs a dense Jacobian.
 CASES = {
-    "exponents": (40, 40, 16_000, False, ("pynamicalsys", "lyapax")),
-    "vectors": (40, 40, 16_000, True, ("pynamicalsys",)),
+    "exponents": (40, 40, 12_000, False, ("pynamicalsys", "lyapax")),
+    "vectors": (40, 40, 12_000, True, ("pynamicalsys",)),
     "large": (100_000, 8, 100, False, ("lyapax",)),
 }
-SECONDS_A_ROUND = 15  # beyond which a case gets fewer rounds, so that all ends in four minutes
 # Rounding parts chaotic orbits, so long runs agree only as samples do. The rest is sharp.
-TOLERANCES = {"exponents": 0.35, "volume": 1e-8, "carried": 1e-6, "flow": 1e-3}
+TOLERANCES = {"exponents": 0.15, "volume": 1e-8, "carried": 1e-6, "flow": 1e-3}
 
 
 @contextlib.contextmanager
@@ -49,17 +48,18 @@ def contestant(name, folder):
         yield ask
 
 
-def compare(case, contestants, repeats, share):
+def compare(case, contestants, repeats, share, deadline, cases_left):
     """Print the table of one case, and return whether all agree."""
     d, k, T, vectors, peers = CASES[case]
     T = round(T * share)
     runs = {name: [] for name in (*peers, *OURS) if name in contestants}
     volumes = {name: contestants[name]("prepare", d, k, T, vectors) for name in runs}
     began = time.monotonic()
+    allowed = (deadline - began) / cases_left
     for rounds in range(1, repeats + 1):
         for name, found in runs.items():
             found.append(contestants[name]("run"))
-        if (time.monotonic() - began) * (rounds + 1) / rounds > SECONDS_A_ROUND * repeats:
+        if (time.monotonic() - began) * (rounds + 1) / rounds > allowed:
             break
 
     seconds = {name: np.array([run["seconds"] for run in found]) for name, found in runs.items()}
@@ -80,7 +80,7 @@ def compare(case, contestants, repeats, share):
     agreed, reference = True, np.array(runs[fastest][0]["exponents"])
     for name, (run, *_) in runs.items():
         faults = {
-            "exponents": abs(run["exponents"] - reference).max(),
+            "exponents": abs(run["exponents"] - reference).mean(),
             "volume": abs(volumes[name] - volumes[fastest]),
             **run["faults"],
         }
@@ -101,13 +101,15 @@ def main():
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS, help="of our function")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--share", type=float, default=1, help="of the steps; few may disagree")
+    parser.add_argument("--seconds", type=float, default=210, help="drop rounds to end by then")
     arguments = parser.parse_args()
+    limits = arguments.repeats, arguments.share, time.monotonic() + arguments.seconds
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         names = (*(f"streamosel {kind}" for kind in arguments.kinds), *SAME_KIND.values())
         contestants = {name: stack.enter_context(contestant(name, folder)) for name in names}
         agreed = [
-            compare(case, contestants, arguments.repeats, arguments.share)
-            for case in arguments.only
+            compare(case, contestants, *limits, len(arguments.only) - done)
+            for done, case in enumerate(arguments.only)
         ]
     sys.exit(not all(agreed))
 
