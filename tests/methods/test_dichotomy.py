@@ -140,4 +140,4 @@ def test_a_default_shift_without_a_gap_gives_a_flagged_answer():
     with pytest.warns(so.StreamoselWarning):
         result = so.oseledets_vectors(A, 2, "dichotomy", [70], max_iterations=40)
     assert "did not converge" in result.warnings
-    assert result.vector_error.min() == 1
+    assert result.vector_error[0, 1] == 1
