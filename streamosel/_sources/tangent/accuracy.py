@@ -112,7 +112,7 @@ def choose(
             wanted = more_substeps(scheme.substeps, error, TANGENT_TOLERANCE)
             scheme = scheme._replace(substeps=min(wanted, MOST_SUBSTEPS))
     speed = np.max(abs(model.value(spin_up * model.dt, x)) / scale)
-    is_stiff = scheme.substeps > _MANY_SUBSTEPS and rate > 30 * speed
+    is_stiff = scheme.substeps > _MANY_SUBSTEPS and rate > 30 * max(speed, 1 / model.dt)
     return scheme, _stiff(model, rate, scheme.substeps) if is_stiff else ""
 
 
