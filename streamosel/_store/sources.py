@@ -138,6 +138,7 @@ class StoredMatrices(Source):
             mask = layout.read_checked(location / "mask" / mask_chunk(len(grid["axes"]))).view(bool)
             grid = Grid.from_record(grid, mask.reshape([a["count"] for a in grid["axes"][::-1]]))
         self.description = Description(grid=grid, **described)
+        self.relative_error = self.description.provenance.get("relative_error", 0.0)
 
     @cached_property
     def entries_per_step(self) -> int:

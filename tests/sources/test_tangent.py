@@ -286,3 +286,29 @@ def test_a_model_need_not_hold_beyond_its_length():
     forcing = np.linspace(0.5, 1, 10)
     c = so.tangent_cocycle(lambda t, x: forcing[int(t)] * x, [1], 10, kind="map")
     np.testing.assert_allclose(dense(c).ravel(), forcing)
+
+
+@pytest.mark.parametrize("dt", [1, 4, 12, 100])
+def test_substeps_do_not_step_over_a_periodic_force(dt):
+    def field(t, x):
+        return (-0.001 + 0.002 * np.cos(2 * np.pi * t)) * x
+
+    c = so.tangent_cocycle(field, [0.0], 3, dt)
+    assert np.log(c[0].toarray().item()) / dt == pytest.approx(-0.001, rel=1e-4)
+
+
+def test_substeps_do_not_step_over_a_pulse():
+    def field(t, x):
+        return (-0.1 + 20 / np.sqrt(np.pi) * np.exp(-(((t % 1 - 0.37) / 0.01) ** 2))) * x
+
+    assert np.log(so.tangent_cocycle(field, [1.0], 2)[1].toarray().item()) == pytest.approx(
+        0.1, 1e-3
+    )
+
+
+def test_a_parameter_that_changes_under_an_orbit_at_rest_is_noticed():
+    r = np.array([0.5])
+    c = so.tangent_cocycle(lambda t, x: r * x * (1 - x), [0.0], 50, kind="map")
+    r[0] = 3.9
+    with pytest.raises(so.InputError, match="has changed"):
+        so.lyapunov_exponents(c, 1)

@@ -60,7 +60,7 @@ def from_file(
         return cocycle
     done = held["length"] if held and kind == "matrices" else 0
     if done == model.length:
-        return _with_error(open_cocycle(place.path))
+        return open_cocycle(place.path)
 
     with _workplace(place, model) as orbit:
         cocycle = _along_orbit(model, orbit)
@@ -69,9 +69,7 @@ def from_file(
             if held or model.keep == "matrices" or (model.keep is None and steps.are_small):
                 recipe = _recipe(steps, place, done, orbit_bytes)
                 how: dict[str, Any] = {"append": bool(done), "overwrite": overwrite}
-                return _with_error(
-                    build_cocycle(place.path, recipe, memory=memory, progress=progress, **how)
-                )
+                return build_cocycle(place.path, recipe, memory=memory, progress=progress, **how)
         notes.write_note(orbit, model)
         _replace(place, orbit)
     with warnings.catch_warnings(action="ignore", category=StreamoselWarning):  # given already
@@ -86,7 +84,7 @@ def open_with_model(store: PathLike, file: PathLike | None) -> Cocycle:
         cocycle = open_cocycle(store)
         if file is not None:
             raise InputError(f"{place} was not made from a model's file. Leave out --model.")
-        return _with_error(cocycle)
+        return cocycle
     if file is not None:
         model = read_model(_absolute(file), note["length"], note["seed"] or 0, note["parameters"])
         if changed := notes.differences(note, model):
@@ -101,7 +99,7 @@ def open_with_model(store: PathLike, file: PathLike | None) -> Cocycle:
             f"{place} holds a model's orbit, and a store never holds code. Name the model's file "
             f"again: add --model {note['model']}."
         )
-    return _with_error(open_cocycle(store))
+    return open_cocycle(store)
 
 
 def _absolute(file: PathLike) -> Path:
@@ -111,12 +109,6 @@ def _absolute(file: PathLike) -> Path:
 def _along_orbit(model: ModelFile, store: Location) -> Cocycle:
     with blamed_on(model.path):
         return tangent_cocycle(length=model.length, out=store.path, **model.arguments)
-
-
-def _with_error(stored: Cocycle) -> Cocycle:
-    """Stored finite differences are no more exact than they were."""
-    stored._source.relative_error = stored.provenance.get("relative_error", 0.0)
-    return stored
 
 
 def _agreed(place: Location, model: ModelFile) -> dict[str, Any] | None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._sources.tangent.differences import calibrated
+from streamosel._sources.tangent.forcing import substeps_for_forcing
 from streamosel._sources.tangent.model import Model, Scheme
 
 # Of a step's error, as a share of the way that it moves: so the relative error of the field.
@@ -120,11 +121,13 @@ def _pilot(
     model: Model, x: np.ndarray, spin_up: int, length: int, substeps: int | None
 ) -> tuple[np.ndarray, list[int]]:
     needs: list[int] = []
-    states, trial, top = [x], 1, abs(x)
+    least = substeps or substeps_for_forcing(model, x, spin_up, length, MOST_SUBSTEPS)
+    states, trial, top = [x], least, abs(x)
     for i in range(_PILOT_STEPS if model.is_small else _LARGE_PILOT_STEPS):
         try:
             if substeps is None:
                 x, need, trial = careful_step(model, x, spin_up + i, trial, sizes(top), spin_up)
+                need, trial = max(need, least), max(trial, least)
             elif np.isfinite(after := model.step(x, spin_up + i, need := substeps)).all():
                 x = after
             else:

@@ -60,6 +60,21 @@ class _Tangent(Source):
         self.description = Description(
             self.model.dt, integration.description.t0, provenance=provenance
         )
+        self._mark = self._marked()
+
+    def _marked(self) -> np.ndarray:
+        """With the derivative, since an orbit at rest shows no change of a parameter."""
+        t, x, scheme = self.spin_up * self.model.dt, self.orbit.read(0, 1)[0], self.scheme
+        slopes = self.model.slopes(t, x, probe(scheme.scale), scheme.differences)[:, 0]
+        both = np.stack([self.model.value(t, x), slopes], axis=1)
+        return np.array([abs(part).sum(axis=0) for part in np.array_split(both, min(self.dim, 64))])
+
+    def _confirm_unchanged(self) -> None:
+        if not np.allclose(self._marked(), self._mark, [1e-12, 1e-6], 0, equal_nan=True):
+            raise InputError(
+                "The function or a parameter has changed since tangent_cocycle followed the "
+                "orbit. Call tangent_cocycle again."
+            )
 
     @property
     def has_adjoint(self) -> bool:
@@ -126,6 +141,7 @@ class TangentMatrices(_Tangent):
         return self.orbit.read(steps.start, steps.stop)
 
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
+        self._confirm_unchanged()
         count, d = self._slab_steps, self.dim
         for start in range(steps.start // count * count, steps.stop, count)[:: 1 - 2 * backward]:
             own = range(start, min(start + count, self.length))
@@ -158,11 +174,6 @@ class TangentProducts(_Tangent):
         self.checkpoint_every = orbit.every
         # In units of 20 bytes a state: stages, differences, the function's own arrays, the kept.
         self.copies = 16 + (24 + self.scheme.substeps // 2) * self.has_adjoint
-        self._mark = self._marked()
-
-    def _marked(self) -> np.ndarray:
-        value = self.model.value(self.spin_up * self.model.dt, self.orbit.read(0, 1)[0])
-        return np.array([abs(part).sum() for part in np.array_split(value, 64)])
 
     def _state(self, step: int) -> np.ndarray:
         first = at = step - step % self.orbit.every
@@ -173,13 +184,6 @@ class TangentProducts(_Tangent):
             x = self.model.step(x, self.spin_up + n, self.scheme.substeps)
             self._kept.put(n + 1, x, x.nbytes)
         return x
-
-    def _confirm_unchanged(self) -> None:
-        if not np.allclose(self._marked(), self._mark, 1e-12, 0):
-            raise InputError(
-                "The function or a parameter has changed since tangent_cocycle followed the "
-                "orbit. Call tangent_cocycle again."
-            )
 
     def states(self, steps: range) -> np.ndarray:
         self._confirm_unchanged()
