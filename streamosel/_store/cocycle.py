@@ -100,7 +100,7 @@ class Cocycle:
 
     @property
     def orbit(self) -> "xr.DataArray":
-        """For a model's cocycle, its states at steps 0 to T: a lazy array (time, state)."""
+        """The states of a model's cocycle at steps 0 to T, as a lazy array (time, state)."""
         if not self._source.has_states:
             raise _NoOrbitError("This cocycle has no orbit. Those from tangent_cocycle have one.")
         return lazy_orbit(self._source, range(self._steps.start, self._steps.stop + 1))
