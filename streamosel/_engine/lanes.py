@@ -54,7 +54,7 @@ def sweep_forward(
     for a, b in pairwise(cuts):
         own = rest[a:b]
         needed = [s.start for i, s in enumerate(own) if i & (i - 1) == 0 or s.start in sweep.wanted]
-        store = getattr(sweep, "stored", None) is not None
+        store = sweep.stored is not None
         lane = FullSweep(run, rest[a - warm : b], sweep.k, np.array(needed), store)
         chains.append(Chain(lane.advance, partial(random_start, a), lane.segments))
         lanes.append((lane, own))

@@ -73,6 +73,7 @@ class Sweep:
         self.run, self.segments, self.k, self.seams = run, segments, k, Seams()
         self.records: Table[np.ndarray] = run.table(segments)
         self.wanted: set[int] = set()  # the starts of the segments in which Q can be had
+        self.stored: Table[np.ndarray] | None = None  # Q at their every step, if that is kept
 
     def advance(self, Q: np.ndarray, segment: range) -> np.ndarray:
         Q, R = qr_across(self.run, Q, segment, guard=Q.shape[1] > self.k)
@@ -101,7 +102,7 @@ class FullSweep(Sweep):
         self.R = self.records
         self.bases: Table[Replayed | Stored] = run.table(segments)
         # A record that names this table need not list its segments.
-        self.stored: Table[np.ndarray] | None = run.table([]) if store else None
+        self.stored = run.table([]) if store else None
         holding = segments if steps is None else (s for s, _ in self.R.split(steps))
         self.wanted = {segment.start for segment in holding}
 

@@ -25,8 +25,6 @@ def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
     """Do the sweeps now, and return what any task may call for some of the steps."""
     k, alive, dim, growth = method.k, problem.k, problem.run.dim, problem.forward.growth
     same, groups = problem.first, problem.groups[:alive]
-    # The exponent of such a mode is that of another column.
-    displaced = (growth.order != np.arange(k)) & bool(growth.overtaking)
     if alive:
         reference = Ginelli(k, method.window)
         plain = reference.solve(problem)
@@ -48,7 +46,7 @@ def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
                 separate(vectors, same, np.empty(alive))
             own, spaces = own + distances(V, W, same), spaces + distances(V, W, groups)
         figures[:, :alive] = np.stack([np.fmin(own, 1), np.fmin(spaces, 1), *outputs], axis=2)
-        figures[:, displaced, :2] = 1
+        figures[:, growth.displaced, :2] = 1
         if alive < k:
             V = np.pad(V, [(0, 0), (0, k - alive), (0, 0)], constant_values=np.nan)
         return Answer(V, figures)

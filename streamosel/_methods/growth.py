@@ -45,6 +45,11 @@ class Growth:
         return np.argsort(-self.rates[:count], kind="stable")[: self.k]
 
     @property
+    def displaced(self) -> np.ndarray:
+        """Whether overtaking has given each mode the exponent of another column."""
+        return (self.order != np.arange(self.k)) & bool(self.overtaking)
+
+    @property
     def settled(self) -> bool:
         """Whether nothing suggests that more steps would tell another story."""
         return self.complete and not (len(self.unsettled) or self.drifting or self.overtaking)

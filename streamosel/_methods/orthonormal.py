@@ -31,7 +31,6 @@ def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answ
     """Do the sweeps now, and return what any task may call for some of the steps."""
     run, sweep, alive, growth = problem.run, problem.sweep, problem.k, problem.forward.growth
     groupings = problem.first, problem.groups[:alive]
-    displaced = (growth.order != np.arange(k)) & bool(growth.overtaking)
     if alive:
         magnification = run.once(partial(_magnification, sweep, alive))
         rounding = magnification * max([2 * EPS, *sweep.seams.misses.values()]) + _JOINED
@@ -60,7 +59,7 @@ def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answ
                 ends = np.maximum(past[:, last], past[:, first - 1] * (first > 0))
                 sines[..., i] = np.maximum(sines[..., i], ends)
             errors[:, :alive] = np.fmin(sines + 4 * EPS, 1)
-            errors[:, displaced] = 1
+            errors[:, growth.displaced] = 1
         return Answer(V, errors)
 
     return at
