@@ -41,9 +41,16 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
 )
 @click.option("--bridge", is_flag=True, help="Velocities: interpolate across missing times.")
 @click.option("--zero-is-land", is_flag=True, help="Velocities: take exact zeros as land.")
+@click.option(
+    "--coast",
+    type=click.Choice(["lose", "wall"]),
+    default="lose",
+    help="Velocities: lose the mass that runs aground, or keep it in the sea.",
+)
 @click.option("--id", metavar="NAME", help="Trajectories: the variable or column that names them.")
 @click.option("--max-gap", metavar="TIME", help="Trajectories: longest gap to interpolate across.")
 @click.option("--ignore-ended", is_flag=True, help="Trajectories: those that end are not lost.")
+@click.option("--pool", is_flag=True, help="Trajectories: one matrix from all their time.")
 @click.option("--date-format", metavar="FORMAT", help="Tables: as in '%d/%m/%Y %H:%M'.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark.")
 @shared_options

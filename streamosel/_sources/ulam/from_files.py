@@ -43,9 +43,11 @@ def ulam(
     select: Mapping[str, float] | None = None,
     bridge: bool = False,
     zero_is_land: bool = False,
+    coast: str = "lose",
     id: str | None = None,
     max_gap: Any = None,
     ignore_ended: bool = False,
+    pool: bool = False,
     date_format: str | None = None,
     decimal: str | None = None,
     overwrite: bool = False,
@@ -88,10 +90,14 @@ def ulam(
         Interpolate in time across missing velocity slices.
     zero_is_land
         Take a velocity of exactly zero as missing.
+    coast
+        "lose" the mass that runs aground, or keep it in the sea behind a "wall".
     max_gap
         The longest time between two fixes across which to interpolate; 1.5 `dt` by default.
     ignore_ended
         Leave out a track's last, unfinished step, instead of counting it as lost.
+    pool
+        Make one matrix from the steps of all tracks, at all times.
     date_format, decimal
         For tables: a `strptime` format, and "." or ",". Needed only where they are ambiguous.
     overwrite

@@ -12,8 +12,10 @@ from streamosel._errors import InputError, real_number, whole_number
 from streamosel._sources.ulam import units
 from streamosel._sources.ulam.boxes import box_counts
 
-VELOCITIES_ONLY = ("u", "v", "velocity_units", "depth", "select", "bridge", "zero_is_land")
-TRAJECTORIES_ONLY = ("id", "max_gap", "ignore_ended", "date_format", "decimal")
+VELOCITIES_ONLY = ("u", "v", "velocity_units", "depth", "select", "bridge", "zero_is_land", "coast")
+TRAJECTORIES_ONLY = ("id", "max_gap", "ignore_ended", "date_format", "decimal", "pool")
+# Stores of version 0.1 do not record these, so they are recorded only where they are given.
+_LATER = ("coast", "pool")
 
 
 @dataclass
@@ -42,6 +44,8 @@ class Options:
     ignore_ended: bool = False
     date_format: str | None = None
     decimal: str | None = None
+    coast: str = "lose"
+    pool: bool = False
 
     def __post_init__(self) -> None:
         self.boxes = box_counts(self.boxes, 2)
@@ -56,6 +60,8 @@ class Options:
         }
         if self.depth is not None:
             self.depth = real_number("--depth", self.depth)
+        if self.coast not in ("lose", "wall"):
+            raise InputError(f"--coast must be lose or wall, not {self.coast!r}.")
         if (self.u is None) != (self.v is None) or (self.u is not None and self.u == self.v):
             raise InputError("Give --u and --v together, naming two different variables.")
         speed, place = self.velocity_units, self.position_units
@@ -73,13 +79,16 @@ class Options:
     def refuse(self, names: tuple[str, ...], reason: str) -> None:
         """Refuse options that would have no effect."""
         for name in names:
-            value = getattr(self, name)
-            if value is not None and value is not False and value != {}:
+            if self._is_given(name):
                 raise InputError(f"--{name.replace('_', '-')} does not apply: {reason}.")
+
+    def _is_given(self, name: str) -> bool:
+        return getattr(self, name) not in (getattr(Options, name, {}), None)
 
     def record(self, *left_out: str) -> dict[str, Any]:
         """The options as JSON. The caller records times, once it has read them."""
         skipped = {"dt", "start", "end", "max_gap", *left_out}
+        skipped.update(name for name in _LATER if not self._is_given(name))
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
         return {k: list(v) if isinstance(v, tuple) else v for k, v in found.items()}
 
