@@ -131,6 +131,22 @@ def test_every_way_of_shipping_gives_the_shift(make, ship):
     assert (recipe.description.epoch, recipe.description.dt) == ("2001-02-27 00:00:00", 1)
 
 
+STEADY = {
+    "one time": lambda d: [d.isel(time=[1])],
+    "a scalar time": lambda d: [d.isel(time=1)],
+    "a time without units": lambda d: [with_attrs(d.isel(time=[1]), time={})],
+    "no time": lambda d: [d.isel(time=1, drop=True)],
+    "no time, u and v apart": lambda d: [d[[name]].isel(time=1, drop=True) for name in "uv"],
+}
+
+
+@pytest.mark.parametrize("ship", STEADY.values(), ids=STEADY)
+def test_a_snapshot_is_a_steady_flow(make, ship):
+    recipe = make(*ship(drift()), dt="2d")
+    np.testing.assert_allclose(dense(recipe), [shift(east=2, north=-2)], atol=0.05)
+    assert recipe.description.dt == 2
+
+
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_zarr_to_a_store(tmp_path, version):
@@ -356,7 +372,12 @@ REFUSED = {
     "--u NAME.*holds: a, b": (lambda d: [d.rename(u="a", v="b")], {}),
     "no file has the v component": (lambda d: [d[["u"]]], {}),
     "comes twice": (lambda d: [d, accelerating()], {}),
-    "at least two": (lambda d: [d.isel(time=[0])], {}),
+    "--end does not apply.*steady": (lambda d: [d.isel(time=[0])], {"end": "2001-03-01"}),
+    "no time was found": (lambda d: [d.drop_vars("time")], {}),
+    "no time to put them in order": (
+        lambda d: [accelerating().isel(time=n, drop=True) for n in (1, 2)],
+        {},
+    ),
     "9999 m/s.*missing_value": (lambda d: [d.where(d.lon > 11, -9999)], {}),
     "cannot be bridged.*--end": (lambda d: [d.where(d.time < 4)], {"bridge": True}),
     "No step of 9d fits": (lambda d: [d], {"dt": "9d"}),

@@ -36,7 +36,7 @@ class Layout:
     name: str
     index: tuple[str | int, ...]
     units: str
-    time_name: str
+    time_name: str  # "" where there is none
     clock: Clock
     times: np.ndarray
     levels: str  # those taken along further dimensions, for the summary
@@ -69,19 +69,23 @@ def read_layout(
             f"{arrays.path}: only one of {x.name} and {y.name} is in degrees. Add --position-units."
         )
     time = _time(arrays, field, {x.dim, y.dim}, options)
-    roles = {x.dim: "x", y.dim: "y", **dict.fromkeys(time.dims, "time")}
+    roles = {x.dim: "x", y.dim: "y", **dict.fromkeys(time.dims if time else (), "time")}
     levels = _levels(arrays, field, [dim for dim in field.dims if dim not in roles], options)
-    scale = time_units(
-        arrays.path, options.time_units or time.units, time.text("calendar", "calendar_type")
-    )
-    times = scale.decode(time.read().ravel())
-    if not np.isfinite(times).all():
-        raise InputError(f"{arrays.path}: {time.name} has missing values.")
+    clock, times = _times(time, options) if time else (Clock(), np.zeros(1))
     index: tuple[str | int, ...] = tuple(roles.get(dim) or levels[dim] for dim in field.dims)
     stated = options.velocity_units or field.units
     taken = "".join(f", {dim} = {_level(arrays, dim, n)}" for dim, n in levels.items())
-    about = stated, time.name, scale.clock, times, taken, field.chunk_bytes
+    about = stated, time.name if time else "", clock, times, taken, field.chunk_bytes
     return Layout(arrays.path, field.name, index, *about), x, y
+
+
+def _times(time: Variable, options: Options) -> tuple[Clock, np.ndarray]:
+    calendar = time.text("calendar", "calendar_type")
+    scale = time_units(time.path, options.time_units or time.units, calendar)
+    times = scale.decode(time.read().ravel())
+    if not len(times) or not np.isfinite(times).all():
+        raise InputError(f"{time.path}: {time.name} has missing values.")
+    return scale.clock, times
 
 
 def _level(arrays: Arrays, dim: str, n: int) -> str:
@@ -152,7 +156,9 @@ def _line(variable: Variable) -> tuple[str, np.ndarray]:
     )
 
 
-def _time(arrays: Arrays, field: Variable, horizontal: set[str], options: Options) -> Variable:
+def _time(
+    arrays: Arrays, field: Variable, horizontal: set[str], options: Options
+) -> Variable | None:
     along = [v for v in _beside(arrays, field, 1) if v.dims[0] not in horizontal]
     single = [v for v in arrays.variables.values() if v.shape in ((), (1,))]
     if options.time:
@@ -164,7 +170,10 @@ def _time(arrays: Arrays, field: Variable, horizontal: set[str], options: Option
         valid = [v for v in along + single if v.name == "valid_time"]
         series = [v for v in along if v.shape != (1,)]
         found = valid[0] if valid else names.best("time", series) or names.best("time", single)
-    if found is None:
+    unknown = set(field.dims) - horizontal - set(options.select)
+    if found is None and any(
+        names.is_named("time", dim) and field.shape[field.dims.index(dim)] > 1 for dim in unknown
+    ):
         raise InputError(
             f"{arrays.path}: no time was found for {field.name}({', '.join(field.dims)}). "
             f"Name it with --time NAME. {names.contents(arrays)}"
@@ -205,6 +214,7 @@ def _levels(arrays: Arrays, field: Variable, dims: list[str], options: Options) 
             raise InputError(
                 f"{arrays.path}: {field.name} has {size} values of {dim}: {listed}. "
                 f"Choose one, as in {flag}{values[0]:g}."
+                + ("" if dim in vertical else " If they are times, add --time NAME.")
             )
         levels[dim] = int(np.nanargmin(np.abs(values - wanted[dim])))
         # Levels such as 0.494025 m are known by their rounded values.

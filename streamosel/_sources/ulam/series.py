@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,12 @@ class Series:
             return f"no file has {'uv'[component]} at time {when}, as {other.path} has {other.name}"
         layout = self.layouts[number]
         return f"slice {position} of {layout.name} (time {when}) in {layout.path} is wholly missing"
+
+    def held(self, clock: Clock, duration: float) -> "Series":
+        """The only slice, as a series in which it stays the same for some time."""
+        start = self.times[0] if clock == self.clock else 0.0
+        times = np.array([start, start + duration])
+        return replace(self, places=self.places.repeat(2, axis=1), times=times, clock=clock)
 
     def path(self, n: int) -> str:
         return self.layouts[self.places[:, n, 0].max()].path
@@ -120,13 +126,8 @@ def _merge(
     layouts: list[Layout], members: tuple[list[int], list[int]]
 ) -> tuple[np.ndarray, np.ndarray]:
     times = np.unique(np.concatenate([layout.times for layout in layouts]))
-    if len(times) < 2:
-        raise InputError(
-            f"{layouts[0].path}: the input holds {len(times)} time, and at least two are needed. "
-            "Give all the files of the series."
-        )
     # One time can differ in its last digits between files.
-    times = times[np.r_[True, np.diff(times) > 1e-6 * np.diff(times).max()]]
+    times = times[np.r_[True, np.diff(times) > 1e-6 * np.diff(times).max(initial=0)]]
     places = np.full((2, len(times), 2), ABSENT)
     for component, numbers in enumerate(members):
         for number in numbers:
@@ -147,6 +148,11 @@ def _check_repeat(first: Layout, first_position: int, second: Layout, second_pos
         with open_arrays(layout.path) as arrays:
             slices.append(layout.read(arrays, position, slice(None), slice(None)))
     if first.units != second.units or not np.array_equal(slices[0], slices[1], equal_nan=True):
+        if not first.time_name:
+            raise InputError(
+                f"{first.path} and {second.path} hold different velocities, and no time to put "
+                "them in order. Name it with --time NAME, or give one alone as a steady flow."
+            )
         raise InputError(
             f"Time {first.clock.label(first.times[first_position])} comes twice with different "
             f"velocities: slice {first_position} of {first.name} in {first.path}, and slice "

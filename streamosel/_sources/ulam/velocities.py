@@ -10,7 +10,7 @@ from streamosel._engine.recipe import Recipe, file_identities
 from streamosel._errors import InputError, warn
 from streamosel._sources.ulam import units
 from streamosel._sources.ulam.boxes import seeding_bytes
-from streamosel._sources.ulam.clock import schedule
+from streamosel._sources.ulam.clock import Clock, schedule
 from streamosel._sources.ulam.gridded_flow import GriddedFlow, slice_range
 from streamosel._sources.ulam.mesh import make_mesh
 from streamosel._sources.ulam.options import TRAJECTORIES_ONLY, Options
@@ -27,6 +27,10 @@ _BYTES_PER_NODE = 160
 def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float = "2GB") -> Recipe:
     options.refuse(TRAJECTORIES_ONLY, f"{paths[0]} holds gridded velocities, not trajectories")
     series = scan_series(paths, options)
+    read = [_described(series)]
+    if len(series.times) == 1:
+        series = _steady(series, options)
+        read.append("The velocities do not change with time: one matrix serves for every step.")
     mesh = make_mesh(series.path(0), series.x, series.y, options, _seams(series, options))
     slices = Slices(series, mesh, bool(options.bridge), bool(options.zero_is_land))
     slice_bytes = _BYTES_PER_NODE * _slice_size(slices)
@@ -55,9 +59,19 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
         },
         steps.length,
         extra_bytes=slice_bytes,
-        provenance=options.provenance("velocities", paths, [_described(series)]),
+        provenance=options.provenance("velocities", paths, read),
         **steps.described(),
     )
+
+
+def _steady(series: Series, options: Options) -> Series:
+    """One step of a flow with a single time, or none."""
+    options.refuse(("start", "end", "bridge"), f"{series.path(0)} holds a steady flow")
+    clock = series.clock
+    if not clock.has_unit:
+        pure = all(units.is_pure_number(each.units) for each in series.layouts)
+        clock = Clock(has_unit=not pure or bool(series.x.units or series.y.units))
+    return series.held(clock, clock.duration("--dt", options.dt))
 
 
 def _described(series: Series) -> str:
@@ -65,8 +79,9 @@ def _described(series: Series) -> str:
     x, y = series.x, series.y
     return (
         f"Read: velocities with u = {u.name!r}, v = {v.name!r} in {u.units or 'no unit'}, "
-        f"x = {x.name!r}, y = {y.name!r} in {x.units or 'no unit'}, time = {u.time_name!r}"
-        f"{u.levels}"
+        f"x = {x.name!r}, y = {y.name!r} in {x.units or 'no unit'}, "
+        + (f"time = {u.time_name!r}" if u.time_name else "no time")
+        + u.levels
     )
 
 
@@ -97,8 +112,8 @@ def _missing_units(series: Series) -> list[str]:
         if not first.units:
             warn(
                 f"{first.path} states no units, so velocity is taken to be in units of {x.name} "
-                f"per unit of {first.time_name}. Confirm that with --velocity-units 1, or give "
-                "--velocity-units, --position-units and --time-units."
+                f"per unit of {first.time_name or 'time'}. Confirm that with --velocity-units 1, "
+                "or give --velocity-units, --position-units and --time-units."
             )
         return []
     needs = []
