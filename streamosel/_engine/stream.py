@@ -139,6 +139,14 @@ class Stream:
         found = list(Cocycle(self.source, self.extent))
         return [A.T for A in found[::-1]] if self.mirrored else found
 
+    def bands(self, step: int) -> Iterator[tuple[slice, sp.csr_array]]:
+        """The rows of one step's matrix as it is stored, a slab at a time."""
+        d, n = self.source.dim, self.source_step(step)
+        for slab in self._read(self._unread(range(n, n + 1))):
+            band = slab.matrix(range(n * d, (n + 1) * d), d)
+            first = max(slab.first_row - n * d, 0)
+            yield slice(first, first + band.shape[0]), band
+
     def least_entries(self, steps: range) -> np.ndarray:
         """Of each step's matrix, or 0 if none is negative. Those of operators are unknown."""
         least, d, wanted = np.zeros(len(steps)), self.source.dim, self._absolute(steps)
