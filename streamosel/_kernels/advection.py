@@ -2,6 +2,7 @@
 
 `field[j, i]` holds u and v at the earlier slice, then u and v at the later one. An axis is a
 tuple (nodes, lookup, period): `lookup` is empty for even nodes, and `period` is 0 for an open axis.
+A node's cell is the ground that is nearer to it than to any other.
 """
 
 import math
@@ -17,6 +18,8 @@ from streamosel._kernels.jit import kernel
 from streamosel._kernels.runge_kutta import slope_factors
 
 TILE = 256
+DRY, OFFSHORE = -2, -1  # kinds of node; one beside a wall holds its row in `faces` instead
+_RADIAN = math.pi / 180
 
 Nodes = tuple[np.ndarray, np.ndarray, float]
 
@@ -84,77 +87,171 @@ _weighted_sum: Any = intrinsic(_vector_sum)
 
 
 @kernel(fastmath=FUSED)
-def interpolate(
-    points: np.ndarray, field: np.ndarray, x: Nodes, y: Nodes, later: float, out: np.ndarray
+def nearest_nodes(values: np.ndarray, axis: Nodes) -> np.ndarray:
+    places = np.empty(len(values))
+    _places(values, axis, places)
+    return (places + 0.5).astype(np.int64)
+
+
+@kernel(fastmath=FUSED)
+def _interpolate(
+    places: np.ndarray, count: int, field: np.ndarray, later: np.ndarray, out: np.ndarray
 ) -> None:
-    """Velocities at `points`, shaped (2, n), with the weight `later` on the later slice."""
-    u, v = out[0], out[1]
-    _places(points[0], x, u)
-    _places(points[1], y, v)
-    row, earlier = field.shape[1], 1 - later
-    for p in range(len(u)):
-        i, j = int(u[p]), int(v[p])
-        a, b = u[p] - i, v[p] - j
+    """Velocities at fractional node numbers, with the weights `later` on the later slice."""
+    row = field.shape[1]
+    for p in range(count):
+        i, j = int(places[0, p]), int(places[1, p])
+        a, b = places[0, p] - i, places[1, p] - j
         node = j * row + i
         corners = (node, node + 1, node + row, node + row + 1)
         weights = ((1 - a) * (1 - b), a * (1 - b), (1 - a) * b, a * b)
         u0, v0, u1, v1 = _weighted_sum(field, corners, weights)
-        u[p], v[p] = earlier * u0 + later * u1, earlier * v0 + later * v1
+        out[0, p], out[1, p] = u0 + later[p] * (u1 - u0), v0 + later[p] * (v1 - v0)
 
 
 @kernel(fastmath=FUSED)
-def lose_strays(
-    points: np.ndarray, wet: np.ndarray, x: Nodes, y: Nodes, bounds: np.ndarray, work: np.ndarray
+def _follow_walls(
+    places: np.ndarray,
+    count: int,
+    kinds: np.ndarray,
+    faces: np.ndarray,
+    later: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """Set to NaN the points that are out of `bounds`, or whose nearest node has no data."""
-    xs, ys, i, j = points[0], points[1], work[0], work[1]
-    _places(xs, x, i)
-    _places(ys, y, j)
-    west, east, south, north = bounds[0], bounds[1], bounds[2], bounds[3]
-    for p in range(len(xs)):
-        inside = (xs[p] >= west) & (xs[p] <= east) & (ys[p] >= south) & (ys[p] <= north)
-        if not (inside & wet[np.uint64(int(j[p] + 0.5)), np.uint64(int(i[p] + 0.5))]):
-            xs[p] = ys[p] = np.nan
+    """Beside a wall, each component goes linearly from one face of the cell to the other."""
+    for p in range(count):
+        i, j = int(places[0, p] + 0.5), int(places[1, p] + 0.5)
+        kind = kinds[j, i]
+        if kind == DRY:
+            out[0, p] = out[1, p] = 0.0
+        elif kind != OFFSHORE:
+            for axis in range(2):
+                share, ends = places[axis, p] + 0.5 - (j if axis else i), faces[kind, axis]
+                first = ends[0, 0] + share * (ends[1, 0] - ends[0, 0])
+                second = ends[0, 1] + share * (ends[1, 1] - ends[0, 1])
+                out[axis, p] = first + later[p] * (second - first)
+
+
+@kernel(fastmath=FUSED)
+def _from_above(lon: float, lat: float) -> tuple[float, float]:
+    """A point as it is seen from far above the pole, which is then like any other place."""
+    (sine, cosine), radius = sincos(lon * _RADIAN), sincos(lat * _RADIAN)[1]
+    return radius * cosine, radius * sine
+
+
+@kernel(fastmath=FUSED)
+def _to_degrees(points: np.ndarray, count: int, poles: np.ndarray) -> None:
+    """Undo `_from_above` for the points near a pole, which is 1 for north and -1 for south."""
+    for p in range(count):
+        if poles[p]:
+            a, b = points[0, p], points[1, p]
+            points[0, p] = math.atan2(b, a) / _RADIAN
+            points[1, p] = poles[p] * math.acos(min(math.sqrt(a * a + b * b), 1.0)) / _RADIAN
+
+
+@kernel(fastmath=FUSED)
+def _on_sphere(
+    points: np.ndarray, count: int, poles: np.ndarray, polar: bool, slope: np.ndarray
+) -> None:
+    """Turn eastward and northward speeds into the rates of change of the coordinates."""
+    for p in range(count if polar else 0):
+        if poles[p]:
+            sine, cosine = sincos(points[0, p] * _RADIAN)
+            east = slope[0, p] * _RADIAN
+            inward = slope[1, p] * _RADIAN * sincos(points[1, p] * _RADIAN)[0]
+            slope[0, p], slope[1, p] = -east * sine - inward * cosine, east * cosine - inward * sine
+    for p in range(count):
+        slope[0, p] /= 1.0 if poles[p] else sincos(points[1, p] * _RADIAN)[1]
 
 
 @kernel(fastmath=FUSED)
 def advect(
     points: np.ndarray,
     field: np.ndarray,
-    wet: np.ndarray,
+    kinds: np.ndarray,
+    rates: np.ndarray,
+    faces: np.ndarray,
     x: Nodes,
     y: Nodes,
     bounds: np.ndarray,
     spherical: bool,
-    weights: np.ndarray,
-    h: float,
+    polar_latitude: float,
+    wall: bool,
+    start: float,
+    stop: float,
+    duration: float,
 ) -> None:
-    """Move `points` in place. `weights` is the weight of the later slice at each half step.
+    """Move `points` in place, from the share `start` of the time between the slices to `stop`.
 
-    On the sphere, velocities are in degrees of a great circle per unit of time.
+    Each point takes its own substeps, `rates` at its node to a unit of time, and when it is done
+    another takes its place in the tile. On the sphere, velocities are in degrees of a great circle
+    per unit of time. Lost points are marked as `Flow.advect` says.
     """
-    here, trial = np.zeros((2, TILE)), np.zeros((2, TILE))
-    slope, total = np.zeros((2, TILE)), np.zeros((2, TILE))
-    for first in range(0, points.shape[1], TILE):
-        count = min(TILE, points.shape[1] - first)
+    before, here, trial = np.zeros((2, TILE)), np.zeros((2, TILE)), np.zeros((2, TILE))
+    slope, total, places = np.zeros((2, TILE)), np.zeros((2, TILE)), np.zeros((2, TILE))
+    left, stride, later, poles = np.zeros(TILE), np.zeros(TILE), np.zeros(TILE), np.zeros(TILE)
+    owner, nodes = np.zeros(TILE, np.int64), np.zeros((2, TILE), np.int64)
+    west, east, south, north = bounds[0], bounds[1], bounds[2], bounds[3]
+    count = waiting = np.int64(0)
+    while count or waiting < points.shape[1]:
+        stepped = count
+        while count < TILE and waiting < points.shape[1]:
+            total[0, count], total[1, count] = points[0, waiting], points[1, waiting]
+            left[count], owner[count] = stop - start, waiting
+            count += not math.isnan(points[0, waiting])
+            waiting += 1
+
+        _places(total[0, :count], x, places[0])
+        _places(total[1, :count], y, places[1])
+        going, polar = np.int64(0), np.bool_(False)
+        for p in range(count):
+            a, b = total[0, p], total[1, p]
+            i, j = int(places[0, p] + 0.5), int(places[1, p] + 0.5)
+            if not ((a >= west) & (a <= east) & (b >= south) & (b <= north)):
+                a = b = np.nan
+            elif kinds[j, i] == DRY and not wall:
+                a, b = np.nan, np.inf
+            elif kinds[j, i] == DRY and p < stepped:  # it cut a corner, and slides instead
+                if kinds[nodes[1, p], i] != DRY:
+                    b, j = before[1, p], nodes[1, p]
+                elif kinds[j, nodes[0, p]] != DRY:
+                    a, i = before[0, p], nodes[0, p]
+                else:
+                    a, b, i, j = before[0, p], before[1, p], nodes[0, p], nodes[1, p]
+            points[0, owner[p]], points[1, owner[p]] = a, b
+            before[0, going], before[1, going], nodes[0, going], nodes[1, going] = a, b, i, j
+            left[going], owner[going], stride[going] = left[p], owner[p], rates[j, i]
+            going += (left[going] > 0) & (a == a)
+        count = going
+
+        for p in range(count):
+            stride[p] = left[p] / max(1.0, np.ceil(left[p] * duration * stride[p]))
+            poles[p] = np.sign(before[1, p]) if abs(before[1, p]) > polar_latitude else 0.0
+            polar |= poles[p] != 0
         for axis in range(2):
             for p in range(count):
-                total[axis, p] = points[axis, first + p]
-        for step in range(len(weights) // 2):
+                here[axis, p] = trial[axis, p] = total[axis, p] = before[axis, p]
+        for p in range(count if polar else 0):
+            if poles[p]:
+                here[0, p], here[1, p] = total[0, p], total[1, p] = _from_above(
+                    before[0, p], before[1, p]
+                )
+        for stage in range(4):
+            for p in range(count):
+                later[p] = stop - left[p] + 0.5 * ((stage + 1) // 2) * stride[p]
+            _places(trial[0, :count], x, places[0])
+            _places(trial[1, :count], y, places[1])
+            _interpolate(places, count, field, later, slope)
+            if wall:
+                _follow_walls(places, count, kinds, faces, later, slope)
+            if spherical:
+                _on_sphere(trial, count, poles, polar, slope)
+            weight, reach = slope_factors(stage, duration)
             for axis in range(2):
-                for p in range(TILE):
-                    here[axis, p] = trial[axis, p] = total[axis, p]
-            for stage in range(4):
-                interpolate(trial, field, x, y, weights[2 * step + (stage + 1) // 2], slope)
-                if spherical:
-                    for p in range(TILE):
-                        slope[0, p] /= sincos(trial[1, p] * (math.pi / 180))[1]
-                weight, reach = slope_factors(stage, h)
-                for axis in range(2):
-                    for p in range(TILE):
-                        total[axis, p] += weight * slope[axis, p]
-                        trial[axis, p] = here[axis, p] + reach * slope[axis, p]
-            lose_strays(total, wet, x, y, bounds, slope)
-        for axis in range(2):
-            for p in range(count):
-                points[axis, first + p] = total[axis, p]
+                for p in range(count):
+                    total[axis, p] += weight * stride[p] * slope[axis, p]
+                    trial[axis, p] = here[axis, p] + reach * stride[p] * slope[axis, p]
+            if polar:
+                _to_degrees(trial if stage < 3 else total, count, poles)
+        for p in range(count):
+            left[p] -= stride[p]

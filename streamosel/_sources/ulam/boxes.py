@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
@@ -13,6 +13,7 @@ from streamosel._store.grid import Axis, Grid
 Boxes = str | int | Sequence[int]
 
 LOST = -1  # the state of a point that is in no box
+BAND_POINTS = 2**18  # that are moved at once
 
 
 def box_counts(boxes: Boxes, dimensions: int) -> tuple[int, ...]:
@@ -41,21 +42,42 @@ def full_grid(axes: Sequence[Axis], spherical: bool = False) -> Grid:
     return Grid(tuple(axes), np.broadcast_to(True, [axis.count for axis in axes[::-1]]), spherical)
 
 
-def seed_points(grid: Grid, samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """A lattice of `samples` points a side in each box: positions (axis, point), and states."""
-    dimensions = len(grid.axes)
-    offsets = (np.indices((samples,) * dimensions).reshape(dimensions, -1)[::-1] + 0.5) / samples
-    points = np.empty((dimensions, grid.dim, samples**dimensions))
-    for n, places in enumerate(np.nonzero(grid.mask)[::-1]):
-        lower, upper = grid.axes[n].edges[places, None], grid.axes[n].edges[places + 1, None]
+def positions(grid: Grid, places: np.ndarray) -> np.ndarray:
+    """Points from places, which count boxes along each axis, and share out a box by area."""
+    points = np.empty(places.shape)
+    for n, axis in enumerate(grid.axes):
         if grid.spherical and n == 1:
-            # Even in the sine of latitude, so that each point stands for the same area.
-            lower, upper = np.sin(np.radians(lower)), np.sin(np.radians(upper))
-            points[n] = np.degrees(np.arcsin(lower + offsets[n] * (upper - lower)))
+            sines = np.interp(places[n], np.arange(axis.count + 1), np.sin(np.radians(axis.edges)))
+            points[n] = np.degrees(np.arcsin(sines))
         else:
-            points[n] = lower + offsets[n] * (upper - lower)
-    states = np.repeat(np.arange(grid.dim, dtype=np.int32), samples**dimensions)
-    return points.reshape(dimensions, -1), states
+            points[n] = axis.lower + places[n] * ((axis.upper - axis.lower) / axis.count)
+    return points
+
+
+def box_places(grid: Grid, boxes: np.ndarray) -> np.ndarray:
+    """The lowest corners of boxes that are numbered in C order, shaped (axis, box)."""
+    return np.array(np.unravel_index(boxes, grid.mask.shape)[::-1])
+
+
+def lattice(side: int, dimensions: int) -> np.ndarray:
+    """The whole numbers below `side` along each axis, shaped (axis, point). x varies fastest."""
+    return np.indices((side,) * dimensions).reshape(dimensions, -1)[::-1]
+
+
+def seed_points(grid: Grid, samples: int, boxes: np.ndarray) -> np.ndarray:
+    """A lattice of `samples` points a side in each of the boxes, shaped (axis, point)."""
+    offsets = (lattice(samples, len(grid.axes)) + 0.5) / samples
+    places = box_places(grid, boxes)[:, :, None] + offsets[:, None]
+    return positions(grid, places.reshape(len(grid.axes), -1))
+
+
+def water_boxes(whole: Grid, samples: int, afloat: Callable[[np.ndarray], np.ndarray]) -> Grid:
+    """The grid whose states are the boxes with a seed afloat."""
+    mask, seeds = np.zeros(whole.mask.size, dtype=bool), samples ** len(whole.axes)
+    for first in range(0, mask.size, band := max(1, BAND_POINTS // seeds)):
+        boxes = np.arange(first, min(first + band, mask.size))
+        mask[boxes] = afloat(seed_points(whole, samples, boxes)).reshape(-1, seeds).any(axis=1)
+    return Grid(whole.axes, mask.reshape(whole.mask.shape), whole.spherical)
 
 
 def seeding_bytes(axes: Sequence[Axis], samples: int) -> int:

@@ -50,7 +50,8 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
         if not options.bridge:
             raise InputError(_advice(_bridging(holes)))
         warn(f"Bridged by interpolating in time: {_some(holes)}.")
-    flow = GriddedFlow(slices, steps, _water(slices, first, last), options.samples)
+    water = _water(slices, first, last)
+    flow = GriddedFlow(slices, steps, water, options.samples, options.coast == "wall")
     return flow.recipe(
         {
             "files": file_identities(paths),
