@@ -33,7 +33,7 @@ def deliver(run: Run, result: Result, memberships: Table[np.ndarray], tracks: Tr
     result.times("time", range(times))
     result.coordinate("step", ("time",), np.arange(times))
     result.coordinate("set", ("set",), np.arange(1, count + 1))
-    for i, (name, units) in enumerate(_measures(result.description.grid).items()):
+    for i, (name, units) in enumerate(measure_units(result.description.grid).items()):
         dtype, about = "int64" if name == "track" else "float64", {"units": units} if units else {}
         result.fill(
             name, ("time", "set"), (times, count), (m[:, i] for m in measures), dtype, **about
@@ -62,7 +62,7 @@ def _warn_of_poor_sets(run: Run, measures: Table[np.ndarray]) -> None:
         run.warn("No set has a successor. Try another n or window, or matrices with a shorter dt.")
 
 
-def _measures(grid: Grid | None) -> dict[str, str]:
+def measure_units(grid: Grid | None) -> dict[str, str]:
     """The names and units of what is known of each set at each time."""
     axes = grid.axes if grid else ()
     units = " ".join(axis.units for axis in axes) if all(axis.units for axis in axes) else ""
@@ -93,7 +93,7 @@ class _Writer:
         labels = np.array([self._labels(*step, areas) for step in steps])
         near = run.part(chunk).holding()
         numbered = np.zeros((len(chunk), count, run.dim))
-        measures = np.full((len(chunk), len(_measures(grid)), count), np.nan)
+        measures = np.full((len(chunk), len(measure_units(grid)), count), np.nan)
         for i, (membership, tracks, numbers) in enumerate(steps[: len(chunk)]):
             places, members = numbers[tracks > 0] - 1, labels[i] == numbers[tracks > 0, None]
             numbered[i, places] = membership[tracks > 0]

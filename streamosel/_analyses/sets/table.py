@@ -14,37 +14,38 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_TIMES_PER_READ = 4096
+_ROWS_PER_READ = 100_000
 
 
-def check_table_path(path: PathLike, *stores: object) -> Path:
+def check_file_path(keyword: str, path: PathLike, *stores: object) -> Path:
     """Before the run, so that a slip in the name costs nothing."""
     if (
         not isinstance(path, str | os.PathLike)
         or "://" in str(path)
         or Path(path).expanduser().is_dir()
     ):
-        raise InputError(f"csv must name a local file, such as sets.csv, not {path!r}.")
+        raise InputError(f"{keyword} must name a local file, such as sets.{keyword}, not {path!r}.")
     spare_inputs([path], stores)
     return Path(path).expanduser()
 
 
 def table_parts(result: "xr.Dataset", columns: list[str]) -> Iterator["pd.DataFrame"]:
     """The table, a stretch of time at once. `columns` must include "track"."""
-    for start in range(0, result.sizes["time"], _TIMES_PER_READ):
-        part = result[columns].isel(time=slice(start, start + _TIMES_PER_READ))
+    times = max(_ROWS_PER_READ // result.sizes["set"], 1)
+    for start in range(0, result.sizes["time"], times):
+        part = result[columns].isel(time=slice(start, start + times))
         rows = part.to_dataframe(["time", "set"]).reset_index()
         yield rows.loc[rows["track"] > 0, ["time", "step", "set", *columns]]
 
 
-def write_table(result: "xr.Dataset", path: Path) -> None:
+def table_columns(result: "xr.Dataset") -> list[str]:
     grid = Grid.of_result(result)
-    columns = [
-        "track",
-        "coherence",
-        "area",
-        *(f"centre_{a.name}" for a in (grid.axes if grid else ())),
-    ]
+    centres = [f"centre_{axis.name}" for axis in (grid.axes if grid else ())]
+    local = [name for name in ("sense", "split_from", "merged_into") if name in result]
+    return ["track", "coherence", "area", *centres, *local]
+
+
+def write_table(result: "xr.Dataset", path: Path) -> None:
     with replacing(path, "table") as draft, draft.open("w", newline="") as file:
-        for i, rows in enumerate(table_parts(result, columns)):
+        for i, rows in enumerate(table_parts(result, table_columns(result))):
             rows.to_csv(file, header=not i, index=False)

@@ -15,9 +15,12 @@ _MOST_LINES = 20
 @click.argument("cocycle")
 @click.option("-n", type=int, help="Sets at each step; by default, chosen from the spectral gap.")
 @output_option("The result store to write.")
-@click.option("--method", default="oseledets", help="oseledets (default) or finite-time.")
+@click.option(
+    "--method", default="oseledets", help="oseledets (default), finite-time, or local for eddies."
+)
 @click.option("--window", type=int, metavar="N", help="Use N matrices on either side of a step.")
 @click.option("--csv", metavar="PATH", help="Also write each set's coherence, area and centre.")
+@click.option("--geojson", metavar="PATH", help="Also write the same with the sets' outlines.")
 @repeat_option
 @shared_options
 def command(cocycle: str, repeat: int, out: str, shared: Shared, **options: Any) -> None:
@@ -55,11 +58,27 @@ def set_lines(result: "xr.Dataset") -> list[str]:
         )
     if len(tracks) > _MOST_LINES:
         lines.append(f"These are the longest-lived of {len(tracks)}; --csv lists them all.")
+    if result.attrs["method"] == "local":
+        lines = (lines if len(tracks) else []) + _census_lines(result)
     if "singular_values" in result and result.singular_values.ndim == 1:
         lines.append(f"Singular values: {_listed(result.singular_values.values)}")
     if "decay_factors" in result.attrs:
         lines.append(f"Per step, the modes decay by factors of {_listed(result.decay_factors)}")
         lines.append(f"From those, n = {result.attrs['n']}; -n chooses another number of sets.")
+    return lines
+
+
+def _census_lines(result: "xr.Dataset") -> list[str]:
+    counts = (result.track > 0).sum("set").values
+    total = counts.sum()
+    span = f"{counts.min()}" + (f" to {counts.max()}" if counts.max() > counts.min() else "")
+    lines = [f"Vortices at each step: {span}."]
+    if total:
+        left, right = (int((result.sense == sense).sum()) / total for sense in (1, -1))
+        lines[0] += f" {left:.0%} turn anticlockwise and {right:.0%} clockwise"
+        lines[0] += "; the rest cannot be told." if left + right < 0.995 else "."
+    if "steady" in result.attrs:
+        lines.append("The flow is taken as steady: its one matrix fills every window.")
     return lines
 
 

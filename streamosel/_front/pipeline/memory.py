@@ -37,12 +37,14 @@ def check_memory(pipeline: Pipeline, cocycle: Cocycle | None = None) -> None:
 
 
 def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
-    from streamosel._analyses.sets import MOST_SUGGESTED
+    from streamosel._analyses.sets.spectral import MOST_SUGGESTED
     from streamosel._analyses.sets.tracking import NUMBERS_PER_SET
     from streamosel._front.plots.footprint import Subject
 
     layers = drawn.options.get("k") or drawn.options.get("n", MOST_SUGGESTED + 1)
-    if drawn.name == "sets" and "window" in drawn.options:
+    if drawn.name == "sets" and drawn.options.get("method") == "local":
+        layers = 1
+    elif drawn.name == "sets" and "window" in drawn.options:
         layers *= NUMBERS_PER_SET
     kind, length = drawn.name, len(cocycle) * drawn.repeat
     if kind in ("orthonormal", "floquet"):

@@ -110,7 +110,7 @@ def _stages(
 
 
 def _check_outputs(planned: list[Stage], file: Path) -> None:
-    outputs = [(stage, out) for stage in planned for out in (stage.out, stage.csv) if out]
+    outputs = [(stage, out) for stage in planned for out in (stage.out, *stage.files)]
     for (first, one), (second, other) in itertools.combinations(outputs, 2):
         if one.holds(other) or other.holds(one):
             raise InputError(
@@ -125,7 +125,7 @@ def _check_outputs(planned: list[Stage], file: Path) -> None:
         inputs += [path for path in matches(source.argument) if locate(path) != source.out]
     for stage, out in outputs:
         with blaming(stage.table):
-            if stage.function == "plot" or out is stage.csv:
+            if stage.function == "plot" or out is not stage.out:
                 spare_inputs([out], inputs)
             else:
                 check_store_path(out, inputs)

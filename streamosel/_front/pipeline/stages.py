@@ -41,7 +41,7 @@ class Stage:
     argument: Any = None  # the first, unless that is the result of the stage `after`
     options: dict[str, Any] = field(default_factory=dict)
     after: str | None = None
-    csv: Location | None = None
+    files: tuple[Location, ...] = ()  # that it writes besides
     repeat: int = 1  # how many times over it takes the cocycle
 
 
@@ -155,7 +155,7 @@ def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stag
         whole_number("window", options["window"], most=extent.length)
     elif "tol" in options:
         real_number("tol", options["tol"], positive=True)
-    return Stage(name, f"[solve.{name}]", SOLVERS[name], out, None, options, "source", None, repeat)
+    return Stage(name, f"[solve.{name}]", SOLVERS[name], out, None, options, "source", (), repeat)
 
 
 def _solver_options(table: Any, function: str) -> tuple[dict[str, Any], int]:
@@ -195,16 +195,17 @@ def _read_steps(options: dict[str, Any], extent: Extent) -> None:
 
 
 def sets_stage(table: Any, folders: Folders, extent: Extent) -> Stage:
-    from streamosel._analyses.sets import METHODS
+    from streamosel._analyses.sets import METHODS, check_method
 
     options, repeat = _solver_options(table, "coherent_sets")
     whole_number("n", options.get("n", 1), most=extent.dim)
     whole_number("window", options.get("window", 1))
-    one_of("method", options.get("method", METHODS[0]), METHODS)
+    check_method(options.get("method", METHODS[0]), options.get("n"))
     out = folders.store(options.pop("out", "sets.zarr"))
-    csv = folders.file("csv", options["csv"]) if "csv" in options else None
-    options["csv"] = csv and csv.path
-    return Stage("sets", "[sets]", "coherent_sets", out, None, options, "source", csv, repeat)
+    files = {key: folders.file(key, options[key]) for key in ("csv", "geojson") if key in options}
+    options |= {key: file.path for key, file in files.items()}
+    written = tuple(files.values())
+    return Stage("sets", "[sets]", "coherent_sets", out, None, options, "source", written, repeat)
 
 
 def plot_stage(

@@ -42,7 +42,7 @@ class Subject:
             return max(result.sizes.get(name, 1) for name in names)
 
         kind, times = result.attrs["kind"], size("time", "interval", "elapsed")
-        layers = size("mode", "set")
+        layers = 1 if result.attrs.get("method") == "local" else size("mode", "set")
         if kind == "floquet":  # complex vectors
             kind, layers = "vectors", 2 * layers
         grid = Grid.of_result(result) if kind in ("vectors", "sets") else None

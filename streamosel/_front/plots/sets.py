@@ -20,6 +20,7 @@ from streamosel._store.grid import Grid
 
 # No greys, which are for land. Strong colours come first, then their pale twins.
 _COLOURS = colormaps["tab20"]([0, 2, 4, 6, 8, 18, 12, 16, 10, 1, 3, 5, 7, 9, 19, 13, 17, 11])[:, :3]
+_MOST_NUMBERS = 40
 MOST_TIMES = 500  # in a picture of states against time
 
 
@@ -60,6 +61,9 @@ def panels(
     labels = np.where(np.isin(labels, numbers), labels, 0)
     fields = np.empty((*labels.shape, 3))
     for i, own in enumerate(labels):
+        if "membership" not in shown:
+            fields[i] = _colour_of(own)
+            continue
         membership = shown["membership"].isel(time=i).transpose("set", "state").values
         tint = np.where(own > 0, 0.5, 0) + 0.5 * membership.max(axis=0)
         nearest = np.where(own > 0, own, numbers[membership.argmax(axis=0)])
@@ -99,7 +103,8 @@ def _write_numbers(axes: Axes, grid: Grid, plane: np.ndarray) -> None:
     """Each goes deep inside its set, whose centre may well lie outside it."""
     from scipy.ndimage import distance_transform_edt
 
-    for number in np.unique(plane[plane > 0]):
+    numbers = np.unique(plane[plane > 0])
+    for number in numbers if len(numbers) <= _MOST_NUMBERS else ():
         depth = distance_transform_edt(np.pad(plane == number, 1))[1:-1, 1:-1]
         row, column = np.unravel_index(depth.argmax(), depth.shape)
         axes.text(
