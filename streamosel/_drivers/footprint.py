@@ -81,14 +81,6 @@ def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) 
     )
 
 
-def orthonormal_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) -> Needs:
-    """Two more sweeps are kept, and each in turn is compared with a segment's vectors."""
-    needs = vector_needs(cocycle, method, count, in_memory)
-    _, segment, _ = _sizes(cocycle, guarded(method.k, cocycle.dim))
-    vectors = 8 * cocycle.dim * method.k * count
-    return replace(needs, task=needs.task + 4 * segment, disk=3 * needs.disk - 2 * vectors)
-
-
 def floquet_needs(cocycle: Cocycle, k: int, count: int, in_memory: bool) -> Needs:
     T, d = len(cocycle), cocycle.dim
     m = block_width(k, d, T)

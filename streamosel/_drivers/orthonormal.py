@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from streamosel._drivers.footprint import orthonormal_needs
+from streamosel._drivers.footprint import vector_needs
 from streamosel._drivers.options import check_modes, check_transient, steps_request
 from streamosel._drivers.rates import compute_rates
 from streamosel._drivers.vectors import put_vectors
@@ -108,6 +108,6 @@ def lyapunov_vectors(
 
     asked = steps_request(steps, wanted)
     request = {"kind": "vectors", "k": k, "direction": direction, "steps": asked}
-    needs = orthonormal_needs(cocycle, method, len(wanted), out is None)
+    needs = vector_needs(cocycle, method, len(wanted), out is None)
     setting = Setting(out, overwrite, memory, client, seed, progress)
     return compute_rates(cocycle, request, transient, program, needs, setting)

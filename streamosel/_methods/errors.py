@@ -36,6 +36,7 @@ _SURPRISE = 100.0  # times the prediction; beyond that it is given up, and not j
 # Rounding that seems to be magnified more than this may only be in odd units, so it is measured.
 _MAGNIFIED = 1000.0
 _SPARE_SHARE = 32  # a second sweep over so small a part of the orbit costs next to nothing
+_SETTLED = 1e-13  # an error that is left by rounding, and not by the start
 _SAMPLES, _OFTEN = 31, 0.8
 
 
@@ -92,10 +93,25 @@ class Errors:
                 sines[:n] = np.maximum(sines[:n], _MARGIN * distances(W, V[:n], p.found.first[:k]))
         return errors[0], errors[-1]
 
-
-def start_errors(problem: Problem, found: Coefficients) -> Table[np.ndarray]:
-    """What the past alone is predicted to leave in each of Ginelli's vectors."""
-    return _predict(problem, found).past
+    def of_basis(
+        self, steps: np.ndarray, Q: np.ndarray, groupings: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        """Estimated sines for the sweep's vectors Q, with each way to group them on a last axis."""
+        k = Q.shape[1]
+        # A vector that hardly stands out of the span of the faster ones turns that span by more.
+        height = np.maximum(abs(self.plain.found.C(steps).diagonal(0, 1, 2)[:, :k]), 1e-50)
+        past = self.scale * self.plain.past.at(steps)
+        spans = np.maximum(past, 3 * (past - _SETTLED) / height)
+        sines = np.empty((len(steps), k, len(groupings)))
+        for i, first in enumerate(groupings):
+            # A group is known as well as the spans that end before it and with it.
+            last = np.searchsorted(first, first, "right") - 1
+            sines[..., i] = np.maximum(spans[:, last], spans[:, first - 1] * (first > 0))
+        if self.second and (n := steps.searchsorted(self.second.sweep.segments[-1].stop, "right")):
+            W = self.second.sweep.Q(steps[:n], k).mT
+            apart = np.stack([distances(W, Q[:n], first) for first in groupings], axis=2)
+            sines[:n] = np.maximum(sines[:n], _MARGIN * apart)
+        return np.fmin(sines + 4 * EPS, 1)
 
 
 def distances(V: np.ndarray, W: np.ndarray, first: np.ndarray) -> np.ndarray:

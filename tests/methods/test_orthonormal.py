@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from crashes import until_it_finishes
@@ -44,3 +46,18 @@ def test_bad_requests_are_refused():
         so.lyapunov_vectors([np.eye(2)], 1, "up")
     with pytest.raises(so.InputError, match="rmatvec"):
         so.lyapunov_vectors([LinearOperator((2, 2), lambda x: x)], 1, "forward")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_error_holds_where_the_oseledets_vectors_lie_close(seed):
+    rng, units = np.random.default_rng(seed), 10.0 ** -np.arange(10)
+    A = np.eye(10, k=-1) * rng.beta(6, 2, (3000, 1, 10))  # age classes
+    A[:, 0, 2:] = 0.5 * rng.lognormal(0, 1, (3000, 8))
+    Q = [rng.standard_normal((10, 4))]
+    for step in A:
+        Q.append(np.linalg.qr(step @ Q[-1]).Q)
+    true = np.linalg.qr(units[:, None] * Q[2500:]).Q.mT
+    with warnings.catch_warnings(action="ignore"):
+        result = so.lyapunov_vectors(units[:, None] * A[2500:] / units, 4, seed=seed)
+    unsafe = sines(result.vectors.values, true) > 10 * result.vector_error.values + 1e-11
+    assert unsafe.mean() < 0.01
