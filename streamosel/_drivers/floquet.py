@@ -15,6 +15,7 @@ from streamosel._methods.floquet.modes import (
     cuts_a_tie,
     find_modes,
     multiplier_errors,
+    nearest_gaps,
     vector_errors,
 )
 from streamosel._methods.floquet.search import block_width
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 
 _ACCEPTABLE = 1e-6
 _ASTRAY = 0.1
+_SHARED_MARGIN = 10.0
 
 
 def floquet_modes(
@@ -122,15 +124,22 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
     if ours:
         logs[:alive], residuals[:alive] = ours.logs[:k], ours.residuals[:k]
         errors[:alive] = multiplier_errors(ours, other, k, run.length)
-        errors[:alive] += run.length * run.stream.source.relative_error  # both share that
     errors[alive : len(other.logs) if other else 0] = np.inf  # the two disagree on what is left
     # Equal moduli are in the order of their phases, whichever rounding has made the greater.
     growth, period = np.minimum.accumulate(logs.real), run.length * run.dt
     errors[:alive] += logs.real[:alive] - growth[:alive]
+    if (hidden := max((modes.hidden for modes in (ours, other) if modes), default=-1)) >= 0:
+        errors[:] = np.inf
+        run.warn(
+            f"A mode around state {hidden} falls behind the others by more than float64 holds, and "
+            "recovers within the period. It cannot be followed, and may be among the leading "
+            "ones. Start the period where it is weakest, or analyse its states apart."
+        )
+    stated = errors + _shared_error(run) * np.isfinite(growth)
     result.put("exponents", ("mode",), growth / period, **result.rate_units)
-    result.put("exponent_error", ("mode",), errors / period, **result.rate_units)
+    result.put("exponent_error", ("mode",), stated / period, **result.rate_units)
     result.put("phase", ("mode",), np.where(logs.imag == -np.pi, np.pi, logs.imag))
-    result.put("phase_error", ("mode",), np.minimum(errors, np.pi))
+    result.put("phase_error", ("mode",), np.minimum(stated, np.pi))
     result.put("residual", ("mode",), residuals)
     sines = _put_vectors(run, result, ours, other, steps, np.isinf(errors), len(segments[0]))
 
@@ -147,7 +156,7 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
             "the multipliers lost in rounding, which a smaller k avoids."
         )
     doubtful = (errors > _ACCEPTABLE) | (sines > _ACCEPTABLE) & (np.arange(k) < alive)
-    if len(loose := np.setdiff1d(np.flatnonzero(doubtful), open_)):
+    if len(loose := np.setdiff1d(np.flatnonzero(doubtful), open_)) and hidden < 0:
         run.warn(
             f"Two independent starts disagree on {name_modes(loose)}. Such multipliers are "
             "repeated, defective or sensitive to rounding: see exponent_error and vector_error. "
@@ -158,6 +167,15 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
             f"From mode {alive + 1} on, the exponents are minus infinity and there are no vectors: "
             "the cocycle annihilates those modes, or one step shrinks them below rounding error."
         )
+
+
+def _shared_error(run: Run) -> float:
+    """Of a log multiplier, from the errors of the matrices, which no second start can show."""
+    source = run.stream.source
+    made = source.description.provenance
+    while "of" in made:  # a repeated cocycle
+        made = made["of"]
+    return _SHARED_MARGIN * run.length * (source.relative_error + made.get("step_error", 0.0))
 
 
 def _put_vectors(
@@ -178,7 +196,6 @@ def _put_vectors(
         V = ours.vectors(at, k) if ours else np.empty((len(at), 0, run.dim), complex)
         if ours:
             sines[:, : V.shape[1]] = vector_errors(ours, other, at, V)
-            sines = np.minimum(sines + 10 * run.stream.source.relative_error, 1)
         if dead := k - V.shape[1]:
             V = np.pad(V, [(0, 0), (0, dead), (0, 0)], constant_values=np.nan)
         run.write(array, chunk, V)
@@ -187,6 +204,8 @@ def _put_vectors(
     table = run.map(write, [range(a, min(a + rows, n)) for a in range(0, n, rows)], "Vectors")
     worst = np.where(lost, 1, np.max([sines.max(axis=0) for sines in table], axis=0))
     # Once both have gone astray, they may agree on a wrong vector.
-    pieces = (np.where(worst > _ASTRAY, worst, sines) for sines in table)
+    # The nearer another multiplier, the more an error in the matrices turns a vector.
+    shared = _shared_error(run) / (nearest_gaps(ours, k) if ours else 1)
+    pieces = (np.fmin(np.where(worst > _ASTRAY, worst, sines) + shared, 1) for sines in table)
     result.fill("vector_error", dims, (n, k), pieces)
     return worst

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -108,3 +110,42 @@ def test_a_killed_run_resumes_to_a_store_that_others_read(tmp_path, monkeypatch,
         so.vector_angles(out)
     (out / "vectors" / "c.0.0.0").write_bytes(b"spoilt")
     assert not so.verify(out)["ok"]
+
+
+def dip(fall, steps, recovery, feeds=0.0, count=1):
+    """The last states fall far behind the rest, and end `recovery` times greater a step."""
+    rest, own = np.linspace(0.5, 0.9, 300 - count), recovery * 0.98 ** np.arange(count)
+    feed = sp.csr_array(([feeds], ([0], [299])), shape=(300, 300))
+    down, up = (sp.diags_array(np.r_[rest, x]) + feed for x in ([fall] * count, own / fall))
+    return [down.tocsr()] * steps + [up.tocsr()] * steps
+
+
+@pytest.mark.parametrize(("fall", "steps", "count"), [(0.1, 400, 1), (1e-40, 9, 1), (1e-3, 150, 2)])
+def test_a_mode_that_underflows_within_the_period_is_found(fall, steps, count):
+    with warnings.catch_warnings(action="error"):
+        result = so.floquet_modes(dip(fall, steps, 1.2, count=count), count + 1, steps=[0])
+    true = np.log([*1.2 * 0.98 ** np.arange(count), 0.81]) / 2
+    np.testing.assert_allclose(result.exponents, true, atol=1e-12)
+    assert abs(result.vectors[0, 0, 300 - count]) == pytest.approx(1)
+
+
+def test_a_mode_that_underflows_and_stays_behind_does_no_harm():
+    with warnings.catch_warnings(action="error"):
+        result = so.floquet_modes(dip(1e-3, 150, 0.5), 1, steps=[0])
+    assert result.exponents.item() == pytest.approx(np.log(0.9), abs=1e-12)
+
+
+def test_a_mode_that_underflows_and_cannot_be_followed_is_warned_of():
+    with pytest.warns(so.StreamoselWarning, match="state 299 falls behind"):
+        result = so.floquet_modes(dip(1e-3, 150, 1.2, feeds=0.1), 1, steps=[0])
+    assert result.exponent_error.item() == np.inf
+
+
+@pytest.mark.parametrize("substeps", [None, 1, 4])
+def test_errors_include_those_of_the_integrator(substeps):
+    J = np.array([[-0.1, 2], [-2, -0.1]])
+    c = so.tangent_cocycle(lambda t, x: J @ x, [0, 0], 10, 0.1, substeps=substeps)
+    with warnings.catch_warnings(action="error"):
+        result = so.floquet_modes(c, 1)
+    off = abs(result.exponents + 0.1 + 1j * (result.phase - 2)).item()
+    assert off < result.exponent_error.item() == result.phase_error.item() < 30 * off

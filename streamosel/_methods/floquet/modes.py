@@ -31,6 +31,7 @@ class Modes:
     sweep: FullSweep
     C: Table[np.ndarray]
     turns: np.ndarray  # which make the largest entry of each vector positive at step 0
+    hidden: int  # as in `Search`
 
     def vectors(self, steps: np.ndarray, count: int) -> np.ndarray:
         C = self.C.at(steps)[:, :count] * self.turns[:count, None]
@@ -72,7 +73,8 @@ def find_modes(
         # Of entries that are equal but for rounding, the first.
         top = v[np.argmax(abs(v) >= (1 - 1e-6) * abs(v).max())]
         turns[j] = top.conjugate() / abs(top)
-    return Modes(logs, residuals, np.append(search.logs[k:], -np.inf)[0], sweep, C, turns)
+    next_log = np.append(search.logs[k:], -np.inf)[0]
+    return Modes(logs, residuals, next_log, sweep, C, turns, int(search.hidden))
 
 
 def _combined(Q: np.ndarray, c: np.ndarray) -> np.ndarray:
@@ -109,6 +111,14 @@ def vector_errors(ours: Modes, other: Modes | None, steps: np.ndarray, V: np.nda
             U = np.linalg.qr(U).Q if group.sum() > 1 else U
             sines[:, j] = np.linalg.norm((v - U @ (U.mT.conj() @ v))[..., 0], axis=1)
     return np.fmin(_MARGIN * (sines + ours.residuals[: V.shape[1]]) + 4 * EPS, 1)
+
+
+def nearest_gaps(modes: Modes, k: int) -> np.ndarray:
+    """From each log multiplier to the nearest that differs, or 1 if that is less."""
+    known = np.append(modes.logs, modes.next_log)
+    between = apart(modes.logs[:k, None], known[np.isfinite(known)])
+    gaps = np.where(between > TIE, between, 1).min(axis=1, initial=1)
+    return np.pad(gaps, (0, k - len(gaps)), constant_values=1)
 
 
 def cuts_a_tie(modes: Modes, k: int) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from streamosel._engine.run import Run
 from streamosel._kernels.qr import orthonormal
+from streamosel._methods.floquet.hidden import hidden_space
 from streamosel._methods.floquet.krylov import krylov_basis
 from streamosel._methods.floquet.period import CLOSED, TIE, Projection, apart, lap, ordered
 
@@ -22,6 +23,7 @@ class Search(NamedTuple):
     locked: int  # of those that have converged, and are far faster than mode k
     miss: float
     doubts: np.ndarray  # the miss or the change in the multipliers, lap by lap
+    hidden: int = -1  # the chief state of a mode that may lead, and cannot be followed
 
 
 def block_width(k: int, dim: int, length: int) -> int:
@@ -73,4 +75,14 @@ def invariant_space(run: Run, k: int, purpose: int) -> Search:
     if found.doubts[-1] >= CLOSED:  # turning rounds away the small entries of states in odd units
         better = sweeps(found.X, turning=False)
         found = better if better.doubts[-1] < found.doubts[-1] else found
-    return found
+    if m == run.dim or run.length == 1:
+        return found
+    least = np.append(found.logs[k - 1 :].real, -np.inf)[0]
+    H, is_whole = hidden_space(run, found.X[:, : found.width + 1], least, m - found.width - 1)
+    if not H.size:
+        return found
+    if is_whole:  # in front and unturned, they keep their exact zeros
+        better = sweeps(orthonormal(np.hstack([H, found.X])[:, :m]), turning=False)
+        if better.miss < CLOSED and np.linalg.norm(H.T @ better.X[:, : H.shape[1]], -2) > 0.5:
+            return better
+    return found._replace(hidden=int(abs(H[:, 0]).argmax()))
