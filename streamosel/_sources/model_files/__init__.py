@@ -14,6 +14,7 @@ from typing import Any
 
 from streamosel._engine import budget
 from streamosel._engine.build import build_cocycle, build_needs
+from streamosel._engine.progress import shown_by_default
 from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, StreamoselWarning, warn
 from streamosel._sources.model_files import notes
@@ -54,7 +55,7 @@ def from_file(
     held = None if overwrite else _agreed(place, model)
     kind = held["kind"] if held else None
     if held and kind == "orbit":
-        cocycle = _along_orbit(model, place)
+        cocycle = _along_orbit(model, place, progress)
         if held["length"] < model.length:
             notes.write_note(place, model)
         return cocycle
@@ -63,7 +64,7 @@ def from_file(
         return open_cocycle(place.path)
 
     with _workplace(place, model) as orbit:
-        cocycle = _along_orbit(model, orbit)
+        cocycle = _along_orbit(model, orbit, progress)
         steps = StepMatrices(model, cocycle)
         with blamed_on(path):
             if held or model.keep == "matrices" or (model.keep is None and steps.are_small):
@@ -106,8 +107,8 @@ def _absolute(file: PathLike) -> Path:
     return Path(os.path.abspath(os.path.expanduser(file)))
 
 
-def _along_orbit(model: ModelFile, store: Location) -> Cocycle:
-    with blamed_on(model.path):
+def _along_orbit(model: ModelFile, store: Location, progress: bool | None = None) -> Cocycle:
+    with blamed_on(model.path), shown_by_default(progress):
         return tangent_cocycle(length=model.length, out=store.path, **model.arguments)
 
 
