@@ -115,12 +115,12 @@ def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @kernel
-def reaches(x: np.ndarray, least: np.ndarray) -> np.ndarray:
+def reaches(x: np.ndarray, least: np.ndarray, share: float) -> np.ndarray:
     """How far to move each variable: further once it has grown, and by what floats can hold."""
     found = np.empty(len(x))
     for i in range(len(x)):
         size = abs(x[i])
-        found[i] = (size + max(least[i], size * 2.0**-30)) - size
+        found[i] = (size + max(least[i], size * share)) - size
     return found
 
 

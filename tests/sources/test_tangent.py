@@ -309,6 +309,24 @@ def test_substeps_do_not_step_over_a_pulse():
     )
 
 
+@pytest.mark.parametrize("offset", [1e6, 1e8, 1e9, 1e10, 1e13])
+@pytest.mark.parametrize("d", [2, 200])
+def test_differences_are_right_or_warn_at_any_offset(offset, d):
+    origin = np.arange(d) % 2 * offset
+
+    def step(t, x):
+        return origin + np.sin(2 * (x - origin)) + 0.3 * np.roll(x - origin, 1) + np.cos(t)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        c = so.tangent_cocycle(step, origin + 0.3, 10, kind="map")
+    if offset > 1e8 and caught:
+        assert "Subtract its offset" in str(caught[0].message)
+        return
+    x, V = c.orbit.values[9] - origin, np.eye(d)[:, :2]
+    error = abs(c[9] @ V - 2 * np.cos(2 * x)[:, None] * V - 0.3 * np.roll(V, 1, axis=0)).max()
+    assert not caught and error < min(10 * c.provenance["relative_error"], 3e-4)
+
+
 def test_a_parameter_that_changes_under_an_orbit_at_rest_is_noticed():
     r = np.array([0.5])
     c = so.tangent_cocycle(lambda t, x: r * x * (1 - x), [0.0], 50, kind="map")

@@ -7,13 +7,14 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._sources.tangent.differences import calibrated
 from streamosel._sources.tangent.forcing import substeps_for_forcing
+from streamosel._sources.tangent.jumps import Jump, Search, about_jump
 from streamosel._sources.tangent.model import Model, Scheme
 
 # Of a step's error, as a share of the way that it moves: so the relative error of the field.
 TOLERANCE = 1e-6
 TANGENT_TOLERANCE = 1e-5
 MOST_SUBSTEPS = 4096
-_MANY_SUBSTEPS = 200
+_MANY_SUBSTEPS, _ACROSS_JUMPS = 200, 64
 _DECAY_PER_SUBSTEP = 0.3  # at which a mode's exponent is right to 1e-4
 _PILOT_STEPS, _LARGE_PILOT_STEPS = 256, 4
 OWN_STEPPER = "give a stepper of your own, such as an implicit one, with kind='map'"
@@ -88,7 +89,7 @@ def careful_step(
 
 def choose(
     model: Model, x: np.ndarray, spin_up: int, length: int, substeps: int | None
-) -> tuple[Scheme, str]:
+) -> tuple[Scheme, dict[str, str]]:
     """From a pilot run, whose length is fixed so that a longer orbit starts with a shorter one."""
     free = substeps is None and not model.is_map
     states, needs = _pilot(model, x, spin_up, length, None if free else substeps or 1)
@@ -97,15 +98,25 @@ def choose(
     scheme = Scheme.plain(max(needs), scale)
     if model.derivative != "automatic":
         samples = [((spin_up + i) * model.dt, states[i]) for i in picked]
-        scheme = scheme._replace(differences=calibrated(model, samples, scale))
+        spans = np.ptp(states, axis=0)
+        scheme = scheme._replace(differences=calibrated(model, samples, scale, spans))
     if not free:
-        return scheme, ""
+        return scheme, {}
+    hardest = int(np.argmax(needs[:length]))
+    if needs[hardest] > _ACROSS_JUMPS:
+        few, n = scheme._replace(substeps=_ACROSS_JUMPS), spin_up + hardest
+        if (
+            jump := _jump_in(model, few, states[hardest], n)
+        ) and jump.kind == "x":  # more would only be slow
+            return few, {"jump": about_jump(jump, name_step(n, spin_up), few.substeps)}
     rate = 0.0
     for i in picked if model.is_small else picked[-1:]:
         rate = max(rate, fastest_rate(model, states[i], spin_up + i, scheme))
         # Every mode of a small model may be asked for. A large one's fastest need only decay.
         least = math.ceil(rate * model.dt / (_DECAY_PER_SUBSTEP if model.is_small else 2))
         if least > MOST_SUBSTEPS:
+            if jump := _jump_in(model, scheme, states[i], spin_up + i):
+                raise InputError(about_jump(jump, name_step(spin_up + i, spin_up), least))
             raise InputError(_stiff(model, rate, least))
         scheme = scheme._replace(substeps=max(scheme.substeps, least))
         error = tangent_error(model, states[i], spin_up + i, scheme)
@@ -114,7 +125,12 @@ def choose(
             scheme = scheme._replace(substeps=min(wanted, MOST_SUBSTEPS))
     speed = np.max(abs(model.value(spin_up * model.dt, x)) / scale)
     is_stiff = scheme.substeps > _MANY_SUBSTEPS and rate > 30 * max(speed, 1 / model.dt)
-    return scheme, _stiff(model, rate, scheme.substeps) if is_stiff else ""
+    return scheme, {"stiff": _stiff(model, rate, scheme.substeps)} if is_stiff else {}
+
+
+def _jump_in(model: Model, scheme: Scheme, x: np.ndarray, n: int) -> Jump | None:
+    with np.errstate(all="ignore"):
+        return next((j for j in Search(model, scheme).in_step(x, n) if j.kind != "steep"), None)
 
 
 def _pilot(
@@ -187,6 +203,11 @@ def failure(model: Model, x: np.ndarray, n: int, substeps: int, spin_up: int) ->
             "finite, the steps are too long or the field is stiff: raise substeps, shorten dt, "
             f"or {OWN_STEPPER}. Otherwise check the equations and x0."
         )
+    if np.isfinite(after := model.step(x, n, substeps)).all():
+        scheme = Scheme.plain(substeps, sizes(np.maximum(abs(x), abs(after))))
+        if jump := _jump_in(model, scheme, x, n):
+            said = about_jump(jump, name_step(n, spin_up), substeps)
+            return InputError(f"Even {substeps} substeps cannot follow the orbit. {said}")
     return InputError(
         f"Even {substeps} substeps cannot follow the orbit {where}. Either it blows up, so check "
         "the equations and x0; or dt is far too long, so shorten it; or the field is stiff, so "

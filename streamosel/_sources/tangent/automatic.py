@@ -106,6 +106,9 @@ class JaxModel(Model):
     def answer(self, t: float, x: np.ndarray) -> Any:
         return _Doubled(self.function)(t, x, *self.args)
 
+    def quick_value(self, t: float, x: np.ndarray) -> np.ndarray:
+        return self._call("value", float(t), x)
+
     def slopes(self, t: float, x: np.ndarray, V: np.ndarray, how: Differences | None) -> np.ndarray:
         return self._call("slopes", t, x, V).copy()
 
@@ -201,6 +204,7 @@ def _compile(model: JaxModel) -> dict[str, Callable[..., Any]]:
         return jax.vmap(jax.vjp(partial(step, n, substeps), x)[1], 1, 1)(V)[0]
 
     return {
+        "value": jax.jit(function),
         "slopes": jax.jit(lambda t, x, V: products(partial(function, t), x, V)),
         "advance": jax.jit(advance),
         "matrices": jax.jit(matrices),

@@ -7,9 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamosel._errors import InputError
+from streamosel._kernels.tangent import reaches
 from streamosel._sources.tangent import accuracy
-from streamosel._sources.tangent.differences import coarser
+from streamosel._sources.tangent.differences import balanced, coarser
+from streamosel._sources.tangent.jumps import Search, about_jump
 from streamosel._sources.tangent.model import Model, Scheme
+from streamosel._sources.tangent.suspects import States
 
 # The errors of a step that are worth a warning, if we chose the substeps and if the user did.
 _LAX, _GROSS = 1e-3, 0.1
@@ -81,6 +84,7 @@ class Findings:
 
     relative_error: float = 0.0
     warnings: dict[str, str] = field(default_factory=dict)  # the first of each kind
+    step_error: float = 0.0  # that the integrator leaves in a mode's growth over one step
 
     def inspect(
         self, model: Model, scheme: Scheme, x: np.ndarray, n: int, spin_up: int, chosen: bool
@@ -100,6 +104,11 @@ class Findings:
             accuracy.step_error(model, x, n, scheme.substeps, scale),
             accuracy.tangent_error(model, x, n, scheme),
         )
+        # For a large model, these measures are as good and cost nothing more.
+        growth = (
+            _growth_error(model, scheme, x, n, 2 * scheme.substeps) if model.is_small else error
+        )
+        self.step_error = max(self.step_error, min(growth, 1.0))
         if error > (_LAX if chosen else _GROSS):
             wanted = accuracy.more_substeps(scheme.substeps, min(error, 0.09), 1e-5)
             self.warnings.setdefault(
@@ -116,25 +125,76 @@ class Findings:
                 "leading exponents can be trusted. Shorten dt, and raise length to match.",
             )
 
+    def look_for_jumps(self, model: Model, scheme: Scheme, states: States) -> None:
+        """Along the whole orbit."""
+        if model.is_map or "jump" in self.warnings:
+            return
+        in_time: set[int] = set()
+        with np.errstate(all="ignore"):
+            for jump, x, n in Search(model, scheme).along(states):
+                message = about_jump(jump, accuracy.name_step(n, states.first), scheme.substeps)
+                if jump.kind != "t":
+                    self.warnings["jump"] = message
+                    for symptom in ("substeps", "differences", "stiff"):
+                        self.warnings.pop(symptom, None)
+                    return
+                if n not in in_time and len(in_time) < 3:
+                    in_time.add(n)
+                    # Twice the substeps may miss the moment by just as much.
+                    error = _growth_error(model, scheme, x, n, 4 * scheme.substeps + 1)
+                    self.step_error = max(self.step_error, error)
+                    if error > _LAX:
+                        self.warnings["substeps"] = f"{message} That step is off by {error:.1g}."
+
     def _measure(
         self, model: Model, scheme: Scheme, x: np.ndarray, n: int, scale: np.ndarray, where: str
     ) -> None:
         schemes = scheme, scheme._replace(differences=coarser(scheme.differences))
         if model.is_small:
-            one, two = (model.matrices(x[None], n, s)[1][0] * scale for s in schemes)
+            one, two = (model.matrices(x[None], n, s)[1][0] for s in schemes)
+            scale = balanced(one, scale)
+            one, two = one * scale, two * scale
         else:
+            # The reaches are in proportion to the changes that matter, whatever the offsets.
+            if scheme.differences.share < 2.0**-30:
+                scale = scheme.differences.reach
             one, two = (model.push(x, n, accuracy.probe(scale), s)[1] for s in schemes)
         apart, size = (np.linalg.norm(each / scale[:, None]) for each in (one - two, one))
         if not 0 < size < np.inf:
             return  # a product that is not finite is reported when it is used
-        self.relative_error = max(self.relative_error, float(apart / size), 2.0**-52)
-        if apart > _ROUGH_DIFFERENCES * size:
+        how = scheme.differences
+        grains = 2.0**-54 * abs(x) / reaches(x, how.reach, how.share)
+        error = max(float(apart / size), float(grains.max()), 2.0**-52)
+        self.relative_error = max(self.relative_error, error)
+        if error > _ROUGH_DIFFERENCES and grains.max() > _ROUGH_DIFFERENCES / 100:
+            i = int(grains.argmax())
             self.warnings.setdefault(
                 "differences",
-                f"Finite differences have a relative error of {apart / size:.1g} at {where}: the "
+                f"Finite differences have a relative error of {error:.1g} at {where}: x[{i}] = "
+                f"{x[i]:.3g} is so far from 0 that float64 keeps few digits of its changes. "
+                "Subtract its offset, or give jacobian or tangent.",
+            )
+        elif error > _ROUGH_DIFFERENCES:
+            self.warnings.setdefault(
+                "differences",
+                f"Finite differences have a relative error of {error:.1g} at {where}: the "
                 "function is noisy or not smooth there, or the orbit has left the scales at which "
                 "it began. Compute in float64, raise spin_up, or give jacobian or tangent.",
             )
+
+
+def _growth_error(model: Model, scheme: Scheme, x: np.ndarray, n: int, finer: int) -> float:
+    """By how much `finer` substeps change the logarithm of a mode's growth over the step."""
+    schemes, scale = (scheme, scheme._replace(substeps=finer)), scheme.scale[:, None]
+    if model.is_small:
+        one, two = (model.matrices(x[None], n, s)[1][0] * scale.T / scale for s in schemes)
+    else:
+        one, two = (model.push(x, n, accuracy.probe(scheme.scale), s)[1] / scale for s in schemes)
+    if not (np.isfinite(one - two).all() and two.any()):
+        return 0.0
+    if not model.is_small:
+        return float(np.linalg.norm(one - two) / np.linalg.norm(two))
+    return float(abs(np.linalg.eigvals(np.linalg.lstsq(two, one - two, rcond=1e-9)[0])).max())
 
 
 def _spread(model: Model, scheme: Scheme, x: np.ndarray, n: int, scale: np.ndarray) -> float:
@@ -168,7 +228,7 @@ def _check_derivative(
                 excess[:, j] = 0
         return np.where(np.isfinite(found), np.nan_to_num(excess), 0), given, found
 
-    reach = np.maximum(how.reach, abs(x) * 2.0**-30)
+    reach = reaches(x, how.reach, how.share)
     excess = compared(V := accuracy.probe(reach))[0]
     if model.is_small and (model.dim <= 8 or excess.max() > 1):
         excess = compared(np.diag(reach))[0]

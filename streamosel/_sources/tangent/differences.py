@@ -13,24 +13,36 @@ _USUAL = 2.0**-17  # about the cube root of that
 _GOOD = 1e-10  # an error that is not worth lowering
 
 
-def calibrated(model: Model, samples: Sequence[Sample], scale: np.ndarray) -> Differences:
-    """Each variable gets its own reach if matrices depend on it; else each class of sizes."""
+def calibrated(
+    model: Model, samples: Sequence[Sample], scale: np.ndarray, spans: np.ndarray
+) -> Differences:
+    """Each variable gets its own reach if matrices depend on it; else each class of sizes.
+
+    `spans` says how far each variable moves along the orbit.
+    """
     singly = model.is_small and model.derivative == "differences"
+    if singly:
+        v, classes = np.ones(model.dim), np.arange(model.dim)
+    else:  # small variables may be in other units, or merely small for now
+        v = np.random.default_rng(0).uniform(-1, 1, model.dim)
+        sizes = np.minimum(np.log2(scale.max() / scale) // 7, 20)
+        classes = np.unique(sizes, return_inverse=True)[1]
     with np.errstate(all="ignore"):
-        points = [(t, x, model.value(t, x)) for t, x in samples]
-        if singly:
-            found = [
-                _best(model, points, unit, scale, max(size, 1), size)
-                for unit, size in zip(np.eye(model.dim), scale, strict=True)
-            ]
-            reach, errors, changes = map(np.array, zip(*found, strict=True))
-            error, typical = np.median(errors), changes.max(axis=0)
-        else:
-            error, reach, typical = _for_many(model, points[-1:], scale)
+        points = [(t, x, model.value(t, x)) for t, x in (samples if singly else samples[-1:])]
+        reach, error, changes = _by_class(model, points, v, classes, scale)
+    typical = changes.max(axis=0) if singly else changes.sum(axis=0)
+    for own in () if singly else range(len(changes)):  # one output may hardly change by chance
+        typical[classes == own] += np.median(typical[classes == own])
+    # No trial sees changes in the last few digits. In ordinary units they only mean rest.
+    cramped = (scale > 1e9) & (spans > 30 * _EPS * scale) & (spans < 3e-11 * scale)
+    reach = np.where(cramped, np.maximum(spans / 1000, 8 * _EPS * scale), reach)
+    # A variable with a great offset is moved by a tiny share of it.
+    there = np.max([abs(x) for _, x, _ in points], axis=0)
+    share = max(0.5 / max(float((there / reach).max()), 2.0**29), 2.0**-50)
     # Where the function itself is noisy, as in single precision, a shorter reach only does harm.
     if error > 1e-7:
-        return Differences(reach, typical, 0.3, 0)
-    how = Differences(reach, typical, 1e-3, 4)
+        return Differences(reach, typical, 0.3, 0, share=share)
+    how = Differences(reach, typical, 1e-3, 4, share=share)
     if not singly or model.dim < 8:
         return how
     pattern = np.any([model.slopes(t, x, np.eye(model.dim), how) != 0 for t, x in samples], axis=0)
@@ -49,34 +61,53 @@ def _groups(pattern: np.ndarray) -> np.ndarray:
     return np.array(groups)
 
 
-def _for_many(
-    model: Model, points: list[tuple], scale: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Small variables may be in other units, or merely small for now: each size is tried apart."""
-    v, reach = np.random.default_rng(0).uniform(-1, 1, model.dim), np.empty(model.dim)
-    classes = np.minimum(np.log2(scale.max() / scale) // 7, 20)
-    members, errors, typical = [classes == each for each in np.unique(classes)], [], 0 * v
-    for own in members:
-        size = scale[own].max()
-        reach[own], error, change = _best(model, points, v * own, scale, max(size, 1), size)
-        errors.append(error)
-        typical += change
-    for own in members:  # since one output may hardly change by chance
-        typical[own] += np.median(typical[own])
-    return float(np.median(errors)), reach, typical
+def _by_class(
+    model: Model, points: list[tuple], v: np.ndarray, classes: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray]:
+    """Each variable's reach, the usual error, and how the outputs change for each class."""
+    members = [classes == each for each in range(classes.max() + 1)]
+    sizes, weights = np.array([scale[own].max() for own in members]), np.ones(len(members))
+    for _ in range(3):
+        found = [
+            _best(model, points, v * own, scale * weights[classes], size)
+            for own, size in zip(members, sizes, strict=True)
+        ]
+        reach, errors, changes = map(np.array, zip(*found, strict=True))
+        slopes = np.array([changes[:, own].max(axis=1) for own in members]) / (2 * reach)
+        before, weights = weights, np.minimum(weights, balanced(slopes, sizes) / sizes)
+        if (weights > 1e-3 * before).all():
+            break
+    return reach[classes], float(np.median(errors)), changes
+
+
+def balanced(J: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The changes of the variables that matter. With an offset, they are far below the sizes.
+
+    No such change moves another variable faster than the fastest mode of |J| grows.
+    """
+    if not np.isfinite(J).all() or not (rate := abs(np.linalg.eigvals(abs(J))).max()):
+        return scale
+    found = scale
+    for _ in range(min(len(J), 8)):
+        effects = (abs(J) / found[:, None]).max(axis=0)
+        found = np.clip(rate / np.maximum(effects, 1e-290), 1e-13 * scale, found)
+    return found
 
 
 def _best(
-    model: Model, points: list[tuple], v: np.ndarray, scale: np.ndarray, most: float, size: float
+    model: Model, points: list[tuple], v: np.ndarray, scale: np.ndarray, size: float
 ) -> tuple[float, float, np.ndarray]:
     """The best multiple of v to move by, its relative error, and how the outputs change."""
-    top = most / 30
-    ladder = top / 4.3 ** np.arange(min(int(np.log2(top / size) / 2) + 17, 200))
+    top = (most := max(size, 1)) / 30
+    ladder = top / 4.3 ** np.arange(min(int(np.log2(top / size) / 2) + 22, 200))
     values = np.array([value for _, _, value in points])
     is_single = np.array_equal(values, values.astype(np.float32)) and (values % 2.0**-10).any()
     rounding = (2.0**-24 if is_single else _EPS) * np.max(abs(values) / scale, axis=1)
     best, least, before = (_USUAL * size, 0.0, np.zeros(model.dim)), np.inf, None
-    for by in ladder[::-1]:
+    # Moves are rounded to what the variables can hold, which tells where they have an offset.
+    there = np.median([abs(x[v != 0]).max() for _, x, _ in points])
+    grain = _EPS / 4 * there
+    for by in ladder[ladder > max(4 * grain, 1e-12 * (size - there))][::-1]:
         up, down = (
             np.array([_near(model, t, x + side * by * v) for t, x, _ in points]) - values
             for side in (1, -1)
@@ -88,12 +119,12 @@ def _best(
             )
             errors = (change + rounding / by) / norm + 0.1 * (bend / (2 * by * norm)) ** 2
             # The median, since one of the points may lie at a jump.
-            error = np.median(np.where(np.isfinite(errors), errors, np.inf))
+            error = np.median(np.where(np.isfinite(errors), errors, np.inf)) + grain / by
             cost = max(error, _GOOD) * (1 + 0.01 * abs(np.log2(by / (_USUAL * most))))
             if cost < min(least, 0.1):
                 best, least = (by, error, 2 * by * np.median(abs(slope), axis=0)), cost
-            elif error > 1000 * least:  # from far enough away, a function looks straight again
-                break
+            elif error > (1000 if least < 1e-7 else 20) * least:
+                break  # from far enough away, a function looks straight again
         before = slope
     return best
 
@@ -107,4 +138,6 @@ def _near(model: Model, t: float, x: np.ndarray) -> np.ndarray:
 
 def coarser(how: Differences) -> Differences:
     """Other differences, whose disagreement with these shows the error of both."""
-    return Differences(1.7 * how.reach, 1.7 * how.typical, how.bend, how.retries)
+    return Differences(
+        1.7 * how.reach, 1.7 * how.typical, how.bend, how.retries, share=1.7 * how.share
+    )

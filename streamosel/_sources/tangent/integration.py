@@ -18,6 +18,7 @@ from streamosel._errors import DamageError, InputError
 from streamosel._sources.tangent import accuracy
 from streamosel._sources.tangent.model import Model
 from streamosel._sources.tangent.orbit import Orbit
+from streamosel._sources.tangent.suspects import States
 from streamosel._store import identity, layout
 from streamosel._store.description import Description
 from streamosel._store.location import Location
@@ -164,10 +165,9 @@ class Integration:
 
     def _begin(self, output: Output | None) -> Orbit:
         x = self._spun_up(output)
-        scheme, note = accuracy.choose(self.model, x, self.spin_up, self.length, self.substeps)
+        scheme, notes = accuracy.choose(self.model, x, self.spin_up, self.length, self.substeps)
         orbit = Orbit(scheme, self.every, output.building if output else None)
-        if note:
-            orbit.findings.warnings["stiff"] = note
+        orbit.findings.warnings.update(notes)
         orbit.put(0, x[None])
         return orbit
 
@@ -216,6 +216,9 @@ class Integration:
                 orbit.put(n // every + 1, states[every - 1 - n % every :: every])
                 n, x = n + size, states[-1]
                 orbit.length = max(n, orbit.length)
+                if n == self.length:
+                    whole = States(orbit.read, every, self.spin_up, n, x)
+                    orbit.findings.look_for_jumps(self.model, orbit.scheme, whole)
                 count(size)
                 if timer.is_due():
                     commit()

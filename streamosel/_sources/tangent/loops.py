@@ -33,6 +33,7 @@ class Differences(NamedTuple):
     # Variables that share no output are moved together. For each such group and each output, the
     # variable that it depends on, or -1.
     groups: np.ndarray = np.empty((0, 0), np.int64)
+    share: float = 2.0**-30  # of its size, by which a variable that has grown is moved
 
 
 class Loops(NamedTuple):
@@ -152,7 +153,7 @@ def _loops(evaluate: Function, attempt: Function, given: Any, is_map: bool, jit:
             shrunk /= 16
 
     def by_differences(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
-        d, reach = len(x), reaches(x, how.reach)
+        d, reach = len(x), reaches(x, how.reach, how.share)
         work, rough, v, column = np.empty((4, d)), np.empty(d, np.bool_), np.zeros(d), np.empty(d)
         if len(how.groups):
             moves, changes = grouped_moves(how.groups, reach), np.empty((len(how.groups) + 1, d))

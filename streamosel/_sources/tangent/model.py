@@ -112,6 +112,10 @@ class Model:
             except OverflowError:
                 return np.full(self.dim, np.inf)
 
+    def quick_value(self, t: float, x: np.ndarray) -> np.ndarray:
+        """For many calls. It may round otherwise than `value`."""
+        return self.value(t, x)
+
     def advance(self, x: np.ndarray, n: int, count: int, substeps: int) -> np.ndarray:
         """The `count` states after x, or those before the first that is not finite."""
         out = recycled(count, self.dim)
@@ -140,7 +144,7 @@ class Model:
             return (J.T if transposed else J).__matmul__
         if tangent := self.tangent:
             return lambda V: np.asarray(tangent(t, x.copy(), V.copy(), *self.args))
-        reach = reaches(x, how.reach)
+        reach = reaches(x, how.reach, how.share)
 
         def product(V: np.ndarray) -> np.ndarray:
             out, work = recycled(V.shape[1], self.dim), recycled(4, self.dim)

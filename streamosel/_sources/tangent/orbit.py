@@ -78,6 +78,7 @@ class Orbit:
             vector = result.declare(name, ("state",), values.shape)
             self.unsynced += vector.write_all([values] if first else [])
         chosen = {"bend": how.bend, "retries": how.retries, "groups": how.groups.tolist()}
+        chosen["share"] = how.share
         result.unsynced, self.unsynced = self.unsynced, []
         result.attributes.update(
             kind="orbit",
@@ -96,5 +97,6 @@ class Orbit:
         checks = json.loads(about["checks"])
         groups = np.array(checks.pop("groups"), np.int64).reshape(-1, len(scale))
         how = Differences(reach, typical, checks.pop("bend"), checks.pop("retries"), groups)
+        how = how._replace(share=checks.pop("share", how.share))
         scheme = Scheme(about["substeps"], scale, how)
         return cls(scheme, about["every"], place, about["length"], Findings(**checks))

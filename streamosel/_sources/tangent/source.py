@@ -56,6 +56,7 @@ class _Tangent(Source):
             "substeps": self.scheme.substeps,
             "spin_up": self.spin_up,
             "relative_error": self.relative_error,
+            "step_error": orbit.findings.step_error,
         }
         self.description = Description(
             self.model.dt, integration.description.t0, provenance=provenance
