@@ -276,3 +276,10 @@ def test_a_pipeline_finds_the_file_beside_it_and_notices_a_change(command, keep)
     assert "--redo source" in run().stderr
     redone = json.loads(run("--redo", "source").stdout)
     assert sum(redone["exponents"]["exponents"]) == pytest.approx(np.log(0.2))
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_the_orbit_shows_progress_as_asked(progress, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: not progress)
+    so.generate(written(HENON), "c.zarr", progress=progress)
+    assert ("Orbit" in capsys.readouterr().err) == progress

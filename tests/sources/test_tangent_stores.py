@@ -51,7 +51,7 @@ def test_an_extended_run_repeats_nothing_and_equals_a_whole_one(d, tmp_path):
     assert len(model.times) < 30 and again.exponents.equals(result.exponents)
     assert so.verify(orbit)["ok"] and so.info(orbit)["kind"] == "orbit"
     assert np.array_equal(xr.open_zarr(orbit).states[0], c.orbit[0])
-    with pytest.raises(so.InputError, match="never the model's code.*generate"):
+    with pytest.raises(so.InputError, match=r"never the model's code.*generate"):
         so.open_cocycle(orbit)
 
 
