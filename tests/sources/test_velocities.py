@@ -121,6 +121,9 @@ SHIPPED = {
     "standard names": lambda d: [standard_names(d)],
     "plain names": lambda d: [d.rename(u="water_u", v="water_v", lon="Longitude", lat="LAT")],
     "two-dimensional coordinates": lambda d: [meshed(d)],
+    "degrees-east": lambda d: [with_attrs(d, lon={"units": "degrees-east"})],
+    "beside vorticity": lambda d: [d.assign(vo=d.u.assign_attrs(units="s**-1"))],
+    "currents beside a wind": lambda d: [d.rename(u="ssu", v="ssv").assign(Uwind=d.v, Vwind=d.u)],
 }
 
 
@@ -350,18 +353,17 @@ def test_large_input_meets_a_missing_slice_late_and_carries_on(tmp_path, monkeyp
     np.testing.assert_array_equal([c[n].toarray() for n in range(4)], [shift()] * 4)
 
 
-def bent(data):
-    data = meshed(data)
-    return data.assign_coords(nav_lon=data.nav_lon + 0.1 * data.nav_lat)
-
-
-def staggered(data):
-    return data.assign(u=data.u.rename(lon="lon_u").assign_coords(lon_u=data.lon.values + 0.25))
+def apart(data):
+    return data.assign(u=data.u.rename(lon="lon_u").assign_coords(lon_u=data.lon.values + 3))
 
 
 REFUSED = {
-    "curvilinear.*trajectories": (lambda d: [bent(d)], {}),
-    "staggered.*trajectories": (lambda d: [staggered(d)], {}),
+    "half a cell apart.*trajectories": (lambda d: [apart(d)], {}),
+    "as in --depth 0, or --depth surface": (lambda d: [d.expand_dims(depth=[0, 5])], {}),
+    "--depth must be a number or surface": (lambda d: [d], {"depth": "top"}),
+    "geostrophic": (lambda d: [d[["u"]].rename(u="adt")], {}),
+    "expver.*combine_first": (lambda d: [d.expand_dims(expver=[1, 5])], {}),
+    "is a wind, but": (lambda d: [d, drift(days=[5]).rename(u="u10", v="v10")], {}),
     "rotated-pole": (lambda d: [d.rename(lon="rlon", lat="rlat")], {}),
     "another grid": (lambda d: [d, drift(days=[5], lat=np.linspace(41, 45, 17))], {}),
     "no units: add --velocity-units": (lambda d: [with_attrs(d, v={})], {}),

@@ -31,7 +31,10 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
 @click.option("--u", metavar="NAME", help="Velocities: the eastward, or x, component.")
 @click.option("--v", metavar="NAME", help="Velocities: the northward, or y, component.")
 @click.option("--velocity-units", metavar="UNITS", help="Velocities: as in m/s or cm/s.")
-@click.option("--depth", type=float, help="Velocities: the depth, height or pressure to use.")
+@click.option("--grid", metavar="FILE", help="Velocities: the file with the model's coordinates.")
+@click.option(
+    "--depth", metavar="LEVEL", help="Velocities: a depth, height or pressure, or surface."
+)
 @click.option(
     "--select",
     multiple=True,

@@ -123,6 +123,11 @@ def _check_outputs(planned: list[Stage], file: Path) -> None:
         outputs, inputs = outputs[1:], [file, source.argument]
     elif source.function != "generate" or is_model_file(source.argument):
         inputs += [path for path in matches(source.argument) if locate(path) != source.out]
+        inputs += (
+            [source.options["grid"]]
+            if source.function == "ulam" and "grid" in source.options
+            else []
+        )
     for stage, out in outputs:
         with blaming(stage.table):
             if stage.function == "plot" or out is not stage.out:

@@ -65,7 +65,7 @@ def source_stage(
     if len(kinds) != 1:
         _refuse_kinds(table, kinds)
     (kind,) = kinds
-    given = table[kind]
+    given, home = table[kind], base
     if files is not None:
         if kind == "generate":
             raise InputError("This source generates a model, and reads no files. Name none.")
@@ -92,6 +92,8 @@ def source_stage(
     else:
         (_check_import if kind == "import" else _check_ulam)(options)
         given = input_files(kind, given, base)
+        if "grid" in options:  # it stays beside the pipeline when the files are replaced
+            (options["grid"],) = input_files("grid", [options["grid"]], home)
     return Stage("source", "[source]", function, out, given, options), extent
 
 

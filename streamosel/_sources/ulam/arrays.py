@@ -12,6 +12,7 @@ import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._sources.chunks import check_chunks
+from streamosel._sources.ulam.datasets import DatasetPath, as_stored
 
 # The NetCDF library is not thread-safe, and can crash when one file is opened twice.
 _NETCDF_LOCK = threading.RLock()
@@ -36,6 +37,9 @@ class Variable:
     def text(self, *keys: str) -> str:
         """The first of these attributes that is present, or ""."""
         return next((str(self.attrs[key]).strip() for key in keys if key in self.attrs), "")
+
+    def size(self, dim: str) -> int:
+        return self.shape[self.dims.index(dim)]
 
     @property
     def units(self) -> str:
@@ -83,7 +87,7 @@ class Variable:
 
     def check_complete(self) -> None:
         """Warn of absent Zarr chunks, unless they read as missing values."""
-        if not os.path.isdir(self.path):
+        if isinstance(self.path, DatasetPath) or not os.path.isdir(self.path):
             return
         import zarr
 
@@ -135,8 +139,8 @@ class Arrays:
 
 @contextmanager
 def open_arrays(path: str) -> Iterator[Arrays]:
-    if os.path.isdir(path):
-        yield _zarr_arrays(path)
+    if isinstance(path, DatasetPath) or os.path.isdir(path):
+        yield _xarray_arrays(path, path.dataset if isinstance(path, DatasetPath) else _zarr(path))
         return
     import netCDF4
 
@@ -209,11 +213,11 @@ def _least_header_bytes(file: Any) -> int:
     return total
 
 
-def _zarr_arrays(path: str) -> Arrays:
+def _zarr(path: str) -> Any:
     import xarray as xr
 
     try:
-        store = xr.open_zarr(
+        return xr.open_zarr(
             path, decode_cf=False, chunks=None, consolidated=False, create_default_indexes=False
         )
     except (OSError, KeyError, ValueError, TypeError) as error:
@@ -221,13 +225,12 @@ def _zarr_arrays(path: str) -> Arrays:
             f"{path} cannot be read as a Zarr group with named dimensions ({error})."
         ) from error
 
-    def fetcher(variable: Any) -> Callable[[Any], Any]:
-        return lambda index: variable[index].values
 
+def _xarray_arrays(path: str, dataset: Any) -> Arrays:
     variables = {}
-    for key, v in store.variables.items():
-        name, dims, chunks = str(key), tuple(map(str, v.dims)), v.encoding.get("chunks") or ()
-        attrs = _lower_keys(v.attrs)
-        stored = fetcher(v), tuple(chunks), v.dtype.itemsize
-        variables[name] = Variable(path, name, dims, v.shape, attrs, *stored)
-    return Arrays(path, variables, _lower_keys(store.attrs))
+    for key, v in dataset.variables.items():
+        name, dims, (attrs, fetch) = str(key), tuple(map(str, v.dims)), as_stored(v)
+        chunks = tuple(map(max, v.chunks)) if v.chunks else v.encoding.get("chunks") or ()
+        stored = fetch, tuple(chunks) if len(chunks) == v.ndim else (), v.dtype.itemsize
+        variables[name] = Variable(path, name, dims, v.shape, _lower_keys(attrs), *stored)
+    return Arrays(path, variables, _lower_keys(dataset.attrs))

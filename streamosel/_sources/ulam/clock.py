@@ -26,6 +26,8 @@ _SAME_CALENDAR = {
     "365_day": "noleap",
     "no_leap": "noleap",
     "366_day": "all_leap",
+    "thirty_day_months": "360_day",  # as MOM spells it
+    "gregorian_proleptic": "proleptic_gregorian",  # and ROMS
 }
 _DATE = re.compile(r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d*)?))?)?)?Z?")
 _REFERENCE = re.compile(

@@ -1,14 +1,14 @@
 """`ulam`: tell velocities from trajectories, and build."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from streamosel._engine.build import build_cocycle
 from streamosel._engine.endings import clean_endings
-from streamosel._sources.paths import without_strays
+from streamosel._errors import InputError
 from streamosel._sources.ulam.boxes import Boxes
-from streamosel._sources.ulam.files import Files, holds_trajectories, input_paths
+from streamosel._sources.ulam.datasets import DatasetPath, has_dates, sources_of
+from streamosel._sources.ulam.files import Files, find_grid, find_input, holds_trajectories
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.trajectories import trajectory_identity, trajectory_recipe
 from streamosel._sources.ulam.velocities import velocity_recipe
@@ -39,7 +39,8 @@ def ulam(
     u: str | None = None,
     v: str | None = None,
     velocity_units: str | None = None,
-    depth: float | None = None,
+    grid: Any = None,
+    depth: float | str | None = None,
     select: Mapping[str, float] | None = None,
     bridge: bool = False,
     zero_is_land: bool = False,
@@ -64,7 +65,7 @@ def ulam(
     ----------
     files
         Paths, patterns or folders, in any order: velocities in NetCDF or Zarr, or trajectories in
-        NetCDF, Zarr, Parquet or CSV.
+        NetCDF, Zarr, Parquet or CSV. Or an `xarray.Dataset`, lazy or not, or a list of them.
     out
         The store to write. An unfinished one is resumed.
     boxes
@@ -84,8 +85,10 @@ def ulam(
         The names of variables or columns, where they are not recognised. `id` labels the tracks.
     position_units, time_units, velocity_units
         Such as "km", "hours since 1996-01-05" and "cm/s". They override those in the files.
+    grid
+        The file or Dataset with a model's coordinates, where the velocities come without them.
     depth, select
-        The level to use; and values along any further dimensions, such as {"member": 3}.
+        The level to use, or "surface"; and values along further dimensions, such as {"member": 3}.
     bridge
         Interpolate in time across missing velocity slices.
     zero_is_land
@@ -126,16 +129,16 @@ def ulam(
     >>> eastward = xr.Dataset(
     ...     {"u": (dims, ones), "v": (dims, 0 * ones)}, {"time": [0, 1, 2], "y": nodes, "x": nodes}
     ... )
-    >>> eastward.to_netcdf("eastward.nc")
-    >>> c = so.ulam("eastward.nc", "eastward.zarr", boxes="4x4", dt=1, velocity_units="1")
+    >>> c = so.ulam(eastward, "eastward.zarr", boxes="4x4", dt=1, velocity_units="1")
     >>> c, c.lost_share  # the last of four columns of boxes flows out
     (<Cocycle of 2 matrices, 16 x 16, dt=1>, 0.25)
     """
+    grid = find_grid(grid)
     options = Options(**{k: v for k, v in locals().items() if k in Options.__dataclass_fields__})
-    paths = input_paths(files, out)
-    check_store_path(out, paths)
-    kept, left_out = without_strays([Path(path) for path in paths])
-    paths = [str(path) for path in kept]
+    paths, left_out = find_input(files, out)
+    check_store_path(out, sources_of([*paths, *([grid] if grid else [])]))
+    if time_units and isinstance(paths[0], DatasetPath) and has_dates(paths[0].dataset):
+        raise InputError("time_units does not apply: the Dataset's times are decoded already.")
     if not holds_trajectories(paths[0], options):
         recipe = velocity_recipe(paths, options, memory)
     elif not overwrite and _is_finished(out, trajectory_identity(paths, options)):

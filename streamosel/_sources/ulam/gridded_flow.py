@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 
 from streamosel._errors import InputError
+from streamosel._kernels.advection import DRY
 from streamosel._sources.ulam.boxes import full_grid, water_boxes, wrapped
 from streamosel._sources.ulam.clock import Schedule
 from streamosel._sources.ulam.flow import Flow, Move
 from streamosel._sources.ulam.shelf import Shelf
 from streamosel._sources.ulam.slices import Slices
+from streamosel._sources.ulam.staggering import mirror_coasts
 from streamosel._sources.ulam.stepping import Interval, Leg, Stepper
 
 
@@ -23,6 +25,7 @@ class GriddedFlow(Flow):
         self.slices, self.schedule, self.water = slices, schedule, water
         self.samples, self.wall = samples, wall
         mesh = self.mesh = slices.mesh
+        placed = slices.placement
         axes = (mesh.x.axis, mesh.y.axis)
         self.stepper = Stepper(
             (mesh.x.nodes, mesh.y.nodes),
@@ -31,8 +34,9 @@ class GriddedFlow(Flow):
             [(axis.upper - axis.lower) / axis.count for axis in axes],
             mesh.spherical,
             wall,
+            placed.areas,
         )
-        self.grid = water_boxes(full_grid(axes, mesh.spherical), samples, self.afloat)
+        self.grid = water_boxes(full_grid(*placed.boxes), samples, self.afloat)
         if not self.grid.dim:
             raise InputError(
                 f"{slices.series.path(0)}: no box holds any velocity. Check --region and --depth."
@@ -42,10 +46,10 @@ class GriddedFlow(Flow):
         return self.stepper.afloat(points, self.water)
 
     def advect(self, points: np.ndarray, step: int) -> np.ndarray:
-        return self.carry(points, self.stepper.intervals(self.legs(step)))
+        return self.carry(points, self.intervals(step))
 
     def mover(self, step: int) -> Move:
-        return partial(self.carry, intervals=Shelf(self.stepper.intervals(self.legs(step))))
+        return partial(self.carry, intervals=Shelf(self.intervals(step)))
 
     def carry(self, points: np.ndarray, intervals: Iterable[Interval]) -> np.ndarray:
         moved = self.stepper.carry(points, intervals)
@@ -54,6 +58,12 @@ class GriddedFlow(Flow):
                 beyond = np.isfinite(values) & ((values < axis.lower) | (values >= axis.upper))
                 values[beyond] = wrapped(axis, values[beyond])
         return moved
+
+    def intervals(self, step: int) -> Iterator[Interval]:
+        for interval in self.stepper.intervals(self.legs(step)):
+            if self.slices.placement.staggering:
+                mirror_coasts(interval.field, interval.kinds != DRY)
+            yield interval
 
     def legs(self, step: int) -> Iterator[Leg]:
         series = self.slices.series

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamosel._errors import InputError
-from streamosel._sources.ulam.layout import Coordinate
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.points import Coordinate
 from streamosel._store.grid import Axis
 
 
@@ -84,7 +84,8 @@ def make_mesh(path: str, x: Coordinate, y: Coordinate, options: Options, seams: 
         nodes, picks = np.r_[-90, nodes], np.r_[picks[0], picks]
     if lon.axis.periodic and 0 < 90 - nodes[-1] <= 1.01 * (nodes[-1] - nodes[-2]):
         nodes, picks = np.r_[nodes, 90], np.r_[picks, picks[-1]]
-    lat = _cut(path, Line(nodes, picks, lat.axis), spans[1])
+    span = spans[1] and (max(spans[1][0], -90), min(spans[1][1], 90))
+    lat = _cut(path, Line(nodes, picks, lat.axis), span)
     added = tuple(end for end, inner in ((0, 1), (-1, -2)) if lat.picks[end] == lat.picks[inner])
     return Mesh(lon, lat, spherical=True, added_poles=added)
 
@@ -101,10 +102,12 @@ def _cut(path: str, line: Line, span: tuple[float, float] | None) -> Line:
     nodes = line.nodes
     lower, upper = span or (nodes[0], nodes[-1])
     slack = 0.01 * np.diff(nodes).min()
-    if not nodes[0] - slack <= lower < upper <= nodes[-1] + slack:
+    # A node stands for its cell, so the outermost values hold for half a cell more.
+    reach = (3 * nodes[0] - nodes[1]) / 2 - slack, (3 * nodes[-1] - nodes[-2]) / 2 + slack
+    if not reach[0] <= lower < upper <= reach[1]:
         raise InputError(
             f"--region asks for {line.axis.name} from {lower:g} to {upper:g}, but {path} covers "
-            f"{nodes[0]:g} to {nodes[-1]:g}. The order is WEST,EAST,SOUTH,NORTH."
+            f"{nodes[0]:g} to {nodes[-1]:g}. Ask for less, in the order WEST,EAST,SOUTH,NORTH."
         )
     first = int(np.clip(np.searchsorted(nodes, lower, side="right") - 1, 0, len(nodes) - 2))
     kept = slice(first, max(int(np.searchsorted(nodes, upper)), first + 1) + 1)
@@ -161,7 +164,7 @@ def _longitudes(
         if span:
             nodes = nodes + 360 * np.round((span[0] - (nodes[0] + nodes[-1]) / 2) / 360)
         return _cut(path, Line(nodes, picks, axis), span and eastward(span))
-    if not span or eastward(span)[1] - span[0] >= 360:
+    if not span or eastward(span)[1] - span[0] > 359.9999:
         return _wrapped(Line(nodes, picks, axis), span[0] if span else nodes[0], 360)
     nodes = nodes + 360 * np.floor((span[0] - nodes[0]) / 360)
     laps = np.concatenate([nodes, nodes + 360, nodes + 720])

@@ -7,30 +7,18 @@ from streamosel._errors import InputError
 from streamosel._sources.ulam import units
 from streamosel._sources.ulam.arrays import Arrays, Variable
 
+_POINT = r"(_(rho|[tuvc]|grid_[tuv]|\d+)|[uv]|2d)?"
 _PLAIN_NAMES = {
-    "lon": r"(nav_|g|x)?lon(g|gitudes?|s)?(_(rho|u|v|\d+))?|lng",
-    "lat": r"(nav_|g|x|y)?lat(itudes?|s)?(_(rho|u|v|\d+))?",
-    "x": r"x(c|g|t|u|h|q|_?pos|_?coord|_[uv]|t_ocean|u_ocean)?|pos(ition)?_?x|easting",
-    "y": r"y(c|g|t|u|v|h|q|_?pos|_?coord|_[uv]|t_ocean|u_ocean)?|pos(ition)?_?y|northing",
+    "lon": rf"(nav_|g|x|geo|[tuv]_?)?lon(g|gitudes?|s)?{_POINT}|lng|glam[tuvf]",
+    "lat": rf"(nav_|g|x|y|geo|[tuv]_?)?lat(itudes?|s)?{_POINT}|gphi[tuvf]",
+    "x": r"x([cgtuhq]|p1|_?pos|_?coord|_([uv]|rho)|[tu]_ocean)?|pos(ition)?_?x|easting|rlon",
+    "y": r"y([cgtuvhq]|p1|_?pos|_?coord|_([uv]|rho)|[tu]_ocean)?|pos(ition)?_?y|northing|rlat",
     "time": r"t|mt|times?(tamp|tep|_counter|_?\d|_utc)?|(ocean|valid|date)_?time|date|juld",
     "depth": r"z|z_?[tl]|depth[uvt]?|(p_?|pressure_)?lev(el)?s?|pressure|height|altitude"
-    r"|isobaric\w*|st_ocean",
+    r"|isobaric\w*|st_ocean|s_(rho|w)|k|nz|z_t_150m|zmd\d+|olevel|layer|sigma|nav_lev",
     "id": r"(trajectory|traj|track|particle|drifter|buoy|float|platform)(_?(id|number|name))?|p?id",
 }
-_COMPONENT = (
-    r"{u}(o|a|10m?|100m?|gos|wnd|wind|_?vel|_?curr?(ent)?|grd|ice|si|total|_?geo|_wind|\d\d\d)?"
-    r"|(water|ice|wind|vel(ocity)?)_{u}|(v|u|vel_?|velocity_){x}|{nemo}"
-    r"|{u}[-_]component_of_\w+|(surface_)?({east}ward|{zonal})\w*_(velocity|wind|current)"
-    r"|{u}_{east}ward|{x}_(wind|velocity)"
-)
-_COMPONENT_NAMES = {
-    "u": _COMPONENT.format(u="u", x="x", nemo="vozocrtx", east="east", zonal="zonal"),
-    "v": _COMPONENT.format(u="v", x="y", nemo="vomecrty", east="north", zonal="meridional"),
-}
-_STANDARD = r"(\w+_)?{0}_(\w+_)?(velocity|wind)"
 _STANDARD_NAMES = {
-    "u": _STANDARD.format("(eastward|x)"),
-    "v": _STANDARD.format("(northward|y)"),
     "lon": "longitude",
     "lat": "latitude",
     "x": "projection_x_coordinate|grid_longitude",
@@ -48,6 +36,7 @@ _CF_SIGNS = {
     "depth": ("axis", "z"),
     "id": ("cf_role", "trajectory_id"),
 }
+_TEMPERATURE = r"k|kelvin|°?c|celsius|deg.*"
 
 
 def _fits(pattern: str, text: str) -> bool:
@@ -64,6 +53,8 @@ def evidence(role: str, variable: Variable) -> int:
     claims = 2 * _fits(_STANDARD_NAMES[role], variable.text("standard_name"))
     claims += 2 * _fits(pattern, variable.text(key)) + 3 * is_named(role, variable.name)
     if role == "time":
+        if _fits(_TEMPERATURE, variable.units):
+            return 0  # which is often called t
         claims += " since " in variable.units.lower()
     if role == "depth":
         claims += "positive" in variable.attrs
@@ -88,31 +79,6 @@ def named(arrays: Arrays, flag: str, name: str) -> Variable:
 
 def contents(arrays: Arrays) -> str:
     return f"It holds: {', '.join(arrays.variables) or 'nothing'}."
-
-
-def component(arrays: Arrays, role: str, name: str | None) -> Variable | None:
-    """The velocity component "u" or "v", if this file has it."""
-    if name is not None:
-        return arrays.variables.get(name)
-    found = [
-        variable
-        for variable in arrays.variables.values()
-        if len(variable.dims) >= 2 and _is_component(role, variable)
-    ]
-    if len(found) > 1:
-        raise InputError(
-            f"{arrays.path} holds several velocities that could be {role}: "
-            f"{', '.join(v.name for v in found)}. Choose a pair with --u NAME --v NAME."
-        )
-    return found[0] if found else None
-
-
-def _is_component(role: str, variable: Variable) -> bool:
-    standard = variable.text("standard_name")
-    for either in "uv":
-        if _fits(_STANDARD_NAMES[either], standard) and not standard.startswith("tendency"):
-            return either == role
-    return _fits(_COMPONENT_NAMES[role], variable.name)
 
 
 def position_units(variable: Variable, angle: str, given: str | None) -> str:

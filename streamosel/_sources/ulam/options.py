@@ -12,10 +12,13 @@ from streamosel._errors import InputError, real_number, whole_number
 from streamosel._sources.ulam import units
 from streamosel._sources.ulam.boxes import box_counts
 
-VELOCITIES_ONLY = ("u", "v", "velocity_units", "depth", "select", "bridge", "zero_is_land", "coast")
+VELOCITIES_ONLY = (
+    *("u", "v", "velocity_units", "depth", "select", "bridge", "zero_is_land", "coast", "grid"),
+)
 TRAJECTORIES_ONLY = ("id", "max_gap", "ignore_ended", "date_format", "decimal", "pool")
 # Stores of version 0.1 do not record these, so they are recorded only where they are given.
-_LATER = ("coast", "pool")
+_LATER = ("coast", "pool", "grid")
+SURFACE = "surface"
 
 
 @dataclass
@@ -36,7 +39,7 @@ class Options:
     velocity_units: str | None = None
     position_units: str | None = None
     time_units: str | None = None
-    depth: float | None = None
+    depth: Any = None
     select: Any = field(default_factory=dict)
     bridge: bool = False
     zero_is_land: bool = False
@@ -46,6 +49,7 @@ class Options:
     decimal: str | None = None
     coast: str = "lose"
     pool: bool = False
+    grid: Any = None
 
     def __post_init__(self) -> None:
         self.boxes = box_counts(self.boxes, 2)
@@ -58,8 +62,7 @@ class Options:
             str(name): real_number(f"--select {name}", value)
             for name, value in (self.select or {}).items()
         }
-        if self.depth is not None:
-            self.depth = real_number("--depth", self.depth)
+        self.depth = _depth(self.depth)
         if self.coast not in ("lose", "wall"):
             raise InputError(f"--coast must be lose or wall, not {self.coast!r}.")
         if (self.u is None) != (self.v is None) or (self.u is not None and self.u == self.v):
@@ -90,6 +93,8 @@ class Options:
         skipped = {"dt", "start", "end", "max_gap", *left_out}
         skipped.update(name for name in _LATER if not self._is_given(name))
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
+        if "grid" in found:
+            found["grid"] = os.path.basename(self.grid)
         return {k: list(v) if isinstance(v, tuple) else v for k, v in found.items()}
 
     def provenance(self, kind: str, paths: Sequence[str], read: list[str]) -> dict[str, Any]:
@@ -118,6 +123,17 @@ def _region(region: Any) -> tuple[float, ...] | None:
     if south >= north or west == east:
         raise InputError(f"--region {region!r} is empty. The order is WEST,EAST,SOUTH,NORTH.")
     return west, east, south, north
+
+
+def _depth(depth: Any) -> float | str | None:
+    if isinstance(depth, str):
+        if depth.strip().lower() == SURFACE:
+            return SURFACE
+        try:
+            depth = float(depth)
+        except ValueError:
+            raise InputError(f"--depth must be a number or {SURFACE}, not {depth!r}.") from None
+    return None if depth is None else real_number("--depth", depth)
 
 
 def _periodic(periodic: Any) -> tuple[bool, bool]:

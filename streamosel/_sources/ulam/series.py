@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamosel._errors import InputError
-from streamosel._sources.ulam import names
+from streamosel._sources.ulam import components
 from streamosel._sources.ulam.arrays import Arrays, open_arrays
 from streamosel._sources.ulam.clock import Clock
-from streamosel._sources.ulam.layout import Coordinate, Layout, read_layout, refuse_grid
+from streamosel._sources.ulam.layout import Layout, read_layout
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.points import Points, find_points
+from streamosel._sources.ulam.survey import Survey, make_survey
 
+WHOLE = [(slice(None), slice(None))] * 2
 ABSENT = -1
 
 
@@ -24,8 +27,6 @@ class Series:
     places: np.ndarray
     times: np.ndarray
     clock: Clock
-    x: Coordinate
-    y: Coordinate
 
     def name_slice(self, component: int, n: int) -> str:
         """Say which slice is missing, for a message."""
@@ -50,9 +51,10 @@ class Series:
 class Reader(ExitStack):
     """Reads the slices of a series, keeping open only the last file of each component."""
 
-    def __init__(self, series: Series, columns: slice, rows: slice) -> None:
+    def __init__(self, series: Series, windows: Sequence[tuple[slice, slice]] = WHOLE) -> None:
+        """`windows` are the columns and rows to read, of u and of v."""
         super().__init__()
-        self.series, self.columns, self.rows = series, columns, rows
+        self.series, self.windows = series, windows
         self.stacks = [self.enter_context(ExitStack()) for _ in "uv"]
         self.files: list[Arrays | None] = [None, None]
 
@@ -66,60 +68,63 @@ class Reader(ExitStack):
             self.stacks[component].close()
             file = self.stacks[component].enter_context(open_arrays(layout.path))
             self.files[component] = file
-        values = layout.read(file, int(position), self.columns, self.rows)
+        values = layout.read(file, int(position), *self.windows[component])
         return None if np.isnan(values).all() else values
 
 
-def scan_series(paths: Sequence[str], options: Options) -> Series:
+def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, Survey]:
     """Read every file's coordinates, and none of its velocities."""
     layouts: list[Layout] = []
     members: tuple[list[int], list[int]] = ([], [])
-    for path in paths:
-        with open_arrays(path) as arrays:
-            fields = [names.component(arrays, role, getattr(options, role)) for role in "uv"]
-            if not any(fields):
-                wanted = (
-                    f"{options.u} or {options.v}" if options.u else "velocities or trajectories"
-                )
+    points: dict[int, Points] = {}
+    passed_over: list[str] = []
+    with ExitStack() as stack:
+        grid = stack.enter_context(open_arrays(options.grid)) if options.grid else None
+        for path in paths:
+            with open_arrays(path) as arrays:
+                fields, others = components.find_components(arrays, options)
+                passed_over += [name for name in others if name not in passed_over]
+                if not any(fields) and (path != options.grid or len(paths) == 1):
+                    components.refuse_absent(arrays, options)
+                for n, field in enumerate(fields):
+                    if field is None:
+                        continue
+                    field.check_complete()
+                    if not layouts and not options.u:
+                        components.doubt_wind(arrays, field)
+                    found = find_points(arrays, grid, field, "uv"[n], options)
+                    if not points.setdefault(n, found).matches(found):
+                        raise InputError(
+                            f"{path} is on another grid than {layouts[members[n][0]].path}. "
+                            "Give files of one series."
+                        )
+                    members[n].append(len(layouts))
+                    layouts.append(read_layout(arrays, field, found, options))
+                    _check_alike(layouts[0], layouts[-1], bool(options.u))
+        for role, numbers in zip("uv", members, strict=True):
+            if not numbers:
                 raise InputError(
-                    f"{path}: found no {wanted}. Name the velocities with --u NAME --v NAME, or "
-                    "the positions of trajectories with --x NAME --y NAME. "
-                    + names.contents(arrays)
+                    f"{layouts[0].path} has {layouts[0].name}, but no file has the {role} "
+                    "component. Give its files too, or name both with --u NAME --v NAME."
                 )
-            for component, field in enumerate(fields):
-                if field is None:
-                    continue
-                field.check_complete()
-                layout, x, y = read_layout(arrays, field, options)
-                if not layouts:
-                    axes, first_component = (x, y), component
-                elif not (x.matches(axes[0]) and y.matches(axes[1])):
-                    _refuse_other_grid(layouts[0], layout, component != first_component)
-                elif not layout.clock.agrees_with(layouts[0].clock):
-                    raise InputError(
-                        f"{path} has {layout.clock.describe()}, but {layouts[0].path} has "
-                        f"{layouts[0].clock.describe()}. Give files of one series."
-                    )
-                members[component].append(len(layouts))
-                layouts.append(layout)
-    for role, found in zip("uv", members, strict=True):
-        if not found:
-            raise InputError(
-                f"{layouts[0].path} has {layouts[0].name}, but no file has the {role} component. "
-                "Give its files too, or name both with --u NAME --v NAME."
-            )
+        first = stack.enter_context(open_arrays(layouts[members[0][0]].path))
+        survey = make_survey([grid, first] if grid else [first], points[0], points[1], passed_over)
     times, places = _merge(layouts, members)
-    return Series(layouts, places, times, layouts[0].clock, *axes)
+    return Series(layouts, places, times, layouts[0].clock), survey
 
 
-def _refuse_other_grid(first: Layout, other: Layout, staggered: bool) -> None:
-    if staggered:
-        refuse_grid(
-            other.path, f"the grid is staggered: {other.name} is not at the points of {first.name}"
+def _check_alike(first: Layout, other: Layout, named: bool) -> None:
+    if first.is_wind != other.is_wind and not named:
+        wind, current = (first, other) if first.is_wind else (other, first)
+        raise InputError(
+            f"{wind.name} in {wind.path} is a wind, but {current.name} in {current.path} is not "
+            "said to be. Give the files of one flow, or name its pair with --u NAME --v NAME."
         )
-    raise InputError(
-        f"{other.path} is on another grid than {first.path}. Give files of one series."
-    )
+    if not other.clock.agrees_with(first.clock):
+        raise InputError(
+            f"{other.path} has {other.clock.describe()}, but {first.path} has "
+            f"{first.clock.describe()}. Give files of one series."
+        )
 
 
 def _merge(

@@ -1,17 +1,16 @@
 """Velocity slices ready for advection: on the mesh, in working units, and bridged on request."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._sources.ulam import units
+from streamosel._sources.ulam.levels import EXPVER
 from streamosel._sources.ulam.mesh import Mesh
+from streamosel._sources.ulam.placement import METRES_PER_DEGREE, Placement
 from streamosel._sources.ulam.series import Reader, Series
-from streamosel._store.grid import EARTH_RADIUS_KM
 
-_METRES_PER_DEGREE = EARTH_RADIUS_KM * 1000 * math.pi / 180
 _FASTEST_ON_EARTH = 500.0  # m/s; no wind comes near it
 BRIDGE = "add --bridge to interpolate across it in time"
 
@@ -19,16 +18,25 @@ BRIDGE = "add --bridge to interpolate across it in time"
 @dataclass(frozen=True)
 class Slices:
     series: Series
-    mesh: Mesh
+    placement: Placement
     bridge: bool
     zero_is_land: bool
+    land: list[np.ndarray] | None = None  # where u and v are land whatever they hold, as read
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.placement.mesh
 
     def reader(self) -> Reader:
-        return Reader(self.series, self.mesh.x.window, self.mesh.y.window)
+        return Reader(self.series, self.placement.windows)
 
     def velocities(self, reader: Reader, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """u and v at `series.times[n]`, in units of position per second, and NaN on land."""
-        u, v = (self._bridged(reader, component, n) for component in range(2))
+        """At `series.times[n]`, in the mesh's coordinates per second, and NaN on land."""
+        return self.placement.turn(*self.components(reader, n))
+
+    def components(self, reader: Reader, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """The same in the file's own directions."""
+        u, v = self.placement.gather(*(self._bridged(reader, each, n) for each in range(2)))
         dry = np.isnan(u) | np.isnan(v)
         if self.zero_is_land:
             dry |= (u == 0) & (v == 0)
@@ -51,7 +59,7 @@ class Slices:
         for flag in sides.keys() - found.keys():
             raise InputError(
                 f"{missing}, and it cannot be bridged, since no slice lies beyond it. "
-                f"Leave it out with {flag}."
+                f"Leave it out with {flag}." + EXPVER * ("expver" in self.series.layouts[0].levels)
             )
         return list(found.values())
 
@@ -68,13 +76,14 @@ class Slices:
             return None
         number, position = self.series.places[component, n]
         layout = self.series.layouts[number]
-        values = self.mesh.arrange(values) * (units.metres_per_second(layout.units) or 1.0)
-        if not self.mesh.spherical:
-            return values / (units.metres((self.series.x, self.series.y)[component].units) or 1.0)
-        if (np.abs(values) > _FASTEST_ON_EARTH).any():
+        values = values * (units.metres_per_second(layout.units) or 1.0)
+        if self.land:
+            values[self.land[component]] = np.nan
+        metres = self.placement.metres[component]
+        if metres == METRES_PER_DEGREE and (np.abs(values) > _FASTEST_ON_EARTH).any():
             raise InputError(
                 f"{layout.path}: slice {position} of {layout.name} reaches "
                 f"{np.nanmax(np.abs(values)):g} m/s. If that marks missing data, declare it as "
                 "the variable's missing_value; otherwise check --velocity-units."
             )
-        return values / _METRES_PER_DEGREE
+        return values / metres

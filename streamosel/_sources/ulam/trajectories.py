@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from streamosel._engine.recipe import Recipe, file_identities
+from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, warn
 from streamosel._sources.memory import check_memory, spare_bytes
 from streamosel._sources.notes import by_file, voice_doubts
@@ -21,7 +21,7 @@ from streamosel._sources.ulam import units
 from streamosel._sources.ulam.boxes import LOST, transfer_matrix
 from streamosel._sources.ulam.clock import Schedule, schedule
 from streamosel._sources.ulam.extent import Extent
-from streamosel._sources.ulam.files import file_format
+from streamosel._sources.ulam.files import file_format, identities
 from streamosel._sources.ulam.fixes import FIX, Account, Fixes
 from streamosel._sources.ulam.options import VELOCITIES_ONLY, Options
 from streamosel._sources.ulam.spill import Spill
@@ -65,7 +65,7 @@ def trajectory_identity(paths: Sequence[str], options: Options) -> dict[str, Any
     """Known before any fix is read, so that a finished store is recognised at once."""
     times = {name: getattr(options, name) for name in ("dt", "start", "end", "max_gap")}
     return {
-        "files": file_identities(paths),
+        "files": identities(paths),
         "times": {name: None if value is None else str(value) for name, value in times.items()},
         **options.record("samples", *VELOCITIES_ONLY),
     }

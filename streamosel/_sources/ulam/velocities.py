@@ -1,21 +1,28 @@
 """From velocity files to a recipe: what must be known and checked before a particle moves."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from streamosel._engine import budget
 from streamosel._engine.build import build_needs
-from streamosel._engine.recipe import Recipe, file_identities
+from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, warn
 from streamosel._sources.ulam import units
 from streamosel._sources.ulam.boxes import seeding_bytes
 from streamosel._sources.ulam.clock import Clock, schedule
+from streamosel._sources.ulam.curved_flow import CurvedFlow
+from streamosel._sources.ulam.datasets import DatasetPath, Digest
+from streamosel._sources.ulam.files import identities
 from streamosel._sources.ulam.gridded_flow import GriddedFlow, slice_range
-from streamosel._sources.ulam.mesh import make_mesh
+from streamosel._sources.ulam.land import find_water, with_model_land
 from streamosel._sources.ulam.options import TRAJECTORIES_ONLY, Options
+from streamosel._sources.ulam.placement import place
+from streamosel._sources.ulam.points import GRID_FILE, Points
 from streamosel._sources.ulam.series import ABSENT, Reader, Series, scan_series
 from streamosel._sources.ulam.slices import BRIDGE, Slices
+from streamosel._sources.ulam.survey import Survey
 
 # Input up to this many nodes times slices is checked whole before the build. In larger input,
 # a missing slice is met during the build, which resumes once --bridge is added.
@@ -26,19 +33,20 @@ _BYTES_PER_NODE = 160
 
 def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float = "2GB") -> Recipe:
     options.refuse(TRAJECTORIES_ONLY, f"{paths[0]} holds gridded velocities, not trajectories")
-    series = scan_series(paths, options)
-    read = [_described(series)]
+    series, survey = scan_series(paths, options)
+    points = survey.points[0]
+    read = _described(series, survey)
     if len(series.times) == 1:
-        series = _steady(series, options)
+        series = _steady(series, points, options)
         read.append("The velocities do not change with time: one matrix serves for every step.")
-    mesh = make_mesh(series.path(0), series.x, series.y, options, _seams(series, options))
-    slices = Slices(series, mesh, bool(options.bridge), bool(options.zero_is_land))
+    placed = place(series.path(0), survey, options, _seams(series, survey, options), memory)
+    slices = Slices(series, placed, bool(options.bridge), bool(options.zero_is_land))
     slice_bytes = _BYTES_PER_NODE * _slice_size(slices)
     slice_bytes += max(layout.chunk_bytes for layout in series.layouts)
     # The checks below already read slices and seed particles.
-    needed = slice_bytes + seeding_bytes((mesh.x.axis, mesh.y.axis), options.samples)
+    needed = slice_bytes + seeding_bytes(placed.boxes[0], options.samples)
     budget.plan(build_needs(needed, advice=", or lower --boxes, --samples or --region"), memory)
-    if needs := _missing_units(series):
+    if needs := _missing_units(series, points):
         whole = options.start is None and options.end is None and not options.bridge
         holes = _holes(slices, 0, len(series.times) - 1) if whole else []
         raise InputError(_advice(needs + _bridging(holes)))
@@ -50,11 +58,15 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
         if not options.bridge:
             raise InputError(_advice(_bridging(holes)))
         warn(f"Bridged by interpolating in time: {_some(holes)}.")
-    water = _water(slices, first, last)
-    flow = GriddedFlow(slices, steps, water, options.samples, options.coast == "wall")
+    probes = np.unique(np.linspace(first, last, PROBED_SLICES).round().astype(int))
+    slices, land = with_model_land(slices, survey, probes)
+    read += placed.notes + land
+    water = find_water(slices, probes)
+    kind = CurvedFlow if placed.chart else GriddedFlow
+    flow = kind(slices, steps, water, options.samples, options.coast == "wall")
     return flow.recipe(
         {
-            "files": file_identities(paths),
+            **_input_identity(paths, slices, survey, range(first, last + 1), options.grid),
             **steps.described(),
             **options.record("bridge", *TRAJECTORIES_ONLY),
         },
@@ -65,30 +77,59 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     )
 
 
-def _steady(series: Series, options: Options) -> Series:
+def _input_identity(
+    paths: Sequence[str], slices: Slices, survey: Survey, used: range, grid: str | None
+) -> dict[str, Any]:
+    placed = slices.placement
+    identity: dict[str, Any] = {}
+    if isinstance(paths[0], DatasetPath):
+        # Only what is used is read, which may be a small part of a lazy Dataset.
+        digest, mesh = Digest(), slices.mesh
+        digest.add(mesh.x.nodes, mesh.y.nodes, placed.chart.nodes if placed.chart else 0)
+        digest.add(repr((placed.boxes, placed.notes)), slices.series.times[used])
+        with slices.reader() as reader:
+            for n in used:
+                digest.add(*slices.velocities(reader, n))
+        identity["files"] = [["Dataset", str(digest)]]
+    else:
+        identity["files"] = identities(paths)
+    if grid:
+        identity["grid_file"] = identities([grid])
+    if placed.chart or survey.passed_over:
+        # Version 0.1 took other variables from such files, so its store is not this one.
+        identity["read"] = [slices.series.layouts[0].name, survey.points[0].x.name]
+    return identity
+
+
+def _steady(series: Series, points: Points, options: Options) -> Series:
     """One step of a flow with a single time, or none."""
     options.refuse(("start", "end", "bridge"), f"{series.path(0)} holds a steady flow")
     clock = series.clock
     if not clock.has_unit:
         pure = all(units.is_pure_number(each.units) for each in series.layouts)
-        clock = Clock(has_unit=not pure or bool(series.x.units or series.y.units))
+        clock = Clock(has_unit=not pure or bool(points.x.units or points.y.units))
     return series.held(clock, clock.duration("--dt", options.dt))
 
 
-def _described(series: Series) -> str:
+def _described(series: Series, survey: Survey) -> list[str]:
     u, v = (series.layouts[places[:, 0].max()] for places in series.places)
-    x, y = series.x, series.y
-    return (
-        f"Read: velocities with u = {u.name!r}, v = {v.name!r} in {u.units or 'no unit'}, "
-        f"x = {x.name!r}, y = {y.name!r} in {x.units or 'no unit'}, "
+    x, y = survey.points[0].x, survey.points[0].y
+    lines = [
+        f"Read: {'winds' if u.is_wind else 'velocities'} with u = {u.name!r}, v = {v.name!r} in "
+        f"{u.units or 'no unit'}, x = {x.name!r}, y = {y.name!r} in {x.units or 'no unit'}, "
         + (f"time = {u.time_name!r}" if u.time_name else "no time")
         + u.levels
-    )
+    ]
+    if survey.passed_over:
+        lines.append(f"Velocities not used: {', '.join(survey.passed_over)}")
+    return lines
 
 
 def _slice_size(slices: Slices) -> int:
-    columns, rows = slices.mesh.x.window, slices.mesh.y.window
-    return (columns.stop - columns.start) * (rows.stop - rows.start)
+    """The values that are read of one component, or the nodes if those are more."""
+    (columns, rows), mesh = slices.placement.windows[0], slices.mesh
+    read = (columns.stop - columns.start) * (rows.stop - rows.start)
+    return max(read, len(mesh.x.nodes) * len(mesh.y.nodes))
 
 
 def _some(problems: list[str]) -> str:
@@ -104,10 +145,10 @@ def _advice(needs: list[str]) -> str:
     return "\n  - ".join(["The velocities cannot be used as they stand:", *needs])
 
 
-def _missing_units(series: Series) -> list[str]:
+def _missing_units(series: Series, points: Points) -> list[str]:
     """What the user must add. Data with no units at all is taken to be consistent."""
     unknown = [each for each in series.layouts if not units.metres_per_second(each.units)]
-    first, x, y = series.layouts[0], series.x, series.y
+    first, x, y = series.layouts[0], points.x, points.y
     pure = all(units.is_pure_number(each.units) for each in series.layouts)
     if pure and not (x.units or y.units or series.clock.has_unit):
         if not first.units:
@@ -132,7 +173,7 @@ def _missing_units(series: Series) -> list[str]:
     if not (x.units and y.units):
         needs.append(
             f"{(y if x.units else x).name} in {first.path} has no units: add --position-units m "
-            "(or km, degrees, ...)"
+            f"(or km, degrees, ...), or {GRID_FILE}"
         )
     return needs
 
@@ -173,31 +214,12 @@ def _holes(slices: Slices, first: int, last: int) -> list[str]:
     return holes
 
 
-def _water(slices: Slices, first: int, last: int) -> np.ndarray:
-    """The nodes that have data in any of a few slices, spread over the time."""
-    water = np.zeros((len(slices.mesh.y.nodes), len(slices.mesh.x.nodes)), dtype=bool)
-    moving = water.copy()
-    with slices.reader() as reader:
-        for n in np.unique(np.linspace(first, last, PROBED_SLICES).round().astype(int)):
-            u, v = slices.velocities(reader, n)
-            water |= ~np.isnan(u)
-            moving |= np.abs(u) + np.abs(v) > 0
-    still = water & ~moving
-    cells = still[1:, 1:] & still[1:, :-1] & still[:-1, 1:] & still[:-1, :-1]
-    if cells.any():
-        warn(
-            f"{slices.series.path(first)}: the velocity is exactly zero throughout at "
-            f"{still.sum():,} of {water.sum():,} points. Boxes there keep their mass for ever, and "
-            "will look perfectly coherent. If zero marks land, add --zero-is-land."
-        )
-    return water
-
-
-def _seams(series: Series, options: Options) -> list[bool]:
+def _seams(series: Series, survey: Survey, options: Options) -> list[bool]:
     """Along each periodic axis, whether the last line of data repeats the first."""
-    if not any(options.periodic) or series.x.units == "degrees":
+    u, v = survey.points
+    if not any(options.periodic) or u.x.units == "degrees" or u.curved or not u.matches(v):
         return [False, False]
-    with Reader(series, slice(None), slice(None)) as reader:
+    with Reader(series) as reader:
         ends = (0, len(series.times) - 1)
         found = [reader.read(component, n) for component in range(2) for n in ends]
     fields = np.nan_to_num([values for values in found if values is not None])
@@ -208,7 +230,7 @@ def _seams(series: Series, options: Options) -> list[bool]:
         return float(np.abs(fields.take(line, axis) - fields.take(other, axis)).max())
 
     seams = []
-    for n, (axis, coordinate) in enumerate(((2, series.x), (1, series.y))):
+    for n, (axis, coordinate) in enumerate(((2, u.x), (1, u.y))):
         stride = change(axis, 0, 1)
         seam = change(axis, 0, -1) < 1e-3 * stride
         # A field that is even about the edge, such as a cosine, has equal ends on cell centres too.

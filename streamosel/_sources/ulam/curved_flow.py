@@ -1,0 +1,28 @@
+"""The flow of velocities on a curvilinear grid, which is stepped in the grid's indices."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from streamosel._sources.ulam.chart import Chart
+from streamosel._sources.ulam.gridded_flow import GriddedFlow
+from streamosel._sources.ulam.stepping import Interval
+
+
+class CurvedFlow(GriddedFlow):
+    @property
+    def chart(self) -> Chart:
+        assert self.slices.placement.chart
+        return self.slices.placement.chart
+
+    def afloat(self, points: np.ndarray) -> np.ndarray:
+        indices = self.chart.indices(points)
+        return ~np.isnan(indices[0]) & super().afloat(indices)
+
+    def carry(self, points: np.ndarray, intervals: Iterable[Interval]) -> np.ndarray:
+        indices = self.stepper.carry(self.chart.indices(points), intervals)
+        moved = self.chart.positions(indices)
+        for axis, values in zip(self.grid.axes, moved, strict=True):
+            if not axis.periodic:
+                moved[:, (values < axis.lower) | (values > axis.upper)] = np.nan
+        return np.where(np.isnan(indices[0]), indices, moved)

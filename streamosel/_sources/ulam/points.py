@@ -1,0 +1,254 @@
+"""Where the points of one velocity component lie."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+
+from streamosel._errors import InputError
+from streamosel._sources.ulam import components, names, units
+from streamosel._sources.ulam.arrays import Arrays, Variable
+from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.projections import grid_mapping, unproject
+from streamosel._sources.ulam.sheets import Sheet
+from streamosel._sources.ulam.true_positions import Pair, find_pair, flat, is_flat
+
+GRID_FILE = "give the model's grid file with --grid FILE"
+_ALONG_X, _ALONG_Y = r"n?[xi](_.*|\d)?|xi.*|.*lon.*", r"n?[yj](_.*|\d)?|eta.*|.*lat.*"
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """A horizontal coordinate in the file's order: an axis, or (y, x) on a curvilinear grid."""
+
+    name: str
+    dim: str
+    values: np.ndarray
+    units: str  # "degrees", a length, or ""
+
+
+@dataclass(frozen=True)
+class Points:
+    x: Coordinate
+    y: Coordinate
+    compass: bool = False  # the component is eastward or northward, not along the grid
+    earth: Sheet | None = None  # where the axes of a map lie
+    mapped_by: str = ""  # the variables that say so
+    backward: bool = False  # u points towards the earlier columns
+    nominal: bool = False  # the file says that these axes are not the true positions
+    doubt: str = ""
+
+    @property
+    def curved(self) -> bool:
+        return self.x.values.ndim == 2
+
+    @property
+    def sheet(self) -> Sheet:
+        x, y = self.x.values, self.y.values
+        x, y = (x, y) if self.curved else np.meshgrid(x, y, copy=False)
+        return Sheet(x, y, self.x.units == "degrees")
+
+    def matches(self, other: "Points") -> bool:
+        if self.sheet.shape != other.sheet.shape or self.x.units != other.x.units:
+            return False
+        if self.curved or other.curved:
+            return bool(np.abs(self.sheet.offsets(other.sheet)).max(initial=0) <= 0.1)
+        return all(
+            np.abs(a.values - b.values).max() <= 0.01 * np.median(np.abs(np.diff(a.values)))
+            for a, b in ((self.x, other.x), (self.y, other.y))
+        )
+
+
+def refuse_grid(path: str, problem: str) -> NoReturn:
+    raise InputError(
+        f"{path}: {problem}. Advect particles with a tool that knows this grid, such as Parcels, "
+        "and give `streamosel ulam` their trajectories instead."
+    )
+
+
+def find_points(
+    arrays: Arrays, grid: Arrays | None, field: Variable, role: str, options: Options
+) -> Points:
+    """True two-dimensional positions come before axes, and those of a grid file before others."""
+    compass = components.is_compass(field)
+    point = "t" if compass else role
+    sources = [grid, arrays] if grid else [arrays]
+    lines = [
+        variable
+        for source in sources
+        for variable in source.variables.values()
+        if len(variable.dims) == 1 and variable.dims[0] in field.dims
+        if variable.shape[0] == field.size(variable.dims[0])
+    ]
+    for flag, chosen in (("--x", options.x), ("--y", options.y)):
+        if chosen and not (grid and chosen in grid.variables):
+            names.named(arrays, flag, chosen)
+
+    def sheets(kind: str, named: Options | None = options) -> Points | None:
+        pair = find_pair(sources[0], arrays, field, point, kind, named)
+        given = named.position_units if named else None
+        return _from_sheets(pair, sources[0], field, kind, given, compass) if pair else None
+
+    def axes(*roles: str) -> Points | None:
+        return _from_axes(lines, roles, options, compass)
+
+    plain, true = axes("lon", "lat"), sheets("lon")
+    if plain and true and not _differ(plain, true):
+        return plain
+    found = true or plain or axes("x", "y") or sheets("x")
+    if found is None or (grid and not _is_from(grid, found, bool(true or options.x))):
+        shape = ", ".join(f"{dim} = {field.size(dim)}" for dim in field.dims)
+        remedy = "check that it is this output's grid, cut alike" if grid else GRID_FILE
+        raise InputError(
+            f"{sources[0].path}: no longitude and latitude, or x and y, were found for "
+            f"{field.name}({shape}). Name them with --x NAME --y NAME, or {remedy}. "
+            + names.contents(sources[0])
+        )
+    if found.x.dim == found.y.dim:
+        refuse_grid(arrays.path, f"{field.name} is on an unstructured mesh")
+    if found is true:
+        if grid:
+            _check_same_place(true, find_pair(arrays, arrays, field, point, "lon", None), field)
+        along = names.best("x", [v for v in lines if v.dims == (true.x.dim,)])
+        on_map = along and (units.metres(along.units) or _is_rotated(along))
+        return replace(true, backward=bool(along and on_map and np.diff(along.read())[0] < 0))
+    axis = next((v for v in lines if v.name == found.x.name), None)
+    if axis is None:
+        return found
+    if found.x.units == "degrees" and not _is_rotated(axis):
+        absent = [n for n in field.text("coordinates").split() if n not in arrays.variables]
+        nominal = "nominal" in axis.text("long_name") or any("geolon" in n for n in absent)
+        return replace(found, nominal=nominal and not options.x)
+    true = sheets("lon", None) or _from_axes(lines, ("lon", "lat"), None, compass)
+    return _on_map(found, true, grid_mapping(field, *sources), field, bool(options.x))
+
+
+def _is_from(grid: Arrays, points: Points, trusted: bool) -> bool:
+    """The axes of a grid file are only nominal if it has true positions too."""
+    nominal = any(is_flat(v) and names.is_named("lon", v.name) for v in grid.variables.values())
+    return {points.x.name, points.y.name} <= grid.variables.keys() and (trusted or not nominal)
+
+
+def _is_rotated(axis: Variable) -> bool:
+    return axis.text("standard_name").startswith("grid_l") or axis.name in ("rlon", "rlat")
+
+
+def _differ(plain: Points, true: Points) -> bool:
+    if (plain.x.dim, plain.y.dim) != (true.x.dim, true.y.dim) or plain.x.units != true.x.units:
+        return True
+    return bool(np.abs(plain.sheet.offsets(true.sheet)).max(initial=0) > 0.1)
+
+
+def _check_same_place(true: Points, own: Pair | None, field: Variable) -> None:
+    if own is None or own.dims != (true.y.dim, true.x.dim) or true.x.units != "degrees":
+        return
+    offsets = true.sheet.offsets(own.read(field, "lon", None)[0])
+    if offsets.size and np.median(np.abs(offsets).max(axis=0)) > 0.9:
+        raise InputError(
+            f"{field.path}: {own.x.name} and {own.y.name} put {field.name} elsewhere than "
+            f"{true.x.name} and {true.y.name} of --grid do. Give this output's own grid file."
+        )
+
+
+def _from_axes(
+    lines: list[Variable], roles: tuple[str, ...], options: Options | None, compass: bool
+) -> Points | None:
+    found = []
+    for role, flag, angle in zip(roles, "xy", ("lon", "lat"), strict=True):
+        chosen = getattr(options, flag, None)
+        axis = next((v for v in lines if v.name == chosen), None)
+        true = [v for v in lines if role == flag or not _is_rotated(v)]
+        if not (axis := axis if chosen else names.best(role, true)):
+            return None
+        found.append((axis, angle))
+    of_map = any(_is_rotated(v) or units.metres(v.units) for v, _ in found)
+    if of_map and roles[0] == "lon" and options and (options.x or options.y):
+        return None
+    x, y = (_axis(*each, options.position_units if options else None) for each in found)
+    if (x.units == "degrees") != (y.units == "degrees"):
+        raise InputError(
+            f"{found[0][0].path}: only one of {x.name} and {y.name} is in degrees. "
+            "Add --position-units."
+        )
+    return Points(x, y, compass)
+
+
+def _axis(variable: Variable, angle: str, given: str | None) -> Coordinate:
+    values = variable.read()
+    if len(values) < 2 or not np.isfinite(values).all():
+        raise InputError(
+            f"{variable.path}: {variable.name} needs two values or more, and none missing."
+        )
+    unit = names.position_units(variable, angle, given)
+    if size := units.degrees(unit) or (_is_rotated(variable) and not unit):
+        return Coordinate(variable.name, variable.dims[0], values * size, "degrees")
+    return Coordinate(variable.name, variable.dims[0], values, unit)
+
+
+def _from_sheets(
+    pair: Pair, source: Arrays, field: Variable, kind: str, given: str | None, compass: bool
+) -> Points | None:
+    sheet, unit = pair.read(field, kind, given)
+    if np.isnan(sheet.x).all():
+        return None
+    (rows, columns), x, y = pair.dims, sheet.x, sheet.y
+    named = [re.fullmatch(_ALONG_X, rows.lower()), re.fullmatch(_ALONG_Y, columns.lower())]
+    turned = not compass and (re.fullmatch("eta_.*", rows) or _has_angle(source))
+    if all(named) or (not turned and _line(x.T) is not None and _line(y) is not None):
+        rows, columns, x, y = columns, rows, x.T, y.T
+    across, along = _line(x), _line(y.T)
+    if across is not None and along is not None and (compass or not _has_angle(source)):
+        x, y = across, along
+    return Points(
+        Coordinate(pair.x.name, columns, x, unit), Coordinate(pair.y.name, rows, y, unit), compass
+    )
+
+
+def _has_angle(source: Arrays) -> bool:
+    """Lines along the meridians and parallels may still have been turned by a right angle."""
+    angle = source.variables.get("angle")
+    return bool(angle and is_flat(angle) and (np.abs(flat(angle)) > 1).any())
+
+
+def _line(sheet: np.ndarray) -> np.ndarray | None:
+    """The first row, if all the others repeat it."""
+    spacing = np.median(np.abs(np.diff(sheet[0])))
+    return sheet[0] if spacing > 0 and np.abs(sheet - sheet[0]).max() <= 0.01 * spacing else None
+
+
+def _on_map(
+    axes: Points, true: Points | None, mapping: Variable | None, field: Variable, chosen: bool
+) -> Points:
+    """Add to the axes of a map where they lie on the Earth, if that is known."""
+    x, y, rotated = axes.x, axes.y, axes.x.units == "degrees"
+    axes = replace(axes, backward=bool(x.values[1] < x.values[0]))
+    if not x.units:
+        return axes
+    if true and true.x.units == "degrees" and {true.x.dim, true.y.dim} == {x.dim, y.dim}:
+        lon, lat, _ = true.sheet
+        earth = true.sheet if true.x.dim == x.dim else Sheet(lon.T, lat.T, True)
+        mapped_by = f"{true.x.name!r} and {true.y.name!r}"
+    else:
+        try:
+            if mapping is None:
+                raise ValueError("the file lacks it")
+            metres = units.metres(x.units)
+            along = y.values * ((units.metres(y.units) or 1) / (metres or 1))
+            earth, mapped_by = unproject(mapping, x.values, along, metres), repr(mapping.name)
+        except ValueError as error:
+            if not (rotated or mapping or "grid_mapping" in field.attrs):
+                return axes
+            problem = f"{field.path}: the grid mapping of {field.name} cannot be used ({error})"
+            if rotated or (axes.compass and not chosen):
+                kind = "a rotated-pole grid" if rotated else "a map, and points along the compass"
+                raise InputError(
+                    f"{problem}, and it is on {kind}. Give its true longitudes and latitudes with "
+                    "--grid FILE."
+                ) from None
+            return replace(axes, doubt=f"{problem}. Distances on the map are taken as true ones.")
+    if rotated or (axes.compass and not chosen):
+        x = Coordinate(x.name, x.dim, earth.x, "degrees")
+        y = Coordinate(y.name, y.dim, earth.y, "degrees")
+        return replace(axes, x=x, y=y, mapped_by=mapped_by)
+    return replace(axes, earth=earth, mapped_by=mapped_by)
