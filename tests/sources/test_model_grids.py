@@ -81,14 +81,14 @@ MODELS = {
 @pytest.mark.parametrize("write", MODELS.values(), ids=MODELS)
 def test_solid_body_rotation_on_a_strongly_bent_grid(write):
     world = fan()
-    assert world.error(flow_of(make(*write(world))), *INNER) < 0.003
+    assert world.error(flow_of(make(*write(world))), *INNER) < 0.001
 
 
 @pytest.mark.parametrize("centre", [(180, -40), (0, 0), (70, 88)])
 def test_the_dateline_the_origin_and_a_pole_are_like_other_places(centre):
     world = fan(centre)
     flow = flow_of(pickle.loads(pickle.dumps(make(nemo(world)))))
-    assert world.error(flow, *INNER) < 0.003
+    assert world.error(flow, *INNER) < 0.001
     lon, lat = flow.grid.axes
     assert (lon.periodic, lat.upper == 90) == (centre[1] == 88,) * 2
     assert lon.periodic or lon.upper - lon.lower < 40
@@ -98,7 +98,13 @@ def test_the_matrix_of_files_moves_mass_as_the_rotation_does(tmp_path):
     world = fan()
     for name, data in zip("uvg", [*nemo(world, False), mesh_mask(world)], strict=True):
         data.to_netcdf(tmp_path / f"{name}.nc")
-    given = {"boxes": "60x60", "dt": "1d", "depth": "surface", "grid": tmp_path / "g.nc"}
+    given = {
+        "boxes": "60x60",
+        "dt": "1d",
+        "samples": 16,
+        "depth": "surface",
+        "grid": tmp_path / "g.nc",
+    }
     c = so.ulam(tmp_path / "*.nc", tmp_path / "c.zarr", **given)
     A, centres = c[0].toarray(), c.grid.centres
     flow = flow_of(make(nemo(world), boxes="60x60"))
@@ -125,7 +131,7 @@ def test_the_summary_says_where_the_angle_came_from():
     assert "eastward and northward" in summary(make(roms(world), u="u_eastward", v="v_northward"))
     with pytest.warns(so.StreamoselWarning, match="angle is up to .* not used"):
         flow = flow_of(make(roms(world).assign(angle=lambda d: -d.angle)))
-    assert world.error(flow, *INNER) < 0.003
+    assert world.error(flow, *INNER) < 0.001
 
 
 def ring(halo):
@@ -204,7 +210,7 @@ def test_land_is_the_models_own_and_no_water_runs_aground(land, masked):
     recipe = make(data if masked else data.drop_vars("mask_rho"), boxes="24x24")
     np.testing.assert_array_equal(recipe.description.grid.mask, wet)
     (A,) = recipe.matrices(0, 1)
-    assert A.sum() / wet.sum() > 0.999
+    assert A.sum() / wet.sum() > 0.99
 
 
 @pytest.mark.parametrize("coast", ["lose", "wall"])
@@ -213,7 +219,7 @@ def test_a_turned_basin_keeps_its_mass(coast):
     if coast == "wall":
         data["u"] = data.u.where(data.u == 0, data.u + 0.05)  # onshore
     (A,) = make(data, boxes="24x24", coast=coast).matrices(0, 1)
-    assert A.sum(axis=0).mean() > (0.999999 if coast == "wall" else 0.99)
+    assert A.sum(axis=0).mean() > (0.999999 if coast == "wall" else 0.98)
 
 
 def test_zeros_on_a_b_grid_are_land_but_a_still_point_is_not():

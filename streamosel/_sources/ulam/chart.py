@@ -57,7 +57,9 @@ class Chart:
 
     def positions(self, indices: np.ndarray) -> np.ndarray:
         """The reverse, with longitudes within half a turn of the middle of the boxes."""
-        vectors = charts.vectors_at(self.nodes, self.bends, self.period, np.ascontiguousarray(indices))
+        vectors = charts.vectors_at(
+            self.nodes, self.bends, self.period, np.ascontiguousarray(indices)
+        )
         x, y, _ = Sheet.of_vectors(vectors, self.spherical)
         if self.spherical:
             x -= 360 * np.round((x - (self.axes[0].lower + self.axes[0].upper) / 2) / 360)

@@ -22,7 +22,10 @@ _OTHER_NAMES = r"ss{0}|{0}(os|oce|bar|surf|_sur|_surf|_sur_(east|north)ward)|soz
 _DIRECTIONS = {"u": "eastward|x", "v": "northward|y"}
 _STANDARD = r"(\w+_)?({0})_(\w+_)?(velocity|wind)"
 _WIND = r"wind|wnd|^[uv](a|10m?|100m?|grd)$"
-_CURRENT = r"water|ocean|current|momentum|sea surface|^([uv](o|vel|gos)|vozocrtx|vomecrty)$"
+_CURRENT = (
+    r"water|ocean|current|momentum|sea surface"
+    r"|^([uv](o|vel|gos|_eastward|_northward)|vozocrtx|vomecrty)$"
+)
 _DERIVED = r"barotropic|vertically|^[uv]bar$|^[uv]_(east|north)ward$"
 
 
@@ -120,6 +123,8 @@ def _preferred(found: list[Variable]) -> list[Variable]:
     water = [field for field in found if not _is_wind_or_ice(field)]
     if any(_says(_CURRENT, v) or _is_current("u", v) or _is_current("v", v) for v in water):
         found = water
+    elif len(water) < len(found):
+        return found
     found = [field for field in found if not _says(_DERIVED, field)] or found
     deep = [field for field in found if not _says(r"^(ss[uv]|[uv]os)$", field)]
     return deep or found

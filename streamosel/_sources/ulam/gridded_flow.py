@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from streamosel._errors import InputError
-from streamosel._kernels.advection import DRY
+from streamosel._kernels.advection import OFFSHORE
 from streamosel._sources.ulam.boxes import full_grid, water_boxes, wrapped
 from streamosel._sources.ulam.clock import Schedule
 from streamosel._sources.ulam.flow import Flow, Move
@@ -62,7 +62,7 @@ class GriddedFlow(Flow):
     def intervals(self, step: int) -> Iterator[Interval]:
         for interval in self.stepper.intervals(self.legs(step)):
             if self.slices.placement.staggering:
-                mirror_coasts(interval.field, interval.kinds != DRY)
+                mirror_coasts(interval.field, interval.kinds >= OFFSHORE)
             yield interval
 
     def legs(self, step: int) -> Iterator[Leg]:

@@ -66,7 +66,7 @@ def find_water(slices: Slices, probes: np.ndarray) -> np.ndarray:
             "missing, or the cells have no area. They are taken as land. If the model has a grid "
             "file, give it with --grid FILE."
         )
-    for doubt, nodes in slices.placement.doubts:
-        if np.count_nonzero(nodes & water) > 0.02 * np.count_nonzero(nodes):
+    for doubt, nodes, share in slices.placement.doubts:
+        if np.count_nonzero(nodes & water) > max(2, share * water.sum()):
             warn(f"{path}: {doubt}")
     return water

@@ -21,6 +21,14 @@ from streamosel._store.grid import EARTH_RADIUS_KM, Axis
 METRES_PER_DEGREE = EARTH_RADIUS_KM * 1000 * np.pi / 180
 _TRIPOLAR_FROM = 66  # degrees north
 _BYTES_PER_CELL = 400  # while the geometry is worked out
+_FOLD = (
+    "The grid folds on itself along its edge, as a tripolar one does in the Arctic. Mass that "
+    "crosses the fold is not followed, and counts as lost by an open edge."
+)
+_SKEW = (
+    "The grid's lines are over 5 degrees from right angles. u and v are taken as the projections "
+    "of the velocity on them."
+)
 
 
 @dataclass(frozen=True)
@@ -33,9 +41,9 @@ class Placement:
     chart: Chart | None = None
     rates: np.ndarray | None = None  # of each coordinate, for a unit of each component
     areas: np.ndarray | float = 1.0  # of a unit square of the coordinates
-    # For the summary. Warnings come with the nodes that they concern, since land does not matter.
-    notes: list[str] = field(default_factory=list)
-    doubts: list[tuple[str, np.ndarray]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # for the summary
+    # Warnings, the nodes that each concerns, and the share of the water that those may be unwarned.
+    doubts: list[tuple[str, np.ndarray, float]] = field(default_factory=list)
 
     @property
     def boxes(self) -> tuple[tuple[Axis, Axis], bool]:
@@ -217,18 +225,9 @@ def _curved(
     def on_mesh(values: np.ndarray) -> np.ndarray:
         return at_nodes(values.astype(np.float32), x.nodes, y.nodes, periodic)
 
-    doubts = [
-        (
-            "The grid folds on itself along its edge, as a tripolar one does in the Arctic. Mass "
-            "that crosses the fold is not followed, and counts as lost by an open edge.",
-            on_mesh(fold(sheet)) > 0.5,
-        )
-    ]
+    doubts = [(_FOLD, on_mesh(fold(sheet)) > 0.5, 0.0)]
     if "geometry" in how:
-        text = "The grid's lines are over 5 degrees from right angles. u and v are taken as the "
-        doubts.append(
-            (text + "projections of the velocity on them.", on_mesh(frame.skew) > AGREEMENT)
-        )
+        doubts.append((_SKEW, on_mesh(frame.skew) > AGREEMENT, 0.05))
     kind = "curvilinear" + bool(ring) * ", closed on itself"
     notes = [kind + bool(u.mapped_by) * f", placed by {u.mapped_by}", how]
     areas = np.abs(on_mesh(_filled(np.abs(frame.areas)))) if options.coast == "wall" else 1.0
