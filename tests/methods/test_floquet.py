@@ -112,6 +112,15 @@ def test_a_killed_run_resumes_to_a_store_that_others_read(tmp_path, monkeypatch,
     assert not so.verify(out)["ok"]
 
 
+@pytest.mark.parametrize("size", [3, 150])
+def test_a_chain_in_parts_has_a_density_on_them_all(size):
+    parts = np.random.default_rng(size).random((3, size, size))
+    result = so.floquet_modes([block_diag(*parts / parts.sum(axis=1, keepdims=True))], 3)
+    V = result.vectors.values[0]
+    assert V[0].real.min() > 0 and abs(V[0].imag).max() < 1e-12
+    np.testing.assert_allclose(V @ V.conj().T, np.eye(3), atol=1e-10)
+
+
 def dip(fall, steps, recovery, feeds=0.0, count=1):
     """The last states fall far behind the rest, and end `recovery` times greater a step."""
     rest, own = np.linspace(0.5, 0.9, 300 - count), recovery * 0.98 ** np.arange(count)

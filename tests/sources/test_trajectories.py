@@ -67,6 +67,15 @@ def indexed(table):
     return ragged(table, which=("obs", table.id.values - 100, {"instance_dimension": "traj"}))
 
 
+def by_time(table, **attrs):
+    """As GNOME writes, with a time at which no particle is out."""
+    table = table.sort_values("time")
+    counts = table.groupby("time").size()
+    fixes = {name: ("data", table[name].values) for name in ("lon", "lat", "id")}
+    fixes["count" if attrs else "particle_count"] = "time", np.r_[0, counts.values], attrs
+    return xr.Dataset(fixes, {"time": ("time", np.r_[-1, counts.index], SINCE)})
+
+
 def shared_times(table):
     start, hours = table[table.time == 0], np.arange(0, 73, 9.0)
     dims = ("time", "buoy")
@@ -106,6 +115,8 @@ LAYOUTS = {
     "shared times": lambda t: [shared_times(t)],
     "contiguous": lambda t: [contiguous(t)],
     "indexed": lambda t: [indexed(t)],
+    "ragged by time": lambda t: [by_time(t)],
+    "ragged by time, as CF counts": lambda t: [by_time(t, sample_dimension="data")],
     "labelled fixes": lambda t: [ragged(t, drifter=("obs", t.id.values.astype(str)))],
     "a track a file": lambda t: [ragged(one, trajectory=number) for number, one in t.groupby("id")],
     "parquet": lambda t: [dated(t).assign(id=t.id.astype(str)).sample(frac=1, random_state=0)],

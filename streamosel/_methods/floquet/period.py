@@ -151,6 +151,12 @@ class Projection:
             ratios = shifted(np.ones(a), (power - self.P.powers[:a]).clip(max=900))
             for value, c in zip(values, C[at], strict=True) if a else ():
                 c[:a] = np.linalg.solve(np.diag(value * ratios) - rows[:, :a], rows[:, a:] @ c[at])
+        for log in np.unique(logs[logs.imag == 0]):
+            # Of a repeated multiplier, the vector nearest to a constant comes first: for a
+            # Markov chain in several parts, that is a density on them all.
+            same = logs == log
+            if same.sum() > 1 and (sums := C[same] @ self.Q.sum(axis=0)).any():
+                C[same] = np.linalg.qr(sums.conj()[:, None], "complete").Q.T @ C[same]
         order = ordered(logs)
         return logs[order], (C / np.linalg.norm(C, axis=1, keepdims=True))[order]
 

@@ -48,6 +48,7 @@ class Columns:
     y: Variable
     time: Variable
     attrs: dict[str, Any]
+    counts: Variable | None = None  # of the fixes at each time, where they are stored time by time
 
     def describe(self, track: str | None, time: str | None = None) -> str:
         found = f"x = {self.x.name!r}, y = {self.y.name!r}, time = {time or self.time.name!r}"
@@ -174,7 +175,18 @@ def find_columns(arrays: Arrays, options: Options) -> Columns | None:
         )
         if y and time:
             return Columns(x, y, time, arrays.attrs)
+        for counts in (v for v in every if y and len(v.dims) == len(x.dims) == 1):
+            time = find("time", ("time",), [v for v in every if v.dims == counts.dims])
+            if y and time and _counts_by_time(counts, time, x):
+                return Columns(x, y, time, arrays.attrs, counts)
     return None
+
+
+def _counts_by_time(counts: Variable, time: Variable, x: Variable) -> bool:
+    """As in GNOME's and LADiM's output. Counts by track may have a time too, of the launch."""
+    if "ragged_row_count" in counts.attrs or counts.name.lower() == "particle_count":
+        return True
+    return counts.text("sample_dimension") == x.dims[0] and time.dims == (time.name,)
 
 
 def track_keys(labels: np.ndarray) -> np.ndarray:

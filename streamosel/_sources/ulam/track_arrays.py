@@ -1,4 +1,4 @@
-"""CF trajectories in NetCDF or Zarr: padded, contiguous ragged, indexed ragged, or one a file."""
+"""Trajectories in NetCDF or Zarr: padded, ragged by track, index or time, or one a file."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -51,13 +51,13 @@ def array_fixes(path: str, options: Options, alone: bool, account: Account) -> I
         if len(x.dims) == 2:
             label, tracks = _padded_tracks(arrays, columns, options)
         else:
-            label, tracks = _ragged_tracks(arrays, x, options, alone)
+            label, tracks = _ragged_tracks(arrays, columns, options, alone)
+        if columns.counts:
+            times = _contiguous(x.dims[0], time.read(), _ends(columns.counts, x))
         account.read = columns.describe(label.name if label else None)
         for block in _blocks(x):
-            t, xs, ys = (
-                _spread(v.read(tuple(block[dim] for dim in v.dims)), v.dims, x.dims)
-                for v in (time, x, columns.y)
-            )
+            t = times(block) if columns.counts else _read(time, block, x.dims)
+            xs, ys = (_read(v, block, x.dims) for v in (x, columns.y))
             yield columns.fixes(options, scale.clock, tracks(block), scale.decode(t), xs, ys)
 
 
@@ -77,6 +77,10 @@ def _blocks(variable: Variable) -> Iterator[_Block]:
                 variable.dims, corner, sizes, variable.shape, strict=True
             )
         }
+
+
+def _read(variable: Variable, block: _Block, onto: tuple[str, ...]) -> np.ndarray:
+    return _spread(variable.read(tuple(block[dim] for dim in variable.dims)), variable.dims, onto)
 
 
 def _spread(values: np.ndarray, dims: tuple[str, ...], onto: tuple[str, ...]) -> np.ndarray:
@@ -133,21 +137,18 @@ def _padded_tracks(arrays: Arrays, columns: Columns, options: Options) -> _Track
     return labels, lambda block: _spread(keys[block[dim]], (dim,), x.dims)
 
 
-def _ragged_tracks(arrays: Arrays, x: Variable, options: Options, alone: bool) -> _Tracks:
-    (dim,), (total,) = x.dims, x.shape
+def _ragged_tracks(arrays: Arrays, columns: Columns, options: Options, alone: bool) -> _Tracks:
+    (dim,) = (x := columns.x).dims
     for variable in arrays.variables.values():
+        if variable is columns.counts:
+            continue
         counted = variable.text("sample_dimension") == dim
         if len(variable.dims) == 1 and (
             counted or variable.name.lower() in ("rowsize", "row_size")
         ):
-            counts = np.nan_to_num(variable.read())
-            if counts.sum() != total or (counts < 0).any():
-                raise InputError(
-                    f"{arrays.path}: the counts in {variable.name} add up to {counts.sum():g}, "
-                    f"but {dim} has {total} fixes. Was the file cut without updating them?"
-                )
-            keys = _instance_keys(arrays, _labels(arrays, options, [variable.dims]), len(counts))
-            return variable, _contiguous(dim, keys, np.cumsum(counts))
+            ends = _ends(variable, x)
+            keys = _instance_keys(arrays, _labels(arrays, options, [variable.dims]), len(ends))
+            return variable, _contiguous(dim, keys, ends)
         if (instance := variable.text("instance_dimension")) and variable.dims == x.dims:
             if not (labels := _labels(arrays, options, [(instance,)])):
                 return variable, _by_index(variable, text_key(arrays.path))
@@ -155,14 +156,25 @@ def _ragged_tracks(arrays: Arrays, x: Variable, options: Options, alone: bool) -
     if each := _labels(arrays, options, [x.dims]):
         return each, lambda block: _keys(each, block)
     lone = [v.dims[:1] for v in arrays.variables.values() if v.shape[:1] in ((), (1,))]
-    if one := _labels(arrays, options, [(), *lone]):
+    if not columns.counts and (one := _labels(arrays, options, [(), *lone])):
         return one, lambda block: _keys(one, {}).reshape(1)
-    if alone or options.id:
+    if alone or options.id or columns.counts:
         raise InputError(
             f"{arrays.path}: nothing says which track each fix belongs to. Name that "
             f"variable with --id NAME. {names.contents(arrays)}"
         )
     return None, lambda block: np.array(text_key(arrays.path))
+
+
+def _ends(variable: Variable, x: Variable) -> np.ndarray:
+    """Where each run of fixes ends, from the variable that counts them."""
+    counts = np.nan_to_num(variable.read())
+    if counts.sum() != x.shape[0] or (counts < 0).any():
+        raise InputError(
+            f"{x.path}: the counts in {variable.name} add up to {counts.sum():g}, "
+            f"but {x.dims[0]} has {x.shape[0]} fixes. Was the file cut without updating them?"
+        )
+    return np.cumsum(counts)
 
 
 def _contiguous(dim: str, keys: np.ndarray, ends: np.ndarray) -> Callable[[_Block], np.ndarray]:

@@ -6,7 +6,7 @@ regrouped by track, to find each track's moves, and then by step, to count them.
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ from streamosel._sources.ulam.extent import Extent
 from streamosel._sources.ulam.files import file_format, identities
 from streamosel._sources.ulam.fixes import FIX, Account, Fixes
 from streamosel._sources.ulam.options import VELOCITIES_ONLY, Options
+from streamosel._sources.ulam.pooling import Pool
 from streamosel._sources.ulam.spill import Spill
 from streamosel._sources.ulam.track_arrays import array_fixes, unpacking_bytes
 from streamosel._sources.ulam.track_tables import parquet_fixes, text_fixes
@@ -39,6 +40,7 @@ MOST_AT_ONCE = 2**17  # fixes or moves; more would be no faster
 _BUCKETS = 2**16  # among which the tracks are dealt
 _FEWEST_SAMPLES = 5  # that the typical box should hold
 _DEFAULT_GAP = 1.5  # steps
+_POOL_ADVICE = ", or give fewer --boxes"
 _ADVICE = ", or give fewer --boxes or a longer --dt"
 
 
@@ -48,10 +50,10 @@ class _SortedMoves:
 
     moves: Spill
     starts: np.ndarray
-    grid: Grid
+    visited: np.ndarray  # the boxes that are states
 
     def matrices(self, start: int, stop: int) -> Iterator[csr_array]:
-        boxes = np.flatnonzero(self.grid.mask)
+        boxes = np.flatnonzero(self.visited)
         for step in range(start, stop):
             moves = self.moves.read(int(self.starts[step]), int(self.starts[step + 1]))
             sources, targets = (
@@ -93,8 +95,34 @@ def trajectory_recipe(
     )
     mover = Mover(axes, steps, gap, bool(options.ignore_ended))
 
+    def recipe(states: np.ndarray, matrices: Callable, length: int, working_bytes: int) -> Recipe:
+        grid = Grid(axes, states.reshape(options.boxes[::-1]), sample.units == "degrees")
+        provenance = options.provenance("trajectories", paths, notes)
+        return Recipe(
+            identity=trajectory_identity(paths, options),
+            matrices=matrices,
+            description=Description(
+                grid=grid, transfer=True, provenance=provenance, **steps.described()
+            ),
+            length=length,
+            working_bytes=working_bytes,
+        )
+
     tracks = fixes.regroup(_bucket, fixes.tally(_bucket, _BUCKETS, MOST_AT_ONCE), MOST_AT_ONCE)
     moving = _BYTES_PER_FIX * max(map(len, tracks))
+    if options.pool:
+        until = extent.most["t"] if options.end is None else clock.moment("--end", options.end)
+        held = _BYTES_PER_BOX * boxes + 2 * moving
+        pool = Pool(boxes)
+        for span in reversed(tracks):
+            check_memory(max(unpacking, held + pool.nbytes), memory, _POOL_ADVICE)
+            pool.add(*mover.pooled_moves(fixes.pop(len(span)), until))
+        _judge_tracks(paths[0], mover, total)
+        pooled = pool.without_traps(mover.ignore_ended)
+        mask = np.zeros(options.boxes[::-1], bool)
+        mask.flat[pooled.boxes] = True
+        notes += pooled.judged()
+        return recipe(mask, pooled.matrices, 1, _BYTES_PER_BOX * boxes + pool.nbytes)
     tallies = _BYTES_PER_BOX * boxes + _BYTES_PER_STEP * steps.length
 
     def working(crowd: int, states: int) -> int:
@@ -106,21 +134,12 @@ def trajectory_recipe(
         crowd = sum(_pieces(fixes, span) for span in tracks)
         check_memory(working(crowd, min(boxes, crowd * (steps.length + 1))), memory, _ADVICE)
     moves, per_step, visited = _find_moves(fixes, tracks, mover)
-    _judge_tracks(paths[0], mover, total, moves.count)
-    grid = Grid(axes, visited.reshape(options.boxes[::-1]), sample.units == "degrees")
-    working_bytes = working(int(per_step.max()), grid.dim)
+    _judge_tracks(paths[0], mover, total)
+    working_bytes = working(int(per_step.max()), int(visited.sum()))
     check_memory(working_bytes, memory, _ADVICE)
     _judge_sampling(steps, per_step, _sort_moves(moves, per_step, boxes))
-    provenance = options.provenance("trajectories", paths, notes)
-    return Recipe(
-        identity=trajectory_identity(paths, options),
-        matrices=_SortedMoves(moves, np.r_[0, np.cumsum(per_step)], grid).matrices,
-        description=Description(
-            grid=grid, transfer=True, provenance=provenance, **steps.described()
-        ),
-        length=steps.length,
-        working_bytes=working_bytes,
-    )
+    matrices = _SortedMoves(moves, np.r_[0, np.cumsum(per_step)], visited).matrices
+    return recipe(visited, matrices, steps.length, working_bytes)
 
 
 def _gather(
@@ -209,14 +228,14 @@ def _sort_moves(moves: Spill, per_step: np.ndarray, boxes: int) -> np.ndarray:
     return crowds
 
 
-def _judge_tracks(path: str, mover: Mover, fixes: int, moves: int) -> None:
+def _judge_tracks(path: str, mover: Mover, fixes: int) -> None:
     tally, gap = mover.tally, mover.steps.clock.span(mover.max_gap)
     if tally["conflicts"]:
         problem = f"{tally['conflicts']:,} of {fixes:,} fixes put a track in two places at one time"
         if tally["conflicts"] > 0.1 * fixes:
             raise InputError(f"{path}: {problem}. Check the columns given by --id and --time.")
         warn(f"{problem}. The first of each was kept.")
-    if moves <= (0 if mover.ignore_ended else tally["ended"]):
+    if not tally["arrivals"]:
         raise InputError(
             f"{path}: no track has a known position in the boxes at two successive steps. Check "
             f"--region and --dt; fixes more than {gap} apart need a larger --max-gap."
@@ -234,7 +253,7 @@ def _judge_tracks(path: str, mover: Mover, fixes: int, moves: int) -> None:
     if tally["ended"] and not mover.ignore_ended:
         warn(
             f"{tally['ended']:,} tracks end early, and count as lost mass. If they only stopped "
-            "reporting, add --ignore-ended."
+            "reporting, add --ignore-ended; or else a density gathers where tracks last longest."
         )
 
 
@@ -245,7 +264,7 @@ def _judge_sampling(steps: Schedule, per_step: np.ndarray, crowds: np.ndarray) -
             f"Too few samples: {sparse:.0%} of the occupied boxes hold fewer than "
             f"{_FEWEST_SAMPLES} tracks in a step (the mean is "
             f"{per_step.sum() / crowds.sum():.1f}), so the matrices are mostly noise. "
-            "Use fewer boxes, or more trajectories."
+            "Use fewer boxes or more trajectories, or make one matrix of all times with --pool."
         )
     if len(empty := np.flatnonzero(per_step == 0)):
         warn(

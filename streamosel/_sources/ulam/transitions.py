@@ -27,9 +27,7 @@ class Mover:
         fixes, track = self._tracks(fixes)
         track_ends = fixes["t"][np.diff(track, append=-1) != 0]
         for owner, step, points in self._at_steps(fixes, track, most):
-            if (lon := self.axes[0]).name == "lon":
-                points[0] -= 360 * np.round((points[0] - (lon.lower + lon.upper) / 2) / 360)
-            box, its_track = box_numbers(self.axes, points), track[owner]
+            box, its_track = self._boxes(points), track[owner]
             arrives = (np.diff(its_track, append=-1) == 0) & (np.diff(step, append=-1) == 1)
             ends = ~arrives & (track_ends[its_track] < self.steps.time(step + 1) - self.steps.slack)
             starts = (box != LOST) & (step < self.steps.length)
@@ -40,7 +38,43 @@ class Mover:
             moves = np.empty(np.count_nonzero(counted), dtype=MOVE)
             moves["step"], moves["source"] = step[counted], box[counted]
             moves["target"] = np.where(arrives, np.roll(box, -1), LOST)[counted]
+            self.tally["arrivals"] += int(np.count_nonzero(starts & arrives))
             yield moves
+
+    def pooled_moves(self, fixes: np.ndarray, until: float) -> tuple[np.ndarray, ...]:
+        """The move over one step from every fix: its track, source, target and weight.
+
+        A fix counts for the share of a step that it stands for, so frequent fixes gain no say.
+        """
+        fixes, track = self._tracks(fixes)
+        t, dt, slack = fixes["t"], self.steps.dt, self.steps.slack
+        wait, goes_on = np.diff(t, append=t[-1]), np.diff(track, append=-1) == 0
+        joined = goes_on & (wait <= self.max_gap + slack)
+        # Complex numbers sort by their real parts first.
+        before = np.searchsorted(track + 1j * t, track + 1j * (t + dt + slack), "right") - 1
+        late = t + dt - t[before]
+        between = joined[before] & (late > slack)
+        arrives = between | (late <= slack)
+        ends = ~arrives & ~goes_on[before]
+        points = np.array([fixes["x"], fixes["y"]])
+        share = np.divide(late, wait[before], out=np.zeros(len(t)), where=between)
+        target = self._boxes(points[:, before] + share * self._strides(fixes)[:, before])
+        source = self._boxes(points)
+        starts = (source != LOST) & (t >= self.steps.first - slack) & (t + dt <= until + slack)
+        self.tally["ended"] += len(np.unique(track[starts & ends]))
+        self.tally["gaps"] += int(np.count_nonzero(starts & ~arrives & ~ends))
+        self.tally["arrivals"] += int(np.count_nonzero(starts & arrives))
+        after = np.minimum(wait / dt, 1) * joined
+        sides = joined.astype(int) + np.roll(joined, 1)
+        weight = np.where(sides, (after + np.roll(after, 1)) / np.maximum(sides, 1), 1)
+        counted = starts & (arrives if self.ignore_ended else arrives | ends) & (weight > 0)
+        target[ends] = LOST
+        return track[counted], source[counted], target[counted], weight[counted]
+
+    def _boxes(self, points: np.ndarray) -> np.ndarray:
+        if (lon := self.axes[0]).name == "lon":
+            points[0] -= 360 * np.round((points[0] - (lon.lower + lon.upper) / 2) / 360)
+        return box_numbers(self.axes, points)
 
     def _strides(self, fixes: np.ndarray) -> np.ndarray:
         """From each fix to the next, the short way round, shaped (axis, fix)."""
