@@ -429,3 +429,20 @@ def test_times_may_be_pandas_durations(make):
     recipe, matrices = make(csv(table))
     assert (recipe.description.t0, recipe.description.dt) == (-1, 1)
     np.testing.assert_allclose(matrices, [SHIFT] * 3)
+
+
+def test_fixes_by_time_need_their_counts_and_names(make):
+    data = by_time(tracks())
+    with pytest.raises(so.InputError, match="counts in particle_count add up"):
+        make(data.isel(data=slice(1, None)))
+    with pytest.raises(so.InputError, match="--id NAME"):
+        make(data.drop_vars("id"), data.drop_vars("id"))
+
+
+def test_a_temperature_called_t_makes_no_tracks(tmp_path):
+    ones = ("j", "i"), np.ones((3, 3))
+    xr.Dataset({"lon": ones, "lat": ones, "t": (*ones, {"units": "degC"})}).to_netcdf(
+        tmp_path / "a"
+    )
+    with pytest.raises(so.InputError, match="velocit"):
+        so.ulam(tmp_path / "a", tmp_path / "c.zarr", boxes="2x2", dt=1)
