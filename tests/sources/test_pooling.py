@@ -113,8 +113,8 @@ def test_parts_that_no_track_joins_are_warned_of(pool):
     assert c.dim == 6 and density(c).min() > 0.05
 
 
-def test_the_mediterranean_drifters(data, tmp_path):
-    file, out = data / "drifters/loopers_lumpkin_med.nc", tmp_path / "c.zarr"
+def test_the_mediterranean_drifters(shared_data, tmp_path):
+    file, out = shared_data / "drifters/loopers_lumpkin_med.nc", tmp_path / "c.zarr"
     c = so.ulam(file, out, boxes="21x7", dt="5d", pool=True, ignore_ended=True)
     mass = density(c)
     np.testing.assert_allclose(c[0] @ mass, mass, atol=1e-12)

@@ -52,6 +52,10 @@ class Pool:
         """At the peak of working on it."""
         return _BYTES_PER_PAIR * (len(self.pairs) + len(self.visits) // 2)
 
+    def most_bytes(self, fixes: int) -> int:
+        """Once so many more fixes have been added."""
+        return self.nbytes + _BYTES_PER_PAIR * min(2 * fixes, self.boxes * (self.boxes + _MANY))
+
     def without_traps(self, ignore_ended: bool) -> "Pooled":
         visited = np.unique(self.visits >> 32)
         source, target = np.divmod(self.pairs, self.boxes + 1)

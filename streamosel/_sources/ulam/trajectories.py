@@ -115,7 +115,9 @@ def trajectory_recipe(
         held = _BYTES_PER_BOX * boxes + 2 * moving
         pool = Pool(boxes)
         for span in reversed(tracks):
-            check_memory(max(unpacking, held + pool.nbytes), memory, _POOL_ADVICE)
+            if held + pool.nbytes > spare_bytes(memory):
+                most = held + pool.most_bytes(fixes.count)
+                check_memory(max(unpacking, most), memory, _POOL_ADVICE)
             pool.add(*mover.pooled_moves(fixes.pop(len(span)), until))
         _judge_tracks(paths[0], mover, total)
         pooled = pool.without_traps(mover.ignore_ended)
