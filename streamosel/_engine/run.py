@@ -55,6 +55,7 @@ class Run:
     stream: Stream
     scheduler: Scheduler
     seed: int = 0
+    spare_bytes: int = 0
     notes: list[str] = field(default_factory=list)
     names: _Names = field(default_factory=_Names)
 
@@ -102,11 +103,11 @@ class Run:
 
     def holding(self) -> "Run":
         """For many passes: keeps the matrices in memory if the budget has room to spare."""
-        room = 0 if self.scheduler.executor.is_remote else self.workspace.cache_bytes
+        room = 0 if self.scheduler.executor.is_remote else self.spare_bytes
         return replace(self, stream=self.stream.holding(room))
 
     def here(self) -> "Run":
-        """For work too light to send anywhere."""
+        """For work too light to send to another process."""
         return replace(self, scheduler=self.scheduler.here())
 
     def segments(self, width: int, cuts: Iterable[int] = ()) -> list[range]:
@@ -151,13 +152,22 @@ class Run:
         label: str = "",
     ) -> tuple[S, Table[T]]:
         """A fold whose steps also give a record each."""
-        table = self.table(segments)
+        ((last, table),) = self.scans([Chain(step, lambda: state, segments)], label)
+        return last(), table
 
-        def recording(state: S, segment: range) -> S:
+    def scans(self, chains: Sequence[Chain], label: str = "") -> list[tuple[Callable, Table]]:
+        """Several scans at once. Returns for each what loads its last state, and its table."""
+
+        def recording(step: Callable, table: Table, state: S, segment: range) -> S:
             state, table[segment] = step(state, segment)
             return state
 
-        return self.fold(recording, state, segments, label), table
+        tables = [self.table(chain.items) for chain in chains]
+        chains = [
+            chain._replace(step=partial(recording, chain.step, table))
+            for chain, table in zip(chains, tables, strict=True)
+        ]
+        return list(zip(self.folds(chains, label), tables, strict=True))
 
     def each(self, work: Callable[[range], Any], items: Sequence[range], label: str = "") -> None:
         """Call `work(item)` for every item, many at a time."""
@@ -181,8 +191,9 @@ class Run:
             table[item] = solve(run, item)
 
         def task(item: range) -> list[str]:
-            with contextlib.closing(Workspace(None, self.workspace.cache_bytes)) as workspace:
-                fill(own := Run(self.stream, Scheduler(workspace), self.seed), item)
+            with contextlib.closing(Workspace(None, self.spare_bytes)) as workspace:
+                own = Run(self.stream, Scheduler(workspace), self.seed, self.spare_bytes)
+                fill(own, item)
             return own.notes
 
         if self.once(lambda: heavy):  # a resumed run keeps to this, whatever its resources

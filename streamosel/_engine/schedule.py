@@ -35,7 +35,7 @@ class Scheduler:
         return Scheduler, (self.workspace,)
 
     def here(self) -> "Scheduler":
-        return replace(self, executor=Inline())
+        return replace(self, executor=Inline()) if self.executor.is_remote else self
 
     def chains(self, chains: dict[str, Chain], label: str) -> list[Callable[[], Any]]:
         """Each graph advances each of them by one task."""

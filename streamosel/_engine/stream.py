@@ -196,7 +196,7 @@ class Stream:
                 yield (len(indptr) - 1) // d, lambda X, Y, stack=stack: stack
 
     def _apply_operator(self, step: int, X: np.ndarray, Y: np.ndarray) -> Stack:
-        Y[:] = self.source.apply(step, X, self.mirrored)
+        Y[:] = self.source.apply(step, X, self.mirrored, self.crew.together)
         return applied(longest_column(Y), self.mirrored)
 
     def _apply_bands(self, bands: list[Unread], X: np.ndarray, Y: np.ndarray) -> Stack:

@@ -9,7 +9,7 @@ from streamosel._engine.run import Run
 from streamosel._engine.spread import is_heavy, spread_qr_steps
 from streamosel._errors import InputError
 from streamosel._kernels.buffers import recycled
-from streamosel._kernels.products import Stack, multiply
+from streamosel._kernels.products import Stack, largest, multiply
 from streamosel._kernels.pushing import push_steps
 from streamosel._kernels.qr import qr_steps
 from streamosel._kernels.recurrences import deflated_steps, multiply_each
@@ -67,11 +67,16 @@ def deflated(
 
 
 def qr_walk(
-    run: Run, Q: np.ndarray, steps: range, every: bool = True, guard: bool = False
+    run: Run,
+    Q: np.ndarray,
+    steps: range,
+    every: bool = True,
+    guard: bool = False,
+    factors: np.ndarray | None = None,
 ) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
     """Yield each piece's steps, Q after each (or after the last), and R. Q's memory is reused.
 
-    With `guard`, the last column is kept open to every mode.
+    With `guard`, the last column is kept open to every mode. `factors` is room for every R.
     """
     if not steps:
         return
@@ -82,9 +87,10 @@ def qr_walk(
         count = len(piece.steps) if every else 1
         if count > len(frames):
             frames = recycled(count, d, m)
-        R = recycled(len(piece.steps), m, m)
+        at = slice(piece.steps.start - steps.start, piece.steps.stop - steps.start)
+        R = recycled(len(piece.steps), m, m) if factors is None else factors[at]
         take_steps(piece.operand(Q, Y), Q, Y, frames[:count], R, piece.steps.start, guard)
-        if not np.isfinite(R).all():
+        if not largest(R) < np.inf:
             step = piece.steps[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
             raise InputError(f"The product overflows near step {step}. Scale the matrices down.")
         Q = frames[count - 1]
@@ -96,10 +102,8 @@ def qr_across(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Q at the end of `steps`, and every R. Leading columns of each new Q go `into` an array."""
     R = recycled(len(steps), Q.shape[1], Q.shape[1])
-    for taken, frames, factors in qr_walk(run, Q, steps, into is not None, guard):
+    for taken, frames, _ in qr_walk(run, Q, steps, into is not None, guard, R):
         at, Q = slice(taken.start - steps.start, taken.stop - steps.start), frames[-1]
-        R = factors if taken == steps else R
-        R[at] = factors
         if into is not None:
             into[at] = frames[:, :, : into.shape[2]]
     return (Q if into is None else Q.copy()), R

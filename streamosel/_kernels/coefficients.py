@@ -1,7 +1,7 @@
 """Ginelli's backward pass on the small R factors, and how its errors grow and fade.
 
-Row j of C holds vector j in the basis Q. `first[j]` is the first mode of the group that holds mode
-j: a group is kept well conditioned, and errors within it do not count.
+Row j of the triangle C holds vector j in the basis Q. `first[j]` is the first mode of the group
+of mode j: a group is kept well conditioned, and errors within it do not count.
 
 The computed vectors are exact solutions of the cocycle, so an error of vector j towards mode i
 changes at each step by just the ratio of their growth factors. E[j, i] is its square.
@@ -14,35 +14,51 @@ import numpy as np
 from streamosel._kernels.jit import kernel
 from streamosel._kernels.products import largest
 from streamosel._kernels.qr import copy_into, normalise
+from streamosel._kernels.simd import PER_REGISTER, subtract_rows
 
 # A group's vectors stay covariant until one comes this close, as a sine, to the others' span.
 LEAST_SINE = 0.2
 _HUGE, _TINY = 1e200, 1e-50
 
 
+@kernel(fastmath={"reassoc", "contract"})
+def _take_off(W: np.ndarray, start: int, j: int) -> float:
+    """Make the unit row j orthogonal to the rows from `start`, and return what was left of it."""
+    left = 1.0
+    for _ in range(2):
+        for i in range(start, j):
+            along = 0.0
+            for x in range(W.shape[1]):
+                along += W[i, x] * W[j, x]
+            for x in range(W.shape[1]):
+                W[j, x] -= along * W[i, x]
+        square = 0.0
+        for x in range(W.shape[1]):
+            square += W[j, x] * W[j, x]
+        if not square > 1e-4:
+            left *= normalise(W[j])
+            continue
+        for x in range(W.shape[1]):
+            W[j, x] *= 1 / math.sqrt(square)
+        return left * math.sqrt(square)  # so little cancelled that once is enough
+    return left
+
+
 @kernel
 def separate(V: np.ndarray, first: np.ndarray, sines: np.ndarray) -> bool:
     """Orthonormalise each group of unit rows that is nearly dependent; `sines` says by how much."""
-    changed = False
-    sines.fill(1.0)
-    stop = len(V)
+    changed, stop, W = False, len(V), V.copy()
     while stop:
-        start = first[stop - 1]
-        if stop - start > 1:
-            W, found = V[start:stop].copy(), np.ones(stop - start)
-            for j in range(1, len(W)):
-                for _ in range(2):
-                    for i in range(j):
-                        along = 0.0
-                        for x in range(W.shape[1]):
-                            along += W[i, x] * W[j, x]
-                        for x in range(W.shape[1]):
-                            W[j, x] -= along * W[i, x]
-                    found[j] *= normalise(W[j])
-                changed |= found[j] < LEAST_SINE
-            if found.min() < LEAST_SINE:
-                copy_into(V[start:stop], W)
-                copy_into(sines[start:stop], found)
+        start, least = first[stop - 1], 1.0
+        sines[start] = 1.0
+        for j in range(start + 1, stop):
+            sines[j] = _take_off(W, start, j)
+            least = min(least, sines[j])
+        if least < LEAST_SINE:
+            copy_into(V[start:stop], W[start:stop])
+            changed = True
+        else:
+            sines[start:stop].fill(1.0)
         stop = start
     return changed
 
@@ -68,10 +84,7 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
         for i in range(k - 1, -1, -1):
             for j in range(k):
                 row[j] = diagonal[j] * W[i, j]
-            for later in range(i + 1, k):
-                entry = R[n, i, later]
-                for j in range(k):
-                    row[j] -= entry * W[later, j]
+            subtract_rows(row, R[n, i], W, (i + 1, k), (i - i % PER_REGISTER, k))
             reciprocal = 1 / diagonal[i]
             for j in range(k):
                 W[i, j] = value = row[j] * reciprocal
@@ -85,11 +98,15 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
             growth[n, 0, j] = growth[n, 1, j] * shrink[j]
         for i in range(k):
             for j in range(k):
-                C[n, j, i] = W[i, j] = W[i, j] * shrink[j]
+                W[i, j] *= shrink[j]
+        C[n].fill(0.0)
+        for j in range(k):
+            for i in range(j + 1):
+                C[n, j, i] = W[i, j]
         if grouped and separate(C[n], first, sines):
             for j in range(k):
                 growth[n, 0, j] /= sines[j]
-                for i in range(k):
+                for i in range(j + 1):
                     W[i, j] = C[n, j, i]
 
 

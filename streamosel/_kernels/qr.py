@@ -18,7 +18,7 @@ from streamosel._kernels.products import (
     step_count,
     step_of,
 )
-from streamosel._kernels.simd import WIDEST, add_gram, times_triangle
+from streamosel._kernels.simd import PER_REGISTER, WIDEST, add_gram, subtract_rows, times_triangle
 
 EPS = 2.0**-52
 # Bounds on the squared condition number of the block, once its columns have unit length.
@@ -66,6 +66,18 @@ def _product_and_gram(A: Stack, i: int, X: np.ndarray, Y: np.ndarray, G: np.ndar
     return size
 
 
+@kernel(fastmath={"reassoc", "contract"})
+def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> float:
+    """Scale row j of R and column j of its inverse, and return that column's condition."""
+    reciprocal, condition = 1 / math.sqrt(row[j]), 0.0
+    for i in range(len(row)):
+        row[i] = row[i] * reciprocal if i >= j else 0.0
+        inverse[i] *= reciprocal
+    for i in range(j + 1):
+        condition += G[i, i] * inverse[i] ** 2
+    return condition
+
+
 @kernel
 def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, size: float) -> float:
     """G = R^T R. Returns the squared condition number, or infinity if that is not safe.
@@ -73,31 +85,22 @@ def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, size: float) -> fl
     It is not where a remainder is so far below the matrix's `size` that it may be rounding error.
     """
     m, least = len(G), 1e-9 * size
-    inverse.fill(0.0)
-    R.fill(0.0)
+    inverse.fill(0.0)  # transposed until the end, so that it too is made of whole rows
     worst = 0.0
     for j in range(m):
         if not 1e-280 < G[j, j] < 1e280:
             return math.inf
-        for column in range(j, m):
+        for column in range(m):
             R[j, column] = G[j, column]
-        for i in range(j):
-            for column in range(j, m):
-                R[j, column] -= R[i, j] * R[i, column]
+        subtract_rows(R[j], R[:, j], R, (0, j), (j - j % PER_REGISTER, m))
         if not R[j, j] > max(G[j, j] / _TWO_PASSES, least * least):
             return math.inf
-        reciprocal = 1 / math.sqrt(R[j, j])
-        for column in range(j, m):
-            R[j, column] *= reciprocal
-        inverse[j, j] = reciprocal
-        condition = G[j, j] * reciprocal**2
+        inverse[j, j] = 1.0
+        subtract_rows(inverse[j], R[:, j], inverse, (0, j), (0, min(j + -j % PER_REGISTER, m)))
+        worst = max(worst, _finish_row(R[j], inverse[j], j, G))
+    for j in range(m):
         for i in range(j):
-            total = 0.0
-            for between in range(i, j):
-                total += inverse[i, between] * R[between, j]
-            inverse[i, j] = -total * reciprocal
-            condition += G[i, i] * inverse[i, j] ** 2
-        worst = max(worst, condition)
+            inverse[i, j], inverse[j, i] = inverse[j, i], 0.0
     return worst if worst <= _TWO_PASSES else math.inf
 
 

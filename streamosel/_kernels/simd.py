@@ -172,6 +172,37 @@ def _for_each_width(emit: Callable[..., None], *dtypes: Any) -> Any:
     return intrinsic(typed)
 
 
+def _subtract_rows(_: Any, out: Any, weights: Any, B: Any, rows: Any, columns: Any) -> Any:
+    """out[a:b] -= weights[i:j] @ B[i:j, a:b], for rows (i, j) and columns (a, b)."""
+    if (out.layout, B.layout) != ("C", "C") or {out.dtype, weights.dtype, B.dtype} != {_FLOATS[0]}:
+        return None
+
+    def codegen(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        e, kinds = _Emitter(b), zip(signature.args[:3], args, strict=False)
+        out, weights, B = (context.make_array(kind)(context, b, array) for kind, array in kinds)
+        (first, last), (column, stop) = (cgutils.unpack_tuple(b, pair) for pair in args[3:])
+        step, stride = b.ashr(b.extract_value(weights.strides, 0), _INDEX(3)), B.shape
+        for width in (32, 16, 8, 4, 2, 1):
+            count = b.sdiv(b.sub(stop, column), _INDEX(width))
+            with cgutils.for_range(b, count) as runs:
+                at = b.add(column, b.mul(runs.index, _INDEX(width)))
+                total, target = e.variable(width), e.run(b.gep(out.data, [at]), 0, width)
+                with cgutils.for_range(b, last, start=first) as row:
+                    values = e.run(
+                        e.at(B.data, row.index, b.extract_value(stride, 1), at), 0, width
+                    )
+                    e.add_product(
+                        total, e.item(weights.data, b.mul(row.index, step)), e.load(values)
+                    )
+                b.store(b.fsub(e.load(target), e.load(total)), target, align=8)
+            column = b.add(column, b.mul(count, _INDEX(width)))
+        return context.get_dummy_value()
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(out, weights, B, pair, pair), codegen
+
+
+subtract_rows: Any = intrinsic(_subtract_rows)
 _FLOATS = (types.float64,) * 3
 # (width, (indptr, indices, data, X, Y), (first, last, m, column, ahead, rows)), on `width` of the
 # m columns, while asking the cache for what the row `ahead` of this one needs:

@@ -40,16 +40,19 @@ def assign(target: np.ndarray, source: np.ndarray) -> None:
 
 @kernel
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
-    """Of a long thin block or a short wide one, in one pass over each."""
-    rows, columns = source.shape
-    if rows > columns:
-        for i in range(rows):
-            for j in range(columns):
-                target[j, i] = source[i, j]
-    else:
-        for j in range(columns):
-            for i in range(rows):
-                target[j, i] = source[i, j]
+    """Of a long thin block or a short wide one, a cached tile at a time."""
+    for top in range(0, source.shape[0], 64):
+        for left in range(0, source.shape[1], 64):
+            for i in range(np.uint64(top), np.uint64(min(top + 64, source.shape[0]))):
+                for j in range(np.uint64(left), np.uint64(min(left + 64, source.shape[1]))):
+                    target[j, i] = source[i, j]
+
+
+@kernel
+def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, count: int) -> None:
+    for i in range(len(source)):
+        for j in range(count):
+            target[i, np.uint64(to + j)] = source[i, np.uint64(first + j)]
 
 
 @kernel
@@ -62,13 +65,13 @@ def is_finite(x: np.ndarray) -> bool:
 
 @kernel
 def _times(J: np.ndarray, V: np.ndarray, out: np.ndarray) -> None:
-    """out = J V. Most Jacobians are mostly zeros, which are passed over."""
+    """out = J V. The zeros of a large J are passed over, where that beats BLAS."""
     d = len(J)
     filled = 0
-    for i in range(d):
+    for i in range(d if d > 48 else 0):
         for j in range(d):
             filled += J[i, j] != 0
-    if d > 12 and 4 * filled > d * d:
+    if 12 < d <= 48 or 8 * filled > d * d:
         np.dot(J, V, out)
         return
     out.fill(0.0)

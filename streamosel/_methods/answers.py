@@ -26,10 +26,9 @@ def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
     k, alive, dim, growth = method.k, problem.k, problem.run.dim, problem.forward.growth
     same, groups = problem.first, problem.groups[:alive]
     if alive:
-        reference = Ginelli(k, method.window)
-        plain = reference.solve(problem)
-        grouped = reference.solve(problem, groups) if (same != groups).any() else plain
-        errors = Errors.of(problem, plain, grouped)
+        groupings = [problem.same, groups] if (same != groups).any() else [problem.same]
+        found = Ginelli(k, method.window).grouped(problem, groupings)
+        plain, errors = found[0], Errors.of(problem, found)
         find = None if method.is_reference else method.solve(problem)
 
     def at(steps: np.ndarray) -> Answer:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._engine.schedule import Chain
 from streamosel._engine.sweeps import FullSweep
 from streamosel._engine.tables import Table
 from streamosel._engine.walks import qr_across
@@ -24,7 +25,7 @@ from streamosel._kernels.buffers import recycled
 from streamosel._kernels.coefficients import errors_from_future, errors_from_past
 from streamosel._kernels.qr import EPS
 from streamosel._methods.forward import doublings, legs, second_start
-from streamosel._methods.ginelli import Coefficients, backward_pass
+from streamosel._methods.ginelli import Coefficients, backward_passes
 from streamosel._methods.growth import BURST_NATS
 from streamosel._methods.method import Problem
 
@@ -73,10 +74,9 @@ class Errors:
     second: Coefficients | None  # where it is the better evidence
 
     @classmethod
-    def of(cls, problem: Problem, plain: Coefficients, grouped: Coefficients) -> "Errors":
-        own = _predict(problem, plain)
-        spaces = None if grouped is plain else _predict(problem, grouped)
-        return cls(own, spaces, *_second_sweep(problem, own))
+    def of(cls, problem: Problem, found: list[Coefficients]) -> "Errors":
+        own, *spaces = _predict(problem, found)
+        return cls(own, next(iter(spaces), None), *_second_sweep(problem, own))
 
     def at(self, steps: np.ndarray, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Estimated sines for Ginelli's vectors V, and for their groups' spaces."""
@@ -163,9 +163,18 @@ def _typical(found: Coefficients) -> _Typical:
     )
 
 
-def _predict(problem: Problem, found: Coefficients) -> _Prediction:
-    run, forward, first, table = problem.run.here(), problem.forward, found.first, found.table
-    typical, groups = run.once(partial(_typical, found)), problem.groups[: len(first)]
+def _predict(problem: Problem, found: list[Coefficients]) -> list[_Prediction]:
+    run = problem.run.here()
+    pairs = [(each, run.once(partial(_typical, each))) for each in found]
+    chains = [chain for pair in pairs for chain in _passes(problem, *pair)]
+    tables = (table for _, table in run.scans(chains))
+    return [_Prediction(*pair, next(tables), next(tables)) for pair in pairs]
+
+
+def _passes(problem: Problem, found: Coefficients, typical: _Typical) -> tuple[Chain, Chain]:
+    """Those that follow the errors from the past, and from the future."""
+    run, forward, first, table = problem.run, problem.forward, found.first, found.table
+    groups = problem.groups[: len(first)]
     unresolved = groups[:, None] == groups
     widest = np.where(unresolved, 1.0, typical.widest)
     relief = np.where(typical.magnification > _MAGNIFIED, 3 / typical.magnification, 1)
@@ -192,9 +201,10 @@ def _predict(problem: Problem, found: Coefficients) -> _Prediction:
     # Nor has it a heavy tail where the vectors are always nearly orthogonal.
     start *= np.clip(10 * typical.obliqueness, 0.3, 1)
     end = np.maximum(typical.multiples, np.where(unresolved, 1.0, 0.05))
-    _, past = run.scan(from_past, (_MARGIN * start) ** 2, table.segments)
-    _, future = run.scan(from_future, (_MARGIN * end) ** 2, table.segments[::-1])
-    return _Prediction(found, typical, past, future)
+    return (
+        Chain(from_past, lambda: (_MARGIN * start) ** 2, table.segments),
+        Chain(from_future, lambda: (_MARGIN * end) ** 2, table.segments[::-1]),
+    )
 
 
 def _second_sweep(problem: Problem, own: _Prediction) -> tuple[np.ndarray, Coefficients | None]:
@@ -246,4 +256,4 @@ def _second_sweep(problem: Problem, own: _Prediction) -> tuple[np.ndarray, Coeff
     # It ends on our vectors as nearly as it can, mixed within groups so that C is triangular.
     C = np.tril(np.linalg.pinv(C * (first[:, None] == first), 0) @ C)
     C /= np.linalg.norm(C, axis=1, keepdims=True).clip(1e-300)
-    return np.clip(ratios[-1], 1, _SURPRISE), backward_pass(sweep, first, C)
+    return np.clip(ratios[-1], 1, _SURPRISE), backward_passes(sweep, [first], C)[0]

@@ -6,11 +6,14 @@ by c_n ~ R_n^-1 c_{n+1}. That pass needs no matrices; Q_n is recomputed where it
 Ginelli et al., Phys. Rev. Lett. 99, 130601; algorithms 4.3 and 4.5 of Froyland et al.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._engine.schedule import Chain
 from streamosel._engine.sweeps import FullSweep
 from streamosel._engine.tables import Table
 from streamosel._kernels.buffers import recycled
@@ -38,30 +41,35 @@ class Coefficients:
         return Found(self.sweep.combinations(steps, self.C(steps)[:, : self.k, : self.k]))
 
 
-def backward_pass(sweep: FullSweep, first: np.ndarray, end: np.ndarray) -> Coefficients:
-    """Carry the rows of `end` back from the sweep's last step."""
-    k, m = len(end), len(first)
+def backward_passes(
+    sweep: FullSweep, groupings: Sequence[np.ndarray], end: np.ndarray
+) -> list[Coefficients]:
+    """Carry the rows of `end` back from the sweep's last step, once for each grouping."""
+    k, m = len(end), len(groupings[0])
     last = np.eye(m)
     last[:k, :k] = end
 
-    def step(later: np.ndarray, segment: range) -> tuple[np.ndarray, Backward]:
+    def step(first: np.ndarray, later: np.ndarray, segment: range) -> tuple[np.ndarray, Backward]:
         C, growth = recycled(len(segment) + 1, m, m), recycled(len(segment), 2, m)
         C[-1] = later
         backward_steps(sweep.R[segment], first, C, growth)
         return C[0].copy(), Backward(C, growth)
 
-    _, table = sweep.run.here().scan(step, last, sweep.segments[::-1], "Backward")
-    return Coefficients(sweep, table, first, k)
+    chains = [Chain(partial(step, first), last.copy, sweep.segments[::-1]) for first in groupings]
+    scanned = zip(sweep.run.here().scans(chains, "Backward"), groupings, strict=True)
+    return [Coefficients(sweep, table, first, k) for (_, table), first in scanned]
 
 
 class Ginelli(StartedMethod):
     name = "ginelli"
     is_reference = True
 
-    def solve(self, problem: Problem, first: np.ndarray | None = None) -> Coefficients:
+    def solve(self, problem: Problem) -> Coefficients:
+        return self.grouped(problem, [problem.same])[0]
+
+    def grouped(self, problem: Problem, groupings: Sequence[np.ndarray]) -> list[Coefficients]:
         run, k = problem.run, problem.k
         end = np.eye(k) if self.window or run.length <= SHORT else generic_triangle(run, k).T
         # A guard vector is a group by itself, so that errors towards it count.
         guard = np.arange(k, min(k + 1, len(problem.forward.growth.rates)))
-        first = np.append((problem.same if first is None else first)[:k], guard)
-        return backward_pass(problem.sweep, first, end)
+        return backward_passes(problem.sweep, [np.append(g[:k], guard) for g in groupings], end)

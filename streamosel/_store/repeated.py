@@ -9,7 +9,7 @@ import numpy as np
 
 from streamosel._store import layout
 from streamosel._store.slabs import SLAB_BYTES, Slab, concatenated
-from streamosel._store.sources import Source, Unread
+from streamosel._store.sources import Map, Source, Unread
 
 _TILE_BYTES = SLAB_BYTES // 8
 
@@ -67,8 +67,8 @@ class Repeated(Source):
     def operator(self, step: int) -> Any:
         return self.source.operator(self.period[step % len(self.period)])
 
-    def apply(self, step: int, X: np.ndarray, transposed: bool) -> np.ndarray:
-        return self.source.apply(self.period[step % len(self.period)], X, transposed)
+    def apply(self, step: int, X: np.ndarray, transposed: bool, together: Map = map) -> np.ndarray:
+        return self.source.apply(self.period[step % len(self.period)], X, transposed, together)
 
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         tile, d = self._tile, self.dim

@@ -2,7 +2,7 @@
 
 import bisect
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
@@ -27,6 +27,8 @@ from streamosel._store.slabs import (
 from streamosel._store.validation import check_real, check_shape
 
 _MARKS = 12
+
+Map = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
 
 
 class Unread(NamedTuple):
@@ -100,7 +102,8 @@ class Source(Protocol):
         """A SciPy `LinearOperator`, for a source without matrices."""
         raise InputError("This cocycle has matrices, not operators.")
 
-    def apply(self, step: int, X: np.ndarray, transposed: bool) -> np.ndarray:
+    def apply(self, step: int, X: np.ndarray, transposed: bool, together: Map = map) -> np.ndarray:
+        """The step's product with X. `together` is a `map` that shares work among threads."""
         operator, where = self.operator(step), f"The operator at step {step}"
         if transposed and not _has_adjoint(operator):
             raise InputError(

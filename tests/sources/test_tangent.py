@@ -333,3 +333,35 @@ def test_a_parameter_that_changes_under_an_orbit_at_rest_is_noticed():
     r[0] = 3.9
     with pytest.raises(so.InputError, match="has changed"):
         so.lyapunov_exponents(c, 1)
+
+
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+def test_threads_share_the_columns_of_a_large_model():
+    import jax.numpy as jnp
+
+    d, k, dt, T = 30_000, 3, 0.1, 6
+    rates = np.append([0.9, 0.6, 0.3], np.linspace(-1, -2, d - 3))
+
+    @numba.njit
+    def field(t, x, rates, buffer):
+        buffer[:] = (rates + np.cos(t)) * x
+        return buffer
+
+    @numba.njit
+    def tangent(t, x, V, rates, buffer):
+        buffer[:] = rates + np.cos(t)
+        return V * buffer.reshape(-1, 1)
+
+    def made(function, **given):
+        return so.tangent_cocycle(function, np.ones(d), T, dt, substeps=2, **given)
+
+    ends = dt * np.arange(T + 1)[:, None]
+    A = [sp.diags_array(row) for row in np.exp(np.diff(rates * ends + np.sin(ends), axis=0))]
+    known = so.lyapunov_exponents(A, k, transient=0).local_exponents
+    for c in (
+        made(field, args=(rates, np.empty(d))),
+        made(field, tangent=tangent, args=(rates, np.empty(d))),
+        made(lambda t, x: (rates + jnp.cos(t)) * x),
+    ):
+        found = so.lyapunov_exponents(c, k, transient=0).local_exponents
+        np.testing.assert_allclose(found, known, atol=1e-5)

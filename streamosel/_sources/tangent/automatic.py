@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from streamosel._kernels.buffers import recycled
-from streamosel._kernels.runge_kutta import STAGES, runge_kutta_step
+from streamosel._kernels.runge_kutta import runge_kutta_step
 from streamosel._kernels.tangent import transpose
 from streamosel._sources.tangent.loops import Differences, Function
 from streamosel._sources.tangent.model import Model, Scheme
 from streamosel._store import layout
 from streamosel._store.identity import ingredients
+from streamosel._store.sources import Map
 
 _BATCH = 256  # steps of a small model in one call
 _MOST_PROGRAMS = 8
+_ONE_THREAD = 1 << 18  # states, up to which an operation is slower if JAX shares it among threads
 # By a model's token, so that a worker compiles once and not for every task.
 _programs: dict[str, dict[str, Callable[..., Any]]] = {}
 
@@ -135,13 +137,21 @@ class JaxModel(Model):
         return after, A
 
     def push(
-        self, x: np.ndarray, n: int, V: np.ndarray, scheme: Scheme
+        self, x: np.ndarray, n: int, V: np.ndarray, scheme: Scheme, together: Map = map
     ) -> tuple[np.ndarray, np.ndarray]:
         rows, Y = recycled(*V.shape[::-1]), recycled(*V.shape)
         transpose(V, rows)
-        transpose(self._call("push", x, float(n), rows, scheme.substeps), Y)
-        # The orbit comes from one program alone, since another may round otherwise.
-        return self.step(x, n, scheme.substeps), Y
+
+        def take(span: range) -> Any:
+            if not span:  # the orbit comes from one program alone, as another may round otherwise
+                return self.step(x, n, scheme.substeps)
+            own = rows[span.start : span.stop]
+            own[:] = self._call("push", x, float(n), own, scheme.substeps)
+
+        spans = self._spans(len(rows)) if self.dim <= _ONE_THREAD else [range(len(rows))]
+        *_, after = (together if self._is_shared(V) else map)(take, [*spans, range(0)])
+        transpose(rows, Y)
+        return after, Y
 
     def pull(self, x: np.ndarray, n: int, V: np.ndarray, scheme: Scheme) -> np.ndarray:
         return self._call("pull", x, float(n), V, scheme.substeps)
@@ -161,14 +171,16 @@ def _compile(model: JaxModel) -> dict[str, Callable[..., Any]]:
             return function(t, x)
         if model.is_small:
             return runge_kutta_step(function, (t, t + h / 2, t + h), x, h)
-        reach, weight = jnp.array(STAGES).T
+        reach, weight = jnp.array([[0, 0.5, 0.5, 1, 0.5], [0, 1, 2, 1, 1]])
 
-        # As a loop, or the compiler would fuse the stages and work each out many times over.
+        # The compiler works a slope out again for each use, so the step is made of the points.
         def stage(i: Any, carried: tuple) -> tuple:
-            slope = function(t + reach[i] * h, carried[0])
-            return x + reach[(i + 1) % 4] * h * slope, carried[1] + weight[i] * h / 6 * slope
+            point, total = carried
+            slope = function(t + reach[i] * h, point)
+            return x + reach[i + 1] * h * slope, total + weight[i] * (point - x)
 
-        return jax.lax.fori_loop(0, 4, stage, (x, x))[1]
+        point, total = jax.lax.fori_loop(0, 4, stage, (x, jnp.zeros_like(x)))
+        return x + (total + (point - x)) / 3
 
     def step(n: Any, substeps: Any, x: Any) -> Any:
         return jax.lax.fori_loop(0, substeps, jax.checkpoint(partial(substep, n, substeps)), x)
@@ -203,11 +215,13 @@ def _compile(model: JaxModel) -> dict[str, Callable[..., Any]]:
     def pull(x: Any, n: Any, V: Any, substeps: int) -> Any:
         return jax.vmap(jax.vjp(partial(step, n, substeps), x)[1], 1, 1)(V)[0]
 
+    whole = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    jit = partial(jax.jit, compiler_options=whole if model.dim <= _ONE_THREAD else None)
     return {
         "value": jax.jit(function),
         "slopes": jax.jit(lambda t, x, V: products(partial(function, t), x, V)),
-        "advance": jax.jit(advance),
+        "advance": jit(advance),
         "matrices": jax.jit(matrices),
-        "push": jax.jit(push),
+        "push": jit(push),
         "pull": jax.jit(pull, static_argnums=3),
     }

@@ -42,6 +42,7 @@ class Loops(NamedTuple):
     along: Function
     jacobian: Function
     matrices: Function
+    product: Function  # by the given tangent
 
 
 def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) -> Loops:
@@ -66,7 +67,11 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) 
         )
         out[:] = J.toarray() if hasattr(J, "toarray") else J
 
-    return _loops(evaluate, attempt, given if jacobian or tangent else None, is_map, lambda f: f)
+    def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
+        return np.array(tangent(t, x.copy(), V, *args), np.float64)
+
+    own = _loops(evaluate, attempt, given if jacobian or tangent else None, is_map, lambda f: f)
+    return Loops(*own, product)
 
 
 @lru_cache(maxsize=16)
@@ -94,11 +99,15 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
     def from_tangent(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
         keep(tangent(t, x.copy(), np.eye(len(x)), *args), out)
 
+    @jit
+    def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
+        return tangent(t, x.copy(), V, *args)
+
     given = jit(from_jacobian) if jacobian else jit(from_tangent) if tangent else None
-    return _loops(evaluate, evaluate, given, is_map, jit)
+    return Loops(*_loops(evaluate, evaluate, given, is_map, jit), product)
 
 
-def _loops(evaluate: Function, attempt: Function, given: Any, is_map: bool, jit: Function) -> Loops:
+def _loops(evaluate: Function, attempt: Function, given: Any, is_map: bool, jit: Function) -> tuple:
     def runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
         """Move x on. `work` keeps the four stages' points, and then their slopes."""
         assign(work[0], x)
@@ -189,4 +198,4 @@ def _loops(evaluate: Function, attempt: Function, given: Any, is_map: bool, jit:
                 if not is_map:
                     carry_matrix(h, J, j == 0, A[i], spare)
 
-    return Loops(substep, advance, along, jacobian, matrices)
+    return substep, advance, along, jacobian, matrices

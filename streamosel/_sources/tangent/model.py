@@ -1,10 +1,11 @@
 """A user's equations as a discrete step, with the derivative of that step."""
 
 import contextlib
+import copy
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
 from streamosel._kernels.buffers import recycled
-from streamosel._kernels.tangent import overreach, reaches, take_stage
+from streamosel._kernels.tangent import copy_columns, overreach, reaches, take_stage
 from streamosel._sources.tangent.loops import (
     STAGE_TIMES,
     Differences,
@@ -22,10 +23,12 @@ from streamosel._sources.tangent.loops import (
     compiled_loops,
     python_loops,
 )
+from streamosel._store.sources import Map
 
 # A function may keep its answer in a buffer of its own, so threads take turns.
 _TURNS = threading.RLock()
-_BLOCK_VALUES = 1 << 21  # in the columns that go through a step together
+_BLOCK_VALUES = 1 << 19  # in the columns that go through a step together, and so stay cached
+_SHARED_VALUES = 1 << 16  # in columns that are worth sharing among threads
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -66,7 +69,7 @@ class Model:
         """Whether a step's matrix costs little more than a few of its products."""
         return self.dim <= (128 if self.jacobian or self.is_compiled else 64)
 
-    @property
+    @cached_property
     def is_compiled(self) -> bool:
         return all(map(is_jitted, filter(None, [self.function, self.jacobian or self.tangent])))
 
@@ -79,6 +82,11 @@ class Model:
         return python_loops(self.function, self.jacobian, self.tangent, self.is_map)
 
     @cached_property
+    def _compiled(self) -> Loops:
+        given = (self.jacobian, self.tangent) if self.is_compiled else (None, None)
+        return compiled_loops(self.function, *given, self.is_map)
+
+    @cached_property
     def _untypable(self) -> set[str]:
         return set()
 
@@ -89,17 +97,24 @@ class Model:
 
     def _run(self, loop: str, compiled: bool, *arguments: Any) -> Any:
         if compiled and loop not in self._untypable:
-            given = (self.jacobian, self.tangent) if self.is_compiled else (None, None)
-            run = getattr(compiled_loops(self.function, *given, self.is_map), loop)
-            # Compiled code can keep a buffer only in its arguments.
-            alone = all(map(np.isscalar, self.args))
+            run = getattr(self._compiled, loop)
             try:
-                with contextlib.nullcontext() if alone else _TURNS:
-                    return run(*arguments)
+                if self._copies_args:
+                    own = tuple(each if np.isscalar(each) else each.copy("K") for each in self.args)
+                    return run(*(own if each is self.args else each for each in arguments))
+                with _TURNS:
+                    return copy.copy(run(*arguments))
             except NumbaError:  # such as a tuple of mixed types for an answer
                 self._untypable.add(loop)
         with self._calling():
             return getattr(self._python, loop)(*arguments)
+
+    @cached_property
+    def _copies_args(self) -> bool:
+        """Compiled code can keep a buffer only in its arguments. Small ones are copied for it."""
+        arrays = [each for each in self.args if not np.isscalar(each)]
+        plain = all(type(each) is np.ndarray for each in arrays)
+        return plain and sum(each.size for each in arrays) <= 4 * self.dim + 10_000
 
     def answer(self, t: float, x: np.ndarray) -> Any:
         """What the function returns, as it is."""
@@ -136,14 +151,16 @@ class Model:
     def linearised(
         self, t: float, x: np.ndarray, fx: np.ndarray, how: Differences, transposed: bool = False
     ) -> Product:
-        """What multiplies a block by the function's Jacobian at x."""
+        """What multiplies a block by the function's Jacobian at x, and may overwrite it."""
         if self.jacobian and (transposed or not self.tangent):
-            J = self.jacobian(t, x.copy(), *self.args)
-            # A copy, since the next call may fill the same matrix.
-            J = sp.csr_array(J, copy=True) if sp.issparse(J) else np.array(J, np.float64, ndmin=2)
+            with self._calling():
+                J = self.jacobian(t, x.copy(), *self.args)
+                # A copy, since the next call may fill the same matrix.
+                J = sp.csr_array(J, copy=True) if sp.issparse(J) else np.array(J, float, ndmin=2)
             return (J.T if transposed else J).__matmul__
-        if tangent := self.tangent:
-            return lambda V: np.asarray(tangent(t, x.copy(), V.copy(), *self.args))
+        if self.tangent:
+            compiled = self.is_compiled and not self.jacobian
+            return partial(self._run, "product", compiled, t, x, self.args)
         reach = reaches(x, how.reach, how.share)
 
         def product(V: np.ndarray) -> np.ndarray:
@@ -151,7 +168,8 @@ class Model:
             rough = np.empty(self.dim, np.bool_)
             for v, slope in zip(np.ascontiguousarray(V.T), out, strict=True):
                 if (excess := overreach(v, reach)) > 1e-290:
-                    self._python.along(t, x, fx, v, 1 / excess, how, self.args, work, rough, slope)
+                    arguments = t, x, fx, v, 1 / excess, how, self.args, work, rough, slope
+                    self._run("along", self.is_compiled, *arguments)
                 else:
                     slope[:] = 0
             return out.T
@@ -161,42 +179,60 @@ class Model:
     def slopes(self, t: float, x: np.ndarray, V: np.ndarray, how: Differences) -> np.ndarray:
         """The function's Jacobian times V."""
         with self._calling():
-            return np.array(self.linearised(t, x, self.value(t, x), how)(V), np.float64)
+            return np.array(self.linearised(t, x, self.value(t, x), how)(V.copy()), float)
 
     def push(
-        self, x: np.ndarray, n: int, V: np.ndarray, scheme: Scheme
+        self, x: np.ndarray, n: int, V: np.ndarray, scheme: Scheme, together: Map = map
     ) -> tuple[np.ndarray, np.ndarray]:
         """The state after x, and the step's derivative times V."""
-        x, h = x.copy(), self.dt / scheme.substeps
-        width = 1 if self.derivative == "differences" else max(1, _BLOCK_VALUES // self.dim)
-        blocks = [V[:, j : j + width].copy() for j in range(0, V.shape[1], width)]
-        with self._calling():
-            for j in range(scheme.substeps):
-                stages = self._stages(n * self.dt + j * h, h, x, scheme, False)
-                for block in blocks:
-                    self._carry(stages, h, block)
-        return x, blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
+        x, h, spans = x.copy(), self.dt / scheme.substeps, self._spans(V.shape[1])
+        blocks = [recycled(self.dim, len(span)) for span in spans]
+        for span, block in zip(spans, blocks, strict=True):
+            copy_columns(V, span.start, block, 0, len(span))
+        together = together if self._is_shared(V) else map
+        for j in range(scheme.substeps):
+            stages = self._stages(n * self.dt + j * h, h, x, scheme, False)
+            list(together(partial(self._carry, stages, h), blocks))
+        if len(blocks) == 1:
+            return x, blocks[0]
+        Y = recycled(*V.shape)
+        for span, block in zip(spans, blocks, strict=True):
+            copy_columns(block, 0, Y, span.start, len(span))
+        return x, Y
+
+    def _is_shared(self, V: np.ndarray) -> bool:
+        return self.is_compiled and V.size >= _SHARED_VALUES
+
+    def _spans(self, m: int) -> list[range]:
+        """Of the columns that go together. They do not depend on the threads, nor do answers."""
+        size = m * self.dim
+        count = 1 if size < _SHARED_VALUES else min(2 * -(-size // (2 * _BLOCK_VALUES)), m)
+        count = m if self.derivative == "differences" else count
+        return [range(m * i // count, m * (i + 1) // count) for i in range(count)]
 
     def pull(self, x: np.ndarray, n: int, V: np.ndarray, scheme: Scheme) -> np.ndarray:
         """The transpose of the step's derivative times V."""
         h, starts, V = self.dt / scheme.substeps, [x.copy()], V.copy()
-        with self._calling():
-            work = recycled(9, self.dim)
-            for j in range(scheme.substeps - 1):
-                starts.append(starts[-1].copy())
-                self._python.substep(n * self.dt + j * h, h, starts[-1], self.args, work)
-            for j in reversed(range(scheme.substeps)):
-                # The classical method is its own adjoint, with the stages in reverse.
-                stages = self._stages(n * self.dt + j * h, h, starts.pop(), scheme, True)
-                self._carry(stages[::-1], h, V)
+        for j in range(scheme.substeps - 1):
+            starts.append(starts[-1].copy())
+            self._substep(n * self.dt + j * h, h, starts[-1])
+        for j in reversed(range(scheme.substeps)):
+            # The classical method is its own adjoint, with the stages in reverse.
+            stages = self._stages(n * self.dt + j * h, h, starts.pop(), scheme, True)
+            self._carry(stages[::-1], h, V)
         return V
+
+    def _substep(self, t: float, h: float, x: np.ndarray) -> np.ndarray:
+        """Move x on, and return the stages' points and slopes."""
+        work = recycled(9, self.dim)
+        self._run("substep", is_jitted(self.function), t, h, x, self.args, work)
+        return work
 
     def _stages(
         self, t: float, h: float, x: np.ndarray, scheme: Scheme, transposed: bool
     ) -> list[Product]:
         """Move x on by a substep."""
-        work = recycled(9, self.dim)
-        self._python.substep(t, h, x, self.args, work)
+        work = self._substep(t, h, x)
         return [
             self.linearised(t + share * h, work[i], work[4 + i], scheme.differences, transposed)
             for i, share in enumerate(STAGE_TIMES[: 1 if self.is_map else 4])
@@ -207,7 +243,8 @@ class Model:
             V[:] = stages[0](V)
             return
         total, point = recycled(V.size), recycled(*V.shape)
+        point[:] = V
         for stage, product in enumerate(stages):
-            slope = np.ascontiguousarray(product(point if stage else V), np.float64)
+            slope = np.ascontiguousarray(product(point), np.float64)
             to = V if stage == 3 else point
             take_stage(stage, h, V.reshape(-1), slope.reshape(V.size), total, to.reshape(-1))

@@ -30,6 +30,10 @@ class Orbit:
     findings: Findings = field(default_factory=Findings)
     chunks: dict[int, np.ndarray] = field(default_factory=dict)  # all, or a store's last
     unsynced: list[Location] = field(default_factory=list)
+    _latest: tuple[int, np.ndarray] | None = None  # the chunk that was read last
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_latest": None}
 
     @property
     def count(self) -> int:
@@ -47,13 +51,15 @@ class Orbit:
         for index in range(start // array.rows, -(-stop // array.rows)):
             first = index * array.rows
             if (chunk := self.chunks.get(index)) is None:
-                chunk = array.read(first, first + array.rows)
+                if (latest := self._latest) is None or latest[0] != index:
+                    latest = self._latest = index, array.read(first, first + array.rows)
+                chunk = latest[1]
             parts.append(chunk[max(start - first, 0) : stop - first])
         return np.concatenate(parts)
 
     def put(self, start: int, states: np.ndarray) -> None:
         """Add checkpoints, from number `start` on."""
-        array = self._array
+        array, self._latest = self._array, None
         while len(states):
             index, at = divmod(start, array.rows)
             if index not in self.chunks:

@@ -15,7 +15,7 @@ from streamosel._sources.tangent.orbit import Orbit
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.slabs import Slab, csr_bytes
-from streamosel._store.sources import Source, Unread
+from streamosel._store.sources import Map, Source, Unread
 
 _SLAB_VALUES = 1 << 17
 _SEGMENT_CALLS = 1 << 13  # of a Python function, so that a kill loses little
@@ -61,11 +61,12 @@ class _Tangent(Source):
         self.description = Description(
             self.model.dt, integration.description.t0, provenance=provenance
         )
+        self._start = orbit.read(0, 1)[0]
         self._mark = self._marked()
 
     def _marked(self) -> np.ndarray:
         """With the derivative, since an orbit at rest shows no change of a parameter."""
-        t, x, scheme = self.spin_up * self.model.dt, self.orbit.read(0, 1)[0], self.scheme
+        t, x, scheme = self.spin_up * self.model.dt, self._start, self.scheme
         slopes = self.model.slopes(t, x, probe(scheme.scale), scheme.differences)[:, 0]
         both = np.stack([self.model.value(t, x), slopes], axis=1)
         return np.array([abs(part).sum(axis=0) for part in np.array_split(both, min(self.dim, 64))])
@@ -95,7 +96,7 @@ class _Tangent(Source):
 
     def fingerprint(self, steps: range) -> int:
         """The request, where the orbit has got to, and what the derivative does at its start."""
-        last, x = steps.stop // self.orbit.every, self.orbit.read(0, 1)[0]
+        last, x = steps.stop // self.orbit.every, self._start
         t, how = self.spin_up * self.model.dt, self.scheme.differences
         slopes = self.model.slopes(t, x, probe(self.scheme.scale), how)
         sums = [layout.crc(each) for each in (self.orbit.read(last, last + 1), slopes)]
@@ -190,7 +191,7 @@ class TangentProducts(_Tangent):
         self._confirm_unchanged()
         return np.array([self._state(step) for step in steps])
 
-    def apply(self, step: int, X: np.ndarray, transposed: bool) -> np.ndarray:
+    def apply(self, step: int, X: np.ndarray, transposed: bool, together: Map = map) -> np.ndarray:
         if transposed and not self.has_adjoint:
             raise InputError(
                 f"This computation needs the adjoint of step {step}, which a model of this size "
@@ -202,7 +203,7 @@ class TangentProducts(_Tangent):
         if transposed:
             Y = self.model.pull(x, n, X, self.scheme)
         else:
-            after, Y = self.model.push(x, n, X, self.scheme)
+            after, Y = self.model.push(x, n, X, self.scheme, together)
             index, beyond = divmod(step + 1, self.orbit.every)
             if beyond:
                 self._kept.put(step + 1, after, after.nbytes)
