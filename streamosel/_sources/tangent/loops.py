@@ -70,8 +70,8 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) 
     def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
         return np.array(tangent(t, x.copy(), V, *args), np.float64)
 
-    own = _loops(evaluate, attempt, given if jacobian or tangent else None, is_map, lambda f: f)
-    return Loops(*own, product)
+    whole = given if jacobian or tangent else None
+    return _loops(evaluate, attempt, whole, product, is_map, lambda f: f)
 
 
 @lru_cache(maxsize=16)
@@ -104,10 +104,17 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
         return tangent(t, x.copy(), V, *args)
 
     given = jit(from_jacobian) if jacobian else jit(from_tangent) if tangent else None
-    return Loops(*_loops(evaluate, evaluate, given, is_map, jit), product)
+    return _loops(evaluate, evaluate, given, product, is_map, jit)
 
 
-def _loops(evaluate: Function, attempt: Function, given: Any, is_map: bool, jit: Function) -> tuple:
+def _loops(
+    evaluate: Function,
+    attempt: Function,
+    given: Any,
+    product: Function,
+    is_map: bool,
+    jit: Function,
+) -> Loops:
     def runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
         """Move x on. `work` keeps the four stages' points, and then their slopes."""
         assign(work[0], x)
@@ -198,4 +205,4 @@ def _loops(evaluate: Function, attempt: Function, given: Any, is_map: bool, jit:
                 if not is_map:
                     carry_matrix(h, J, j == 0, A[i], spare)
 
-    return substep, advance, along, jacobian, matrices
+    return Loops(substep, advance, along, jacobian, matrices, product)

@@ -30,7 +30,7 @@ class Orbit:
     findings: Findings = field(default_factory=Findings)
     chunks: dict[int, np.ndarray] = field(default_factory=dict)  # all, or a store's last
     unsynced: list[Location] = field(default_factory=list)
-    _latest: tuple[int, np.ndarray] | None = None  # the chunk that was read last
+    _latest: tuple[int, np.ndarray] | None = None  # the chunk that a sweep is working through
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_latest": None}
@@ -52,7 +52,8 @@ class Orbit:
             first = index * array.rows
             if (chunk := self.chunks.get(index)) is None:
                 if (latest := self._latest) is None or latest[0] != index:
-                    latest = self._latest = index, array.read(first, first + array.rows)
+                    latest = index, array.read(first, first + array.rows)
+                    self._latest = latest if stop - start > 1 else self._latest
                 chunk = latest[1]
             parts.append(chunk[max(start - first, 0) : stop - first])
         return np.concatenate(parts)
