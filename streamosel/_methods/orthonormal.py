@@ -18,7 +18,7 @@ def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answ
     alive, groupings = problem.k, (problem.first, problem.groups[: problem.k])
     if alive:
         found = Ginelli(k, None).solve(problem)
-        errors = Errors.of(problem, found, found)
+        errors = Errors.of(problem, [found])
 
     def at(steps: np.ndarray) -> Answer:
         V, sines = np.full((len(steps), k, problem.run.dim), np.nan), np.ones((len(steps), k, 2))

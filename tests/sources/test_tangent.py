@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -335,33 +336,35 @@ def test_a_parameter_that_changes_under_an_orbit_at_rest_is_noticed():
         so.lyapunov_exponents(c, 1)
 
 
-@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
 def test_threads_share_the_columns_of_a_large_model():
     import jax.numpy as jnp
 
-    d, k, dt, T = 30_000, 3, 0.1, 6
-    rates = np.append([0.9, 0.6, 0.3], np.linspace(-1, -2, d - 3))
+    d, dt = 30_000, 0.1
+    rates, V = np.linspace(1, -2, d), np.random.default_rng(0).random((d, 5))
 
     @numba.njit
     def field(t, x, rates, buffer):
-        buffer[:] = (rates + np.cos(t)) * x
+        for i in range(len(x)):
+            buffer[i] = (rates[i] + math.cos(t)) * x[i]
         return buffer
 
     @numba.njit
     def tangent(t, x, V, rates, buffer):
-        buffer[:] = rates + np.cos(t)
-        return V * buffer.reshape(-1, 1)
+        for i in range(len(x)):
+            for j in range(V.shape[1]):
+                V[i, j] *= rates[i] + math.cos(t)
+        return V
 
     def made(function, **given):
-        return so.tangent_cocycle(function, np.ones(d), T, dt, substeps=2, **given)
+        return so.tangent_cocycle(function, np.ones(d), 3, dt, substeps=2, **given)
 
-    ends = dt * np.arange(T + 1)[:, None]
-    A = [sp.diags_array(row) for row in np.exp(np.diff(rates * ends + np.sin(ends), axis=0))]
-    known = so.lyapunov_exponents(A, k, transient=0).local_exponents
-    for c in (
-        made(field, args=(rates, np.empty(d))),
-        made(field, tangent=tangent, args=(rates, np.empty(d))),
-        made(lambda t, x: (rates + jnp.cos(t)) * x),
-    ):
-        found = so.lyapunov_exponents(c, k, transient=0).local_exponents
-        np.testing.assert_allclose(found, known, atol=1e-5)
+    exact = V * np.exp(rates * dt + math.sin(3 * dt) - math.sin(2 * dt))[:, None]
+    with ThreadPoolExecutor(3) as pool:
+        for c in (
+            made(field, args=(rates, np.empty(d))),
+            made(field, tangent=tangent, args=(rates, np.empty(d))),
+            made(lambda t, x: (rates + jnp.cos(t)) * x),
+        ):
+            shared = c._source.apply(2, V, False, pool.map)
+            assert np.array_equal(shared, c[2] @ V)
+            np.testing.assert_allclose(shared, exact, atol=1e-6)
