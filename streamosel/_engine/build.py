@@ -4,9 +4,9 @@ import datetime
 import json
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from streamosel._engine.executors import Executor, executing, worker_threads
 from streamosel._engine.progress import Progress
 from streamosel._engine.recipe import Recipe
 from streamosel._engine.schedule import next_size
+from streamosel._engine.tally import Tally
 from streamosel._engine.workspace import checkpoint_seconds
 from streamosel._errors import InputError, warn
 from streamosel._store import blocks, layout
@@ -30,6 +31,7 @@ from streamosel._store.location import Location, PathLike
 from streamosel._store.lock import locked
 from streamosel._store.output import Journal, claim
 from streamosel._store.paths import locate
+from streamosel._store.sampling import Sampling
 from streamosel._store.slabs import SLAB_BYTES, Slab, csr_bytes, describe_step, to_slabs
 from streamosel._store.sources import StoredMatrices
 from streamosel._store.validation import check_shape, looks_row_stochastic
@@ -123,7 +125,8 @@ def append_cocycle(
     >>> so.append_cocycle("growing.zarr", [2 * np.eye(2)] * 5)
     <Cocycle of 15 matrices, 2 x 2, dt=1>
     """
-    recipe = _recipe_of(matrices, Description())
+    own = description_of(matrices) if isinstance(matrices, Cocycle) else Description()
+    recipe = _recipe_of(matrices, Description(transfer=own.transfer, sampling=own.sampling))
     return build_cocycle(path, recipe, append=True, memory=memory, progress=progress)
 
 
@@ -193,12 +196,12 @@ def _create(
         if output is None:
             return
         try:
-            dim, written = build(output.building, output.journal, 0, None).finish()
+            dim, written, sampling = build(output.building, output.journal, 0, None).finish()
         except InputError:
             output.give_up(keep=request is not None)
             raise
         provenance = {**recipe.description.provenance, "streamosel": __version__}
-        description = replace(recipe.description, provenance=provenance)
+        description = replace(recipe.description, provenance=provenance, sampling=sampling)
         output.journal.confirm_lock()
         tidy(output.building, written)
         output.commit(cocycle_root(output.building, description, dim, written, request=request))
@@ -214,25 +217,40 @@ def _append(place: Location, recipe: Recipe, build: Callable[..., "_Build"]) -> 
             warn(f"This input was the last to be appended to {place}, so it is not added again.")
             return
         _refuse_repeats(place, old.record["request"] or {}, recipe.identity or {})
+        _warn_of_mixing(place, old.description, recipe.description)
         journal = Journal.load(place / APPEND_JOURNAL)
         if not (recipe.identity and journal and journal.request == request):
             journal = Journal(place / APPEND_JOURNAL, request)
         journal.confirm_lock = confirm
         journal.save()
         try:
-            dim, written = build(place, journal, old.length, old.dim).finish()
+            dim, written, sampling = build(place, journal, old.length, old.dim).finish()
         except InputError:
             confirm()
             tidy(place, old.blocks)
             raise
         listed = with_tail_joined(place, old.blocks + written, dim, old.joined_from)
         facts = {"request": request, "joined_from": old.joined_from}
-        root = cocycle_root(place, old.description, dim, listed, **facts)
+        lengths = old.length, sum(block.rows for block in written) // dim
+        sampling = old.description.sampling.followed_by(sampling, lengths, dim)
+        root = cocycle_root(
+            place, replace(old.description, sampling=sampling), dim, listed, **facts
+        )
         confirm()
         layout.write_metadata(place, root, durable=True)
         confirm()
         tidy(place, listed)
     _check_orientation(open_cocycle(place.path), recipe, old.length)
+
+
+def _warn_of_mixing(place: Location, old: Description, new: Description) -> None:
+    if old.sampling.error is not None and new.sampling.error is None:
+        warn(f"The new matrices have no sampling error, so that of {place} is no longer known.")
+    elif old.transfer and old.sampling.error is None and new.sampling.error is not None:
+        warn(
+            f"The matrices in {place} have no sampling error, so they were made otherwise than the "
+            "new ones, as by version 0.1. For one kind throughout, build the whole store again."
+        )
 
 
 def _refuse_repeats(place: Location, last: dict[str, Any], identity: dict[str, Any]) -> None:
@@ -256,9 +274,15 @@ def _check_orientation(cocycle: Cocycle, recipe: Recipe, step: int) -> None:
         )
 
 
+class _Written(NamedTuple):
+    dim: int
+    block: blocks.Block
+    tallies: list[Tally]  # of the matrices that end in the block, if they are measured
+
+
 def _write_range(
     recipe: Recipe, store: Location, offset: int, dim: int | None, start: int, stop: int | None
-) -> Iterator[tuple[int, blocks.Block]]:
+) -> Iterator[_Written]:
     """Write a range of the recipe's steps, `offset` later in the store, and yield each block."""
     named = recipe.origin
     origin = (lambda step: named(step - offset)) if named else None
@@ -269,18 +293,31 @@ def _write_range(
     def due() -> bool:
         return time.monotonic() - began > seconds
 
-    for slab, d in to_slabs(recipe.matrices(start, stop), offset + start, dim, origin, due):
+    tallies: dict[int, Tally] = {}
+
+    def matrices() -> Iterator[Any]:
+        for step, matrix in enumerate(recipe.matrices(start, stop), offset + start):
+            if recipe.measured:
+                tallies[step] = Tally.of(matrix)
+            yield matrix
+
+    def write(d: int) -> _Written:
+        block = blocks.write_block(store, slabs, d)
+        ended = [step for step in tallies if (step + 1) * d <= block.extent.stop]
+        return _Written(d, block, [tallies.pop(step) for step in ended])
+
+    for slab, d in to_slabs(matrices(), offset + start, dim, origin, due):
         if (grid := recipe.description.grid) and grid.dim != d:
             raise InputError(f"The matrices have {d} rows, but the grid has {grid.dim} boxes.")
         slabs.append(slab)
         if due() or sum(slab.nbytes for slab in slabs) > blocks.BLOCK_BYTES - SLAB_BYTES:
-            yield d, blocks.write_block(store, slabs, d)
+            yield write(d)
             slabs, began = [], time.monotonic()
     if slabs:
-        yield d, blocks.write_block(store, slabs, d)
+        yield write(d)
 
 
-def _range_task(*arguments: Any) -> list[tuple[int, blocks.Block]]:
+def _range_task(*arguments: Any) -> list[_Written]:
     return list(_write_range(*arguments))
 
 
@@ -298,6 +335,13 @@ class _Build:
     dim: int | None
 
     def __post_init__(self) -> None:
+        if self.recipe.measured and self.journal.progress and "tally" not in self.journal.progress:
+            warn(
+                f"{self.store} was begun by version 0.1, whose matrices must not be mixed with "
+                "this version's. It is begun again."
+            )
+            self.journal.progress = {}
+        self.tally = Tally(**self.journal.progress.get("tally", {}))
         self.dim = self.journal.progress.get("dim", self.dim)
         self.written = [blocks.Block(*line) for line in self.journal.progress.get("blocks", [])]
         self._saved = 0.0
@@ -306,7 +350,7 @@ class _Build:
     def done(self) -> int:
         return sum(block.rows for block in self.written) // (self.dim or 1)
 
-    def finish(self) -> tuple[int, list[blocks.Block]]:
+    def finish(self) -> tuple[int, list[blocks.Block], Sampling]:
         recipe = self.recipe
         with self.progress.phase("Writing", recipe.length, self.done, "matrix") as count:
             if recipe.independent:
@@ -319,7 +363,9 @@ class _Build:
         if not self.written:
             raise InputError("There are no matrices to write. Give at least one.")
         assert self.dim
-        return self.dim, self.written
+        self.tally.warn_of_diffusion()
+        sampling = self.tally.sampling(self.dim) if recipe.measured else recipe.description.sampling
+        return self.dim, self.written, sampling
 
     def _range(self, start: int, stop: int | None) -> tuple[Any, ...]:
         return self.recipe, self.store, self.offset, self.dim, start, stop
@@ -336,18 +382,22 @@ class _Build:
             self._accept([item for answer in answers for item in answer], count)
             size = next_size(size, time.monotonic() - began, left)
 
-    def _accept(self, items: list[tuple[int, blocks.Block]], count: Callable[[int], Any]) -> None:
+    def _accept(self, items: list[_Written], count: Callable[[int], Any]) -> None:
         before = self.done
-        for dim, block in items:
+        for dim, block, tallies in items:
             check_shape((dim, dim), self.dim, describe_step(block.first_row // dim))
             self.dim = dim
             self.written.append(block)
+            for tally in tallies:
+                self.tally.add(tally)
         count(self.done - before)
         assert self.dim
         rows = sum(block.rows for block in self.written)
         if rows % self.dim or time.monotonic() - self._saved < checkpoint_seconds() / 4:
             return  # a matrix that spans blocks is committed whole
         self.journal.progress = {"dim": self.dim, "blocks": list(self.written)}
+        if self.recipe.measured:
+            self.journal.progress["tally"] = asdict(self.tally)
         self.journal.save()
         self._saved = time.monotonic()
         if self.recipe.length and rows:

@@ -29,6 +29,8 @@ class Recipe:
         on workers. It needs a `length`. Otherwise `matrices` is called once.
     working_bytes
         The peak memory of one call of `matrices`.
+    measured
+        Whether each matrix is a `Measured`, from which the store learns its sampling error.
     origin
         Names where a step came from, such as its file, for error messages.
     """
@@ -40,6 +42,7 @@ class Recipe:
     independent: bool = False
     working_bytes: int = 0
     origin: Callable[[int], str] | None = None
+    measured: bool = False
 
 
 def file_identities(paths: Iterable[str | os.PathLike[str]]) -> list[list[Any]]:

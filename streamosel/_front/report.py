@@ -87,7 +87,11 @@ def cocycle_lines(about: dict[str, Any]) -> list[str]:
         )
         lines.append(f"Boxes: {', '.join(axes)}")
     if about["lost_share"] is not None:
-        lines.append(f"Mass lost per step: {about['lost_share']:.2%}")
+        edge, coast = about["lost_by_edge"], about["lost_by_coast"]
+        ways = f" ({edge:.2%} by open edges, {coast:.2%} by the coast)" if edge or coast else ""
+        lines.append(f"Mass lost per step: {about['lost_share']:.2%}{ways}")
+    if (error := about["sampling_error"]) is not None:
+        lines.append(f"Sampling error: about {error:.1%} of each box's mass is misplaced in a step")
     return lines + about["provenance"].get("read", [])
 
 
@@ -162,9 +166,18 @@ def seam_lines(result: "xr.Dataset") -> list[str]:
     return [f"Parallel in time: {repaired} of {seams} seams needed repair."]
 
 
+def sampling_lines(result: "xr.Dataset") -> list[str]:
+    if "sampling_error" not in result.attrs:
+        return []
+    return [
+        f"Sampling error: the matrices misplace about {result.attrs['sampling_error']:.1%} of each "
+        "box's mass, which no error above includes."
+    ]
+
+
 def report_result(result: "xr.Dataset", lines: list[str], out: str | None, shared: Shared) -> None:
     if shared.json:
         print_json(result_values(result, out))
         return
-    lines = lines + seam_lines(result)
+    lines = lines + seam_lines(result) + sampling_lines(result)
     click.echo("\n".join([*lines, f"Written to {out}"] if out else lines))

@@ -13,12 +13,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from streamosel._kernels.elementary import FUSED, sincos
+from streamosel._kernels.elementary import FUSED, cosine_near_zero, sincos
 from streamosel._kernels.jit import kernel
 from streamosel._kernels.runge_kutta import slope_factors
 
 TILE = 256
-DRY, OFFSHORE = -2, -1  # kinds of node; one beside a wall holds its row in `faces` instead
+# Kinds of node. One that is DRYING has data in the earlier slice only. One beside a wall holds its
+# row in `faces` instead.
+DRY, DRYING, OFFSHORE = -3, -2, -1
 _RADIAN = math.pi / 180
 
 Nodes = tuple[np.ndarray, np.ndarray, float]
@@ -57,30 +59,34 @@ def _places(values: np.ndarray, axis: Nodes, out: np.ndarray) -> None:
             out[p] = min(i + (value - nodes[i]) / (nodes[i + 1] - nodes[i]), last * cells)
 
 
-def _vector_sum(_context: Any, field: Any, corners: Any, weights: Any) -> Any:
-    """Sum four nodes of the field with weights, each node's four numbers as one vector.
+def _vector_sum(_context: Any, field: Any, corners: Any, weights: Any, out: Any, row: Any) -> Any:
+    """Sum four nodes of the field with weights into `out[row]`, four numbers as one vector.
 
     Left to itself the compiler fetches the sixteen numbers singly, which is slower.
     """
-    if field != types.float64[:, :, ::1]:
+    if field != types.float64[:, :, ::1] or out != types.float64[:, ::1]:
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         vector, lanes = ir.VectorType(ir.DoubleType(), 4), ir.VectorType(ir.IntType(32), 4)
-        data = context.make_array(field)(context, builder, arguments[0]).data
+
+        def address(kind: Any, array: Any, index: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
+            first = builder.gep(data, [builder.mul(index, index.type(4))])
+            return builder.bitcast(first, vector.as_pointer())
+
         total = None
         for corner in range(4):
-            node, weight = (builder.extract_value(each, corner) for each in arguments[1:])
-            address = builder.gep(data, [builder.mul(node, node.type(4))])
-            values = builder.load(builder.bitcast(address, vector.as_pointer()), align=8)
+            node, weight = (builder.extract_value(each, corner) for each in arguments[1:3])
+            values = builder.load(address(field, arguments[0], node), align=8)
             single = builder.insert_element(vector(None), weight, lanes.element(0))
             spread = builder.shuffle_vector(single, single, lanes(None))
-            term = builder.fmul(spread, values)
-            total = term if total is None else builder.fadd(total, term)
-        sums = [builder.extract_element(total, lanes.element(n)) for n in range(4)]
-        return context.make_tuple(builder, signature.return_type, sums)
+            term = builder.fmul(spread, values, flags=tuple(FUSED))
+            total = term if total is None else builder.fadd(total, term, flags=tuple(FUSED))
+        builder.store(total, address(out, *arguments[3:]), align=8)
+        return context.get_dummy_value()
 
-    return types.UniTuple(types.float64, 4)(field, corners, weights), generate
+    return types.void(field, corners, weights, out, row), generate
 
 
 _weighted_sum: Any = intrinsic(_vector_sum)
@@ -95,17 +101,31 @@ def nearest_nodes(values: np.ndarray, axis: Nodes) -> np.ndarray:
 
 @kernel(fastmath=FUSED)
 def _interpolate(
-    places: np.ndarray, count: int, field: np.ndarray, later: np.ndarray, out: np.ndarray
+    places: np.ndarray,
+    count: int,
+    field: np.ndarray,
+    later: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
+    out: np.ndarray,
 ) -> None:
-    """Velocities at fractional node numbers, with the weights `later` on the later slice."""
-    row = field.shape[1]
+    """Velocities at fractional node numbers, with the weights `later` on the later slice.
+
+    Only the middle loop has to take one point at a time.
+    """
+    nodes, weights, sums = work
+    row, flat = field.shape[1], sums.reshape(-1)
     for p in range(count):
-        i, j = int(places[0, p]), int(places[1, p])
+        i, j = np.floor(places[0, p]), np.floor(places[1, p])
         a, b = places[0, p] - i, places[1, p] - j
-        node = j * row + i
-        corners = (node, node + 1, node + row, node + row + 1)
-        weights = ((1 - a) * (1 - b), a * (1 - b), (1 - a) * b, a * b)
-        u0, v0, u1, v1 = _weighted_sum(field, corners, weights)
+        nodes[p] = int(j * row + i)
+        weights[p], weights[TILE + p] = (1 - a) * (1 - b), a * (1 - b)
+        weights[2 * TILE + p], weights[3 * TILE + p] = (1 - a) * b, a * b
+    for p in range(count):
+        node = nodes[p]
+        shares = weights[p], weights[TILE + p], weights[2 * TILE + p], weights[3 * TILE + p]
+        _weighted_sum(field, (node, node + 1, node + row, node + row + 1), shares, sums, p)
+    for p in range(count):
+        u0, v0, u1, v1 = flat[4 * p], flat[4 * p + 1], flat[4 * p + 2], flat[4 * p + 3]
         out[0, p], out[1, p] = u0 + later[p] * (u1 - u0), v0 + later[p] * (v1 - v0)
 
 
@@ -122,7 +142,7 @@ def _follow_walls(
     for p in range(count):
         i, j = int(places[0, p] + 0.5), int(places[1, p] + 0.5)
         kind = kinds[j, i]
-        if kind == DRY:
+        if kind < OFFSHORE:
             out[0, p] = out[1, p] = 0.0
         elif kind != OFFSHORE:
             for axis in range(2):
@@ -161,7 +181,8 @@ def _on_sphere(
             inward = slope[1, p] * _RADIAN * sincos(points[1, p] * _RADIAN)[0]
             slope[0, p], slope[1, p] = -east * sine - inward * cosine, east * cosine - inward * sine
     for p in range(count):
-        slope[0, p] /= 1.0 if poles[p] else sincos(points[1, p] * _RADIAN)[1]
+        narrowing = cosine_near_zero(points[1, p] * _RADIAN)
+        slope[0, p] /= 1.0 if poles[p] else narrowing
 
 
 @kernel(fastmath=FUSED)
@@ -177,6 +198,7 @@ def advect(
     spherical: bool,
     polar_latitude: float,
     wall: bool,
+    first: bool,
     start: float,
     stop: float,
     duration: float,
@@ -185,73 +207,83 @@ def advect(
 
     Each point takes its own substeps, `rates` at its node to a unit of time, and when it is done
     another takes its place in the tile. On the sphere, velocities are in degrees of a great circle
-    per unit of time. Lost points are marked as `Flow.advect` says.
+    per unit of time. Lost points are marked as `Flow.advect` says; `first` is true at the start of
+    a step.
     """
     before, here, trial = np.zeros((2, TILE)), np.zeros((2, TILE)), np.zeros((2, TILE))
     slope, total, places = np.zeros((2, TILE)), np.zeros((2, TILE)), np.zeros((2, TILE))
     left, stride, later, poles = np.zeros(TILE), np.zeros(TILE), np.zeros(TILE), np.zeros(TILE)
-    owner, nodes = np.zeros(TILE, np.int64), np.zeros((2, TILE), np.int64)
+    owner, cell = np.zeros(TILE, np.uint64), np.zeros(TILE, np.uint64)
+    last = np.zeros(TILE, np.uint64)  # the cell before the substep
+    work = np.zeros(TILE, np.int64), np.zeros(4 * TILE), np.zeros((TILE, 4))
     west, east, south, north = bounds[0], bounds[1], bounds[2], bounds[3]
+    row, kind, rate = np.uint64(kinds.shape[1]), kinds.reshape(-1), rates.reshape(-1)
     count = waiting = np.int64(0)
     while count or waiting < points.shape[1]:
-        stepped = count
-        while count < TILE and waiting < points.shape[1]:
-            total[0, count], total[1, count] = points[0, waiting], points[1, waiting]
-            left[count], owner[count] = stop - start, waiting
-            count += not math.isnan(points[0, waiting])
-            waiting += 1
+        stepped, fresh = count, min(TILE - count, points.shape[1] - waiting)
+        for p in range(fresh):
+            lane, q = np.uint64(count + p), np.uint64(waiting + p)
+            total[0, lane], total[1, lane] = points[0, q], points[1, q]
+            left[lane], owner[lane] = stop - start, q
+        count, waiting = count + fresh, waiting + fresh
 
-        _places(total[0, :count], x, places[0])
-        _places(total[1, :count], y, places[1])
-        going, polar = np.int64(0), np.bool_(False)
+        _places(total[0], x, places[0])
+        _places(total[1], y, places[1])
+        for p in range(TILE):
+            cell[p] = np.floor(places[1, p] + 0.5) * row + np.floor(places[0, p] + 0.5)
+        going = np.uint64(0)
         for p in range(count):
-            a, b = total[0, p], total[1, p]
-            i, j = int(places[0, p] + 0.5), int(places[1, p] + 0.5)
+            a, b, node, time, own = total[0, p], total[1, p], cell[p], left[p], owner[p]
             if not ((a >= west) & (a <= east) & (b >= south) & (b <= north)):
-                a = b = np.nan
-            elif kinds[j, i] == DRY and not wall:
-                a, b = np.nan, np.inf
-            elif kinds[j, i] == DRY and p < stepped:  # it cut a corner, and slides instead
-                if kinds[nodes[1, p], i] != DRY:
-                    b, j = before[1, p], nodes[1, p]
-                elif kinds[j, nodes[0, p]] != DRY:
-                    a, i = before[0, p], nodes[0, p]
+                a, b = np.nan, np.nan if p < stepped or a == a else b
+            elif kind[node] < OFFSHORE and not wall:
+                never_there = first and p >= stepped and kind[node] == DRY
+                a, b = np.nan, -np.inf if never_there else np.inf
+            elif kind[node] < OFFSHORE and p < stepped:  # it cut a corner, and slides instead
+                along_x = last[p] - last[p] % row + node % row
+                along_y = node - node % row + last[p] % row
+                if kind[along_x] >= OFFSHORE:
+                    b, node = before[1, p], along_x
+                elif kind[along_y] >= OFFSHORE:
+                    a, node = before[0, p], along_y
                 else:
-                    a, b, i, j = before[0, p], before[1, p], nodes[0, p], nodes[1, p]
-            points[0, owner[p]], points[1, owner[p]] = a, b
-            before[0, going], before[1, going], nodes[0, going], nodes[1, going] = a, b, i, j
-            left[going], owner[going], stride[going] = left[p], owner[p], rates[j, i]
-            going += (left[going] > 0) & (a == a)
-        count = going
+                    a, b, node = before[0, p], before[1, p], last[p]
+            points[0, own], points[1, own] = a, b
+            before[0, going], before[1, going], last[going] = a, b, node
+            left[going], owner[going], stride[going] = time, own, rate[node]
+            going += np.uint64((time > 0) & (a == a))
+        count = np.int64(going)
 
-        for p in range(count):
+        # Whole vectors are quicker, and lanes beyond the count do no harm.
+        lanes, polar = (count + 31) // 32 * 32, np.bool_(False)
+        for p in range(lanes):
             stride[p] = left[p] / max(1.0, np.ceil(left[p] * duration * stride[p]))
-            poles[p] = np.sign(before[1, p]) if abs(before[1, p]) > polar_latitude else 0.0
-            polar |= poles[p] != 0
+            beyond = (abs(before[1, p]) > polar_latitude) & (p < count)
+            poles[p] = math.copysign(1.0, before[1, p]) if beyond else 0.0
+            polar |= beyond
         for axis in range(2):
-            for p in range(count):
+            for p in range(lanes):
                 here[axis, p] = trial[axis, p] = total[axis, p] = before[axis, p]
         for p in range(count if polar else 0):
             if poles[p]:
-                here[0, p], here[1, p] = total[0, p], total[1, p] = _from_above(
-                    before[0, p], before[1, p]
-                )
+                a, b = _from_above(before[0, p], before[1, p])
+                here[0, p], here[1, p], total[0, p], total[1, p] = a, b, a, b
         for stage in range(4):
-            for p in range(count):
+            for p in range(lanes):
                 later[p] = stop - left[p] + 0.5 * ((stage + 1) // 2) * stride[p]
-            _places(trial[0, :count], x, places[0])
-            _places(trial[1, :count], y, places[1])
-            _interpolate(places, count, field, later, slope)
+            _places(trial[0, :lanes], x, places[0])
+            _places(trial[1, :lanes], y, places[1])
+            _interpolate(places, lanes, field, later, work, slope)
             if wall:
                 _follow_walls(places, count, kinds, faces, later, slope)
             if spherical:
-                _on_sphere(trial, count, poles, polar, slope)
+                _on_sphere(trial, lanes, poles, polar, slope)
             weight, reach = slope_factors(stage, duration)
             for axis in range(2):
-                for p in range(count):
+                for p in range(lanes):
                     total[axis, p] += weight * stride[p] * slope[axis, p]
                     trial[axis, p] = here[axis, p] + reach * stride[p] * slope[axis, p]
             if polar:
                 _to_degrees(trial if stage < 3 else total, count, poles)
-        for p in range(count):
+        for p in range(lanes):
             left[p] -= stride[p]

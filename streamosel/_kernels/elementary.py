@@ -35,6 +35,12 @@ def sincos(angle: float) -> tuple[float, float]:
 
 
 @kernel(fastmath=FUSED, forceinline=True)
+def cosine_near_zero(angle: float) -> float:
+    """The cosine of an angle within a quarter turn of 0."""
+    return _horner(_COSINE, angle * angle)
+
+
+@kernel(fastmath=FUSED, forceinline=True)
 def tanh(x: float) -> float:
     """The hyperbolic tangent, to an absolute error of about 1e-14."""
     growth = _horner(_EXPONENTIAL, min(max(x, -20.0), 20.0) / 32)

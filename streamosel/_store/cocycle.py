@@ -90,13 +90,25 @@ class Cocycle:
 
     @property
     def lost_share(self) -> float | None:
-        """For transfer matrices, the mean share of a box's mass that leaves in one step."""
+        """For transfer matrices, the mean share of a box's mass that leaves in one step.
+
+        A box that held no mass at the start of a step does not count.
+        """
         source = self._source
         if not (source.description.transfer and len(self)) or source.total is None:
             return None
         whole = len(self) == source.length
         kept = source.total if whole else sum(A.sum() for A in self)
-        return max(0.0, round(1 - kept / (len(self) * self.dim), 12))
+        held = source.description.sampling.boxes(self._steps, self.dim)
+        return max(0.0, round(1 - kept / held, 12)) if held else 0.0
+
+    @property
+    def sampling_error(self) -> float | None:
+        """For transfer matrices, the estimated share of a column's mass that is misplaced.
+
+        It is the mean over the whole store, also in a view, and None where it is not known.
+        """
+        return self._source.description.sampling.error
 
     @property
     def orbit(self) -> "xr.DataArray":
@@ -172,7 +184,8 @@ def store_of(cocycle: Cocycle) -> Location | None:
 
 
 def description_of(cocycle: Cocycle) -> Description:
-    return replace(cocycle._source.description, t0=cocycle.t0)
+    own = cocycle._source.description
+    return replace(own, t0=cocycle.t0, sampling=own.sampling.from_step(cocycle.first_step))
 
 
 def fingerprint(cocycle: Cocycle) -> str:

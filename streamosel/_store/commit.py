@@ -11,6 +11,7 @@ from streamosel._store.description import Description
 from streamosel._store.guard import BLOCK_NAME
 from streamosel._store.location import Location
 from streamosel._store.output import remove_temporaries
+from streamosel._store.sampling import Sampling
 
 APPEND_JOURNAL = "appending.json"
 
@@ -33,6 +34,8 @@ def cocycle_root(
         "description": description.record(),
         "blocks": list(blocks),
     }
+    if description.sampling != Sampling():
+        record["sampling"] = description.sampling.record()
     return layout.group_metadata(layout.sealed(record))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from streamosel._errors import real_number
 from streamosel._store.grid import Grid
+from streamosel._store.sampling import Sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,11 +19,13 @@ class Description:
     grid: Grid | None = None
     transfer: bool = False  # the columns are shares of mass, so what they lack of 1 is lost
     provenance: dict[str, Any] = field(default_factory=dict)
+    sampling: Sampling = field(default_factory=Sampling)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dt", real_number("dt", self.dt, positive=True))
         object.__setattr__(self, "t0", real_number("t0", self.t0))
 
     def record(self) -> dict[str, Any]:
-        """Everything but the grid's mask, as JSON."""
-        return {**vars(self), "grid": self.grid.record() if self.grid else None}
+        """Everything but the grid's mask and the sampling, as JSON."""
+        own = {name: value for name, value in vars(self).items() if name != "sampling"}
+        return {**own, "grid": self.grid.record() if self.grid else None}

@@ -28,6 +28,9 @@ def describe_cocycle(cocycle: Cocycle) -> dict[str, Any]:
         "nonzeros": sum(block.entries for block in source.blocks),
         "blocks": len(source.blocks),
         "lost_share": cocycle.lost_share,
+        "lost_by_edge": source.description.sampling.lost_by_edge,
+        "lost_by_coast": source.description.sampling.lost_by_coast,
+        "sampling_error": cocycle.sampling_error,
         **source.description.record(),
     }
 

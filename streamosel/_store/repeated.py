@@ -24,7 +24,8 @@ class Repeated(Source):
         own = source.description
         # It is no longer the model that made it, whose known answers would not hold.
         provenance = {"repeat": count, "of": own.provenance}
-        self.description = replace(own, t0=own.t0 + period.start * own.dt, provenance=provenance)
+        t0, sampling = own.t0 + period.start * own.dt, own.sampling.of_steps(period)
+        self.description = replace(own, t0=t0, provenance=provenance, sampling=sampling)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Repeated, (self.source, self.period, self.count)

@@ -29,6 +29,8 @@ class Result:
         self.attributes: dict[str, Any] = {"dt": description.dt}
         self.unsynced: list[Location] = []
         self._coordinates: list[str] = []
+        if description.sampling.error is not None:
+            self.attributes["sampling_error"] = description.sampling.error
         if grid := description.grid:
             self.attributes["grid"] = json.dumps(grid.record())
             for name, (dims, values, attributes) in grid.coordinates().items():

@@ -16,6 +16,7 @@ from streamosel._store.description import Description
 from streamosel._store.grid import Grid
 from streamosel._store.identity import Ingredients, ingredients
 from streamosel._store.location import Location
+from streamosel._store.sampling import Sampling
 from streamosel._store.slabs import (
     SLAB_BYTES,
     Slab,
@@ -141,7 +142,8 @@ class StoredMatrices(Source):
         if grid := described.pop("grid"):
             mask = layout.read_checked(location / "mask" / mask_chunk(len(grid["axes"]))).view(bool)
             grid = Grid.from_record(grid, mask.reshape([a["count"] for a in grid["axes"][::-1]]))
-        self.description = Description(grid=grid, **described)
+        sampling = Sampling.from_record(record.get("sampling", {}))
+        self.description = Description(grid=grid, sampling=sampling, **described)
         self.relative_error = self.description.provenance.get("relative_error", 0.0)
 
     @cached_property

@@ -1,6 +1,7 @@
 """Coherent sets of real flows: quick versions of scripts/check_sets.py."""
 
 import runpy
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -8,7 +9,9 @@ import numpy as np
 import pytest
 
 import streamosel as so
+from streamosel._engine.build import build_cocycle
 from streamosel._sources.flows import FLOWS
+from streamosel._sources.ulam.boxes import locate, transfer_matrix
 from streamosel._sources.ulam.flow import flow_of
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.velocities import velocity_recipe
@@ -44,7 +47,12 @@ def test_the_known_sets_are_found_and_particles_agree(models, model, n, is_right
 
 
 def test_isolated_boxes_count_as_singular_values_but_not_as_sets(tmp_path):
-    c = so.generate("double-gyre", tmp_path / "c.zarr", length=1, boxes="64x32")
+    # A lattice of points, as version 0.1 moved, leaves the boxes at the gyres' centres isolated.
+    recipe = FLOWS["double-gyre"](length=1, boxes="64x32")
+    flow = flow_of(recipe)
+    points, sources = flow.seeds()
+    A = transfer_matrix(sources, locate(flow.grid, flow.advect(points, 0)), flow.grid.dim)
+    c = build_cocycle(tmp_path / "c.zarr", replace(recipe, matrices=lambda start, stop: [A]))
     with pytest.warns(so.StreamoselWarning, match="exchange no mass"):
         values = so.coherent_sets(c, 12, "finite-time").singular_values
     assert values[-1] < 1 - 1e-4

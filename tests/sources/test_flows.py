@@ -92,21 +92,24 @@ def test_matrices_keep_mass_however_the_range_is_cut(model):
     assert (whole[0] != whole[1]).nnz
 
 
-def test_entries_count_where_the_seeds_land():
-    recipe = FLOWS["double-gyre"](length=1, boxes="6x3", samples=3)
-    x, y = (a.ravel() for a in np.meshgrid((np.arange(18) + 0.5) / 9, (np.arange(9) + 0.5) / 9))
+@pytest.mark.parametrize(("samples", "allowed"), [(5, 0.02), (15, 0.004)])
+def test_entries_are_the_shares_of_area(samples, allowed):
+    recipe = FLOWS["double-gyre"](length=1, boxes="6x3", samples=samples)
+    x, y = np.random.default_rng(0).random((2, 150, 300)) + np.indices((150, 300))[::-1]
+    x, y = x.ravel() / 150, y.ravel() / 150
     to_x, to_y = integrate(from_stream_function(double_gyre), np.array([x, y]), 0, 0.25)
     expected = np.zeros((18, 18))
     box = [(6 * (3 * b).astype(int) + (3 * a).astype(int)) for a, b in ((to_x, to_y), (x, y))]
-    np.add.at(expected, tuple(box), 1 / 9)
-    np.testing.assert_allclose(next(iter(recipe.matrices(0, 1))).toarray(), expected)
+    np.add.at(expected, tuple(box), 1 / 2500)
+    (A,) = recipe.matrices(0, 1)
+    assert np.abs(A.toarray() - expected).sum(axis=0).mean() / 2 < allowed
 
 
 def test_the_cylinder_is_the_papers_by_default():
     recipe = FLOWS["cylinder"]()
     (A,) = recipe.matrices(5, 6)
     assert (recipe.length, recipe.description.dt, A.shape) == (64, 8, (7200, 7200))
-    assert 30_000 < A.nnz < 55_000
+    assert 50_000 < A.nnz < 90_000
 
 
 @pytest.mark.parametrize(

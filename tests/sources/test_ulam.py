@@ -53,7 +53,7 @@ def test_substeps_keep_up_with_a_fast_rotation(build):
     (A,) = build(lambda t, p: (-speed * p[1], speed * p[0]), domain=[(-1, 1)] * 2, boxes=(8, 8))
     for i in range(2, 6):
         for j in range(2, 6):
-            assert A[8 * i + 7 - j, 8 * j + i] == 1
+            assert A[8 * i + 7 - j, 8 * j + i] > 0.99
     assert not A[:, 0].any()  # the corner leaves on the way, though it would come back
 
 
@@ -111,7 +111,6 @@ def test_the_command(tmp_path):
         ("absent.nc", "no such file"),
         (".", "is a folder"),
         ([], "No files"),
-        (xr.Dataset(), "paths"),
     ],
 )
 def test_what_is_not_a_file(tmp_path, monkeypatch, files, message):

@@ -48,6 +48,11 @@ def shift(nx=8, ny=4, east=1, north=-1, wrap=False):
     return np.kron(np.eye(ny, k=-north), along)
 
 
+def assert_close(found, expected):
+    """Interpolation and packing make a drift inexact, and an edge takes whole cells of a box."""
+    np.testing.assert_allclose(found, expected, atol=0.01)
+
+
 @pytest.fixture
 def make(tmp_path):
     """Save datasets, and return the recipe for them."""
@@ -130,7 +135,7 @@ SHIPPED = {
 @pytest.mark.parametrize("ship", SHIPPED.values(), ids=SHIPPED)
 def test_every_way_of_shipping_gives_the_shift(make, ship):
     recipe = make(*ship(drift()))
-    np.testing.assert_array_equal(dense(recipe), [shift()] * 4)
+    assert_close(dense(recipe), [shift()] * 4)
     assert (recipe.description.epoch, recipe.description.dt) == ("2001-02-27 00:00:00", 1)
 
 
@@ -158,7 +163,7 @@ def test_zarr_to_a_store(tmp_path, version):
     data.to_zarr(tmp_path / "in.zarr", zarr_format=version)
     c = so.ulam(tmp_path / "in.zarr", tmp_path / "c.zarr", boxes=(8, 4), dt=datetime.timedelta(2))
     assert (len(c), c.dt, c.grid.spherical) == (2, 2, True)
-    np.testing.assert_array_equal(c[1].toarray(), shift(east=2, north=-2))
+    assert_close(c[1].toarray(), shift(east=2, north=-2))
     assert c.lost_share == pytest.approx(1 - 12 / 32, abs=0.02)
 
 
@@ -212,7 +217,7 @@ def test_land_is_no_state_and_keeps_no_mass(make):
 def test_the_globe_wraps(make, lon):
     data = dataset(lambda t, x, y: (-10, 0), lon, np.arange(-5, 6), days=range(4))
     recipe = make(data, boxes="12x2", dt="3d")
-    np.testing.assert_array_equal(dense(recipe)[0], shift(12, 2, -1, 0, wrap=True))
+    assert_close(dense(recipe)[0], shift(12, 2, -1, 0, wrap=True))
 
 
 @pytest.mark.parametrize(
@@ -262,7 +267,7 @@ def test_a_periodic_plane_without_units(make, x):
     )
     with pytest.warns(so.StreamoselWarning, match="states no units"):
         recipe = make(data, dt=0.5, periodic="x")
-    np.testing.assert_array_equal(dense(recipe), [shift(north=0, wrap=True)] * 2)
+    assert_close(dense(recipe), [shift(north=0, wrap=True)] * 2)
     assert (recipe.description.t0, recipe.description.epoch) == (10, None)
 
 
@@ -275,7 +280,7 @@ def test_equal_ends_of_an_even_field_do_not_settle_the_period(make, x):
     )
     with pytest.warns(so.StreamoselWarning, match="whether the last x repeats"):
         recipe = make(data, dt=0.5, periodic="x", velocity_units="1")
-    np.testing.assert_array_equal(dense(recipe), [shift(north=0, wrap=True)] * 2)
+    assert_close(dense(recipe), [shift(north=0, wrap=True)] * 2)
 
 
 def test_a_lost_zarr_chunk_that_reads_as_a_speed_is_reported(tmp_path):
@@ -292,7 +297,7 @@ def test_levels_are_chosen_by_value(make):
     layers = xr.concat([0 * drift(), drift()], "depth").assign_coords(depth=[0.494, 15.81])
     data = xr.concat([-layers, layers], "member")
     data = with_attrs(data, u={"units": "m/s"}, v={"units": "m/s"})
-    np.testing.assert_array_equal(dense(make(data, depth=15.8, select={"member": 1}))[0], shift())
+    assert_close(dense(make(data, depth=15.8, select={"member": 1}))[0], shift())
     for options, advice in [
         ({"depth": 15.8}, "--select member=0"),
         ({"select": {"member": 1}}, "--depth 0.494"),
@@ -350,7 +355,7 @@ def test_large_input_meets_a_missing_slice_late_and_carries_on(tmp_path, monkeyp
     with pytest.raises(so.InputError, match=r"slice 3 of u.*--bridge"):
         so.ulam(*arguments, boxes="8x4", dt=1)
     c = so.ulam(*arguments, boxes="8x4", dt=1, bridge=True)
-    np.testing.assert_array_equal([c[n].toarray() for n in range(4)], [shift()] * 4)
+    assert_close([c[n].toarray() for n in range(4)], [shift()] * 4)
 
 
 def apart(data):
@@ -403,7 +408,7 @@ def test_names_and_units_can_be_given(make):
     data = (drift() * 100).rename(u="a", v="b", lon="i", lat="j", time="k").drop_attrs()
     names = {"u": "a", "v": "b", "x": "i", "y": "j", "time": "k"}
     recipe = make(data, **names, velocity_units="cm/s", position_units="degrees", time_units="d")
-    np.testing.assert_array_equal(dense(pickle.loads(pickle.dumps(recipe)))[3], shift())
+    assert_close(dense(pickle.loads(pickle.dumps(recipe)))[3], shift())
 
 
 @pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])

@@ -1,4 +1,4 @@
-"""Ulam's method itself: seed each box, see where the seeds land, and count."""
+"""Boxes: the points in them, the box of a point, and a transfer matrix from counts."""
 
 import math
 import re
@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from streamosel._engine.tally import Measured
 from streamosel._errors import InputError, whole_number
 from streamosel._store.grid import Axis, Grid
 
@@ -81,8 +82,15 @@ def water_boxes(whole: Grid, samples: int, afloat: Callable[[np.ndarray], np.nda
 
 
 def seeding_bytes(axes: Sequence[Axis], samples: int) -> int:
-    """The peak memory of seeding, moving, locating and counting one matrix's points."""
-    return math.prod(axis.count * samples for axis in axes) * (56 + 16 * len(axes))
+    """The peak memory of making one matrix: a band of points on the move, and all the entries."""
+    boxes, d = math.prod(axis.count for axis in axes), len(axes)
+    return moving_points(axes, samples) * (100 + 50 * d) + boxes * 100 * 2**d
+
+
+def moving_points(axes: Sequence[Axis], samples: int) -> int:
+    """The most that are moved at once. One box is never parted, even when it is probed finely."""
+    in_a_box = 3 ** len(axes) * (2 * samples + 2) ** max(2, len(axes))
+    return max(in_a_box, min(BAND_POINTS, in_a_box * math.prod(axis.count for axis in axes)))
 
 
 def wrapped(axis: Axis, values: np.ndarray) -> np.ndarray:
@@ -120,7 +128,7 @@ def box_numbers(axes: Sequence[Axis], points: np.ndarray) -> np.ndarray:
     return box.astype(np.intp)
 
 
-def transfer_matrix(sources: np.ndarray, targets: np.ndarray, dim: int) -> csr_array:
+def transfer_matrix(sources: np.ndarray, targets: np.ndarray, dim: int) -> Measured:
     """Entry [i, j] is the share of the points from state j that land in state i.
 
     `sources` must be in ascending order.
@@ -130,5 +138,23 @@ def transfer_matrix(sources: np.ndarray, targets: np.ndarray, dim: int) -> csr_a
     starts = np.concatenate([[0], np.cumsum(np.bincount(sources[kept], minlength=dim))])
     A = csc_array((np.ones(starts[-1]), targets[kept], starts), shape=(dim, dim)).tocsr()
     A.sum_duplicates()
-    A.data /= started[A.indices]
-    return A
+    return counted_shares(A, started)
+
+
+def counted_shares(A: csr_array, started: np.ndarray) -> Measured:
+    """The transfer matrix of counts of moves, which are taken to be independent draws."""
+    lost = (started - A.sum(axis=0)).clip(0)
+    misplaced = _misplaced(A.data, started[A.indices]) + _misplaced(lost, started)
+    shares = Measured((A.data / started[A.indices], A.indices, A.indptr), shape=A.shape)
+    shares.masses = {"held": int(np.count_nonzero(started)), "misplaced": misplaced}
+    return shares
+
+
+def _misplaced(counts: np.ndarray, totals: np.ndarray) -> float:
+    """By how much shares that are counted exceed the true ones, in expectation and in all.
+
+    A count is nearly normal, but a count of 1 often stands for many places that none reached.
+    """
+    totals = np.where(totals > 0, totals, 1)
+    excess = np.sqrt(counts * (1 - counts / (totals + 0.5)) / (2 * math.pi))
+    return float((np.where(counts <= 1, 0.75 * counts, excess) / totals).sum())

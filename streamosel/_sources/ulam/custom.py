@@ -1,6 +1,7 @@
 """The flow of a user's own vector field or map."""
 
 import math
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,15 @@ import numpy as np
 
 from streamosel._errors import InputError, real_number
 from streamosel._kernels.runge_kutta import runge_kutta_step
-from streamosel._sources.ulam.boxes import Boxes, box_counts, confined, full_grid, wrapped
+from streamosel._sources.ulam.areas import Move
+from streamosel._sources.ulam.boxes import (
+    Boxes,
+    box_counts,
+    confined,
+    full_grid,
+    positions,
+    wrapped,
+)
 from streamosel._sources.ulam.flow import Flow
 from streamosel._store.grid import Axis, Grid
 
@@ -68,12 +77,29 @@ class CustomFlow(Flow):
     diffusion: np.ndarray
     seed: int
 
+    jumps = True  # for all that is known
+
+    @property
+    def noise(self) -> float:  # type: ignore[override]
+        return float((np.sqrt(2 * self.diffusion * self.dt) / self._box[:, 0]).max())
+
+    @property
+    def _box(self) -> np.ndarray:
+        return np.array([[(a.upper - a.lower) / a.count] for a in self.grid.axes])
+
     def advect(self, points: np.ndarray, step: int) -> np.ndarray:
-        here = np.array(points, dtype=np.float64)
+        return self.mover(step)(points)
+
+    def mover(self, step: int) -> Move:
+        substeps = 1 if self.is_map else self.substeps or self._enough_substeps(step)
+        return partial(self._move, step, substeps)
+
+    def _move(self, step: int, substeps: int, points: np.ndarray) -> np.ndarray:
+        here = np.array(points, dtype=np.float64, order="C")
         result, alive = np.full_like(here, np.nan), np.arange(here.shape[1])
-        substeps = 1 if self.is_map else self.substeps or self._enough_substeps(here, step)
         h, start = self.dt / substeps, self.t0 + step * self.dt
-        noise = np.random.default_rng([self.seed, step])
+        # Other points in the same step get other noise.
+        noise = np.random.default_rng([self.seed, step, zlib.crc32(here.data)])
         for n in range(substeps):
             if self.is_map:
                 here = self._call(start, here, step)
@@ -130,10 +156,10 @@ class CustomFlow(Flow):
                 values[beyond] = folded.clip(axis.lower, axis.upper)
         return inside
 
-    def _enough_substeps(self, points: np.ndarray, step: int) -> int:
+    def _enough_substeps(self, step: int) -> int:
         """Refine on a few points until they stop changing."""
-        probes = points[:, np.random.default_rng(0).integers(points.shape[1], size=_PROBES)]
-        box = np.array([[(a.upper - a.lower) / a.count] for a in self.grid.axes])
+        box, counts = self._box, [[axis.count] for axis in self.grid.axes]
+        probes = positions(self.grid, np.random.default_rng(0).random((len(box), _PROBES)) * counts)
         # Counts without a common factor cannot both be fooled by periodic forcing.
         substeps, coarse = 3, np.full_like(probes, math.inf)
         while substeps <= _MOST_SUBSTEPS:

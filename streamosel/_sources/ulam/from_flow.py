@@ -7,7 +7,7 @@ import numpy as np
 
 from streamosel._engine.build import build_cocycle
 from streamosel._errors import InputError, real_number, whole_number
-from streamosel._sources.ulam.boxes import Boxes
+from streamosel._sources.ulam.boxes import Boxes, moving_points
 from streamosel._sources.ulam.custom import CustomFlow, custom_grid, diffusivities
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.location import PathLike
@@ -58,7 +58,7 @@ def ulam_from_flow(
         "open" loses what leaves, "periodic" wraps it and "wall" reflects it. One for all axes,
         or one for each.
     samples
-        Particles along each side of a box.
+        How finely a box is divided. Doubling it about halves the `sampling_error`, or better.
     substeps
         Runge-Kutta steps in each `dt`. By default, enough for an error of about 1% of a box.
     diffusion, seed
@@ -121,7 +121,7 @@ def ulam_from_flow(
         "diffusion": flow.diffusion.tolist(),
         "seed": flow.seed,
     }
-    coordinates = grid.dim * flow.samples ** len(grid.axes) * len(grid.axes)
+    coordinates = moving_points(grid.axes, flow.samples) * len(grid.axes)
     recipe = flow.recipe(
         None,
         whole_number("length", length),

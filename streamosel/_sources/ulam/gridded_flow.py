@@ -7,9 +7,10 @@ import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._kernels.advection import OFFSHORE
+from streamosel._sources.ulam.areas import Move
 from streamosel._sources.ulam.boxes import full_grid, water_boxes, wrapped
 from streamosel._sources.ulam.clock import Schedule
-from streamosel._sources.ulam.flow import Flow, Move
+from streamosel._sources.ulam.flow import Flow
 from streamosel._sources.ulam.shelf import Shelf
 from streamosel._sources.ulam.slices import Slices
 from streamosel._sources.ulam.staggering import mirror_coasts

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from streamosel._errors import warn
-from streamosel._sources.ulam.boxes import LOST
+from streamosel._sources.ulam.boxes import LOST, counted_shares
 
 # Too few tracks to tell how a group of boxes exchanges mass; enough to believe that none leaves.
 _FEW, _MANY = 5, 20
@@ -137,5 +137,5 @@ class Pooled:
     def matrices(self, start: int, stop: int) -> Iterator[csr_array]:
         stays, d = self.targets != LOST, len(self.boxes)
         sources, targets = self.sources[stays], self.targets[stays]
-        A = csr_array((self.steps[stays] / self.started[sources], (targets, sources)), shape=(d, d))
-        yield from [A][start:stop]
+        counts = csr_array((self.steps[stays], (targets, sources)), shape=(d, d))
+        yield from [counted_shares(counts, self.started)][start:stop]

@@ -11,7 +11,7 @@ from streamosel._errors import InputError
 from streamosel._kernels import advection
 from streamosel._sources.ulam.walls import Walls
 
-_MOST_CELLS, _MOST_BOXES = 0.7, 4  # that the fastest water near a point may cross in its substep
+_MOST_CELLS, _MOST_BOXES = 1, 4  # that the fastest water near a point may cross in its substep
 _CELLS_BY_WALLS = 0.25  # since the velocity jumps from one cell to the next there
 _MOST_SUBSTEPS = 1_000_000  # between two slices
 
@@ -113,7 +113,8 @@ class Stepper:
                 crossed = np.maximum(*(fastest[:, n] / widths[n][walls.cells] for n in range(2)))
                 rates[walls.cells] = np.maximum(rates[walls.cells], crossed / _CELLS_BY_WALLS)
             else:
-                kinds = np.where(wet, advection.OFFSHORE, advection.DRY).astype(np.int32)
+                kinds = np.where(wet, advection.OFFSHORE, advection.DRYING).astype(np.int32)
+                kinds[np.isnan(leg.earlier[0])] = advection.DRY
                 faces = np.empty((0, 2, 2, 2))
             if (
                 most := float(rates.max()) * leg.duration * (leg.stop - leg.start)
@@ -132,6 +133,6 @@ class Stepper:
         """Where the points end, with the lost marked as `Flow.advect` says. Nothing is wrapped."""
         moved = np.array(points, dtype=np.float64, order="C")
         setting = (*self.axes, self.bounds, self.spherical, self.polar_latitude, self.wall)
-        for *arrays, times in intervals:
-            advection.advect(moved, *arrays, *setting, *times)
+        for n, (*arrays, times) in enumerate(intervals):
+            advection.advect(moved, *arrays, *setting, n == 0, *times)
         return moved

@@ -106,6 +106,7 @@ def trajectory_recipe(
             ),
             length=length,
             working_bytes=working_bytes,
+            measured=True,
         )
 
     tracks = fixes.regroup(_bucket, fixes.tally(_bucket, _BUCKETS, MOST_AT_ONCE), MOST_AT_ONCE)
