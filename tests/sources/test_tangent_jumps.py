@@ -51,6 +51,12 @@ JUMPS = {
     "rare": (kicked_lorenz, [-6, -7, 24], 1000, 5),
     "in many places": (convection, np.zeros(300), 40, 2),
     "in one of many": (lambda t, x: np.r_[switch(t, x[0]), -x[1:]], -np.ones(300), 70, 2),
+    "crossed and crossed back": (
+        lambda t, x: np.r_[np.cos(t / 3) + 0.1 * np.sign(x[0]), -x[1:]],
+        -np.ones(300),
+        189,
+        2,
+    ),
     "too steep": (lambda t, x: 1 - 0.5 * np.tanh(1000 * x), [-1.03], 20, 2),
 }
 KINKS = {

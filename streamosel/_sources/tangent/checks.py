@@ -132,6 +132,9 @@ class Findings:
         in_time: set[int] = set()
         with np.errstate(all="ignore"):
             for jump, x, n in Search(model, scheme).along(states):
+                is_tiny = jump.size * model.dt < 1e-6 * scheme.scale[jump.entry]
+                if is_tiny and "differences" in self.warnings:  # rounding, which is warned of
+                    continue
                 message = about_jump(jump, accuracy.name_step(n, states.first), scheme.substeps)
                 if jump.kind != "t":
                     self.warnings["jump"] = message
@@ -166,7 +169,7 @@ class Findings:
         grains = 2.0**-54 * abs(x) / reaches(x, how.reach, how.share)
         error = max(float(apart / size), float(grains.max()), 2.0**-52)
         self.relative_error = max(self.relative_error, error)
-        if error > _ROUGH_DIFFERENCES and grains.max() > _ROUGH_DIFFERENCES / 100:
+        if error > _ROUGH_DIFFERENCES and grains.max() > error / 300:
             i = int(grains.argmax())
             self.warnings.setdefault(
                 "differences",

@@ -27,9 +27,11 @@ def calibrated(
         v = np.random.default_rng(0).uniform(-1, 1, model.dim)
         sizes = np.minimum(np.log2(scale.max() / scale) // 7, 20)
         classes = np.unique(sizes, return_inverse=True)[1]
+    # In ordinary units, a variable that hardly changes is more likely at rest.
+    is_offset = (spans < 1e-6 * scale) & (scale > 1e6)
     with np.errstate(all="ignore"):
         points = [(t, x, model.value(t, x)) for t, x in (samples if singly else samples[-1:])]
-        reach, error, changes = _by_class(model, points, v, classes, scale)
+        reach, error, changes = _by_class(model, points, v, classes, scale, is_offset)
     typical = changes.max(axis=0) if singly else changes.sum(axis=0)
     for own in () if singly else range(len(changes)):  # one output may hardly change by chance
         typical[classes == own] += np.median(typical[classes == own])
@@ -62,14 +64,19 @@ def _groups(pattern: np.ndarray) -> np.ndarray:
 
 
 def _by_class(
-    model: Model, points: list[tuple], v: np.ndarray, classes: np.ndarray, scale: np.ndarray
+    model: Model,
+    points: list[tuple],
+    v: np.ndarray,
+    classes: np.ndarray,
+    scale: np.ndarray,
+    is_offset: np.ndarray,
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """Each variable's reach, the usual error, and how the outputs change for each class."""
     members = [classes == each for each in range(classes.max() + 1)]
     sizes, weights = np.array([scale[own].max() for own in members]), np.ones(len(members))
     for _ in range(3):
         found = [
-            _best(model, points, v * own, scale * weights[classes], size)
+            _best(model, points, v * own, scale * weights[classes], size, is_offset[own].any())
             for own, size in zip(members, sizes, strict=True)
         ]
         reach, errors, changes = map(np.array, zip(*found, strict=True))
@@ -95,19 +102,23 @@ def balanced(J: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def _best(
-    model: Model, points: list[tuple], v: np.ndarray, scale: np.ndarray, size: float
+    model: Model,
+    points: list[tuple],
+    v: np.ndarray,
+    scale: np.ndarray,
+    size: float,
+    is_offset: bool,
 ) -> tuple[float, float, np.ndarray]:
     """The best multiple of v to move by, its relative error, and how the outputs change."""
     top = (most := max(size, 1)) / 30
-    ladder = top / 4.3 ** np.arange(min(int(np.log2(top / size) / 2) + 22, 200))
+    ladder = top / 4.3 ** np.arange(min(int(np.log2(top / size) / 2) + 17 + 5 * is_offset, 200))
     values = np.array([value for _, _, value in points])
     is_single = np.array_equal(values, values.astype(np.float32)) and (values % 2.0**-10).any()
     rounding = (2.0**-24 if is_single else _EPS) * np.max(abs(values) / scale, axis=1)
     best, least, before = (_USUAL * size, 0.0, np.zeros(model.dim)), np.inf, None
     # Moves are rounded to what the variables can hold, which tells where they have an offset.
-    there = np.median([abs(x[v != 0]).max() for _, x, _ in points])
-    grain = _EPS / 4 * there
-    for by in ladder[ladder > max(4 * grain, 1e-12 * (size - there))][::-1]:
+    grain = _EPS / 4 * np.median([abs(x[v != 0]).max() for _, x, _ in points])
+    for by in ladder[ladder > 4 * grain][::-1]:
         up, down = (
             np.array([_near(model, t, x + side * by * v) for t, x, _ in points]) - values
             for side in (1, -1)
@@ -123,7 +134,7 @@ def _best(
             cost = max(error, _GOOD) * (1 + 0.01 * abs(np.log2(by / (_USUAL * most))))
             if cost < min(least, 0.1):
                 best, least = (by, error, 2 * by * np.median(abs(slope), axis=0)), cost
-            elif error > (1000 if least < 1e-7 else 20) * least:
+            elif error > (20 if is_offset and least > 1e-7 else 1000) * least:
                 break  # from far enough away, a function looks straight again
         before = slope
     return best

@@ -20,7 +20,7 @@ from streamosel._sources.tangent.suspects import States, suspects
 
 _LEAST = 1e-4  # a jump's share of the field, below which it is let pass
 _SURE, _LIKELY = 14, 5  # halvings over which a jump must keep its size
-_CALLS = 3000  # for one orbit, and one more for every four steps
+_CALLS, _VALUES = 3000, 6_000_000  # the most for one orbit, besides a share of its own calls
 
 
 def _jump_estimates() -> tuple[np.ndarray, np.ndarray]:
@@ -68,15 +68,15 @@ class Search:
 
     def along(self, states: States) -> Iterator[tuple[Jump, np.ndarray, int]]:
         """Each jump, with the state and the number of the step that crosses it."""
-        budget = _CALLS + states.length // 4
+        budget = min(_CALLS, _VALUES // self.model.dim) + states.length * min(states.every, 2) // 4
         steps, pairs = suspects(states)
         for place, i in enumerate(steps):
-            if place < 3 or self.calls < budget // 2:
+            if place < (3 if self.model.is_small else 1) or self.calls < budget // 2:
                 x, n = states.at(i), states.first + i
                 yield from ((jump, x, n) for jump in self.in_step(x, n))
         self.calls = min(self.calls, budget // 2)
-        for i, j in pairs:
-            if self.calls < budget and (crossing := self._crossing(states, i, j)):
+        for place, (i, j) in enumerate(pairs):
+            if (not place or self.calls < budget) and (crossing := self._crossing(states, i, j)):
                 yield from ((jump, *crossing) for jump in self.in_step(*crossing))
 
     def in_step(self, x: np.ndarray, n: int) -> Iterator[Jump]:
@@ -163,7 +163,7 @@ class Search:
 
         # Slightly askew, so that a jump at a round number falls on no sample.
         whole = piece(0.0, 1 + 2**0.5 * 1e-9, None)
-        waiting, tries = [whole], 6 if self.model.is_small else 3
+        waiting, tries = [whole], 10 if self.model.dim * _CALLS < 10 * _VALUES else 3
         while (top := heapq.heappop(waiting)).kept < enough and -top.rank > _LEAST:
             tries -= not top.kept
             if tries < 0 or top.width < 2.0**-40:
@@ -208,6 +208,8 @@ class Search:
         excess = abs(middle - np.clip(middle, min(left, right), max(left, right)))
         curving = max(abs(far_left - left), abs(far_right - right))
         is_steep = excess > max(12 * curving, whole.size / 2)
+        speeds = abs(values[2]) / self.scheme.scale
+        is_steep &= excess / self.scheme.scale[whole.entry] > 0.03 * speeds.max()
         # An orbit at rest moves by mere rounding errors.
         moves = (abs(b.x - a.x) > self.scheme.differences.reach).any()
         return Jump("steep", whole.entry, excess, t) if is_steep and moves else None

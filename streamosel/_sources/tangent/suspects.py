@@ -28,10 +28,11 @@ def suspects(states: States) -> tuple[list[int], list[tuple[int, int]]]:
     """Steps that may cross a jump, the likeliest first; and pairs of states that one may part."""
     every, last = states.every, (states.length - 1) // states.every
     # By the golden ratio, so as to meet every phase of a periodic orbit.
-    count = 16 if every == 1 else min(last // 8, 8)
+    count = 16 if every == 1 else min(last, 16)
     spread = [int(last * (i * 0.618034 % 1)) * every for i in range(count)]
     if every > 1:
-        return list(dict.fromkeys([last * every, *spread])), [(0, states.length)]
+        steps = list(dict.fromkeys([last * every, *spread]))
+        return steps, [(0, states.length), *((i, min(i + every, states.length)) for i in steps)]
     rows = max(_CHUNK_VALUES // len(states.end), 64)
     corners: list[tuple[float, int]] = []
     records, places = np.full((2, len(states.end)), -np.inf), np.zeros((2, len(states.end)), int)
