@@ -32,7 +32,7 @@ from streamosel._store.lock import locked
 from streamosel._store.output import Journal, claim
 from streamosel._store.paths import locate
 from streamosel._store.sampling import Sampling
-from streamosel._store.slabs import SLAB_BYTES, Slab, csr_bytes, describe_step, to_slabs
+from streamosel._store.slabs import SLAB_BYTES, Slab, describe_step, to_slabs
 from streamosel._store.sources import StoredMatrices
 from streamosel._store.validation import check_shape, looks_row_stochastic
 
@@ -401,5 +401,7 @@ class _Build:
         self.journal.save()
         self._saved = time.monotonic()
         if self.recipe.length and rows:
-            per_step = csr_bytes(rows, sum(block.entries for block in self.written)) / self.done
+            last = self.written[-1]
+            narrowed = blocks.BlockReader(self.store, last, self.dim).stored_bytes / last.nbytes
+            per_step = narrowed * sum(block.nbytes for block in self.written) / self.done
             budget.check_disk(self.store, per_step * (self.recipe.length - self.done))

@@ -1,22 +1,23 @@
-"""Blocks: immutable Zarr groups, each an anndata-style CSR matrix made of consecutive slabs."""
+"""Blocks: immutable Zarr groups, each a sparse matrix made of consecutive slabs."""
 
 import errno
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamosel._errors import DamageError
 from streamosel._kernels.buffers import recycled
-from streamosel._kernels.checks import digest, rebase_within_bounds
+from streamosel._kernels.checks import digest
 from streamosel._store import layout
-from streamosel._store.location import Location
+from streamosel._store.location import Location, Reader
+from streamosel._store.packing import Packing
 from streamosel._store.slabs import Slab, banded_step, csr_bytes, in_batches
 
 BLOCK_BYTES = 64 << 20
 GROWTH = 8  # how many times larger a block is than each of those that were joined into it
-ARRAYS = {"indptr": "int64", "indices": "int32", "data": "float64"}
+_CONTENTS = ("slabs", "trailers", "types", "scale", "table")  # of a block's attributes
 
 
 class Block(NamedTuple):
@@ -44,10 +45,11 @@ class Block(NamedTuple):
 
 
 class Listing(NamedTuple):
-    """Where a slab lies in its block, and its checksums."""
+    """Where a slab lies in its block. The lists have an item for each of the block's arrays."""
 
     rows: range
     entries: range
+    items: list[range]
     checksums: list[int]
     trailers: list[int] | None  # the whole chunks' checksums, which follow a block's last slab
 
@@ -56,72 +58,84 @@ class Listing(NamedTuple):
         return csr_bytes(len(self.rows), len(self.entries))
 
 
-def _name(first_row: int, table: dict) -> str:
-    """The name vouches for the table, and the table for the bytes."""
-    return f"{first_row}-{layout.sha256(layout.canonical(table))[:16]}"
+def _name(first_row: int, contents: dict) -> str:
+    """The name vouches for the contents, and they for the bytes."""
+    return f"{first_row}-{layout.sha256(layout.canonical(contents))[:16]}"
 
 
-def group_metadata(block: Block, dim: int, table: dict) -> dict:
-    convention = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
-    return layout.group_metadata({**convention, "shape": [block.rows, dim], **table})
+def _packing(contents: dict) -> Packing:
+    """Without its table."""
+    return Packing(contents["types"], contents["scale"]) if "types" in contents else Packing()
 
 
-def array_metadata(block: Block) -> dict[str, dict]:
-    lengths = {"indptr": block.rows + 1, "indices": block.entries, "data": block.entries}
-    return {
-        name: layout.array_metadata([n], [n], ARRAYS[name], [name]) for name, n in lengths.items()
+def _listings(first_row: int, contents: dict) -> list[Listing]:
+    names, found = _packing(contents).names, []
+    row = entry = far = 0
+    for rows, entries, *checksums in contents["slabs"]:
+        count = checksums.pop() if "far" in names else 0
+        own = range(entry, entry + entries)
+        items = {"indptr": range(row, row + rows + 1), "counts": range(row, row + rows)}
+        items |= {"indices": own, "data": own, "far": range(far, far + count)}
+        extent = range(first_row + row, first_row + row + rows)
+        found.append(Listing(extent, own, [items[name] for name in names], checksums, None))
+        row, entry, far = row + rows, entry + entries, far + count
+    return [*found[:-1], found[-1]._replace(trailers=contents["trailers"])]
+
+
+def metadata(block: Block, dim: int, contents: dict) -> dict[str, dict]:
+    """Of the block's group, under the empty name, and of its arrays."""
+    packing, last = _packing(contents), _listings(block.first_row, contents)[-1]
+    arrays = {
+        name: (items.stop, packing.types[name])
+        for name, items in zip(packing.names, last.items, strict=True)
+    }
+    if "table" in contents:
+        arrays["table"] = contents["table"][0], "float64"
+    anndata = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
+    attributes = {**(anndata if "indptr" in arrays else {}), "shape": [block.rows, dim], **contents}
+    return {"": layout.group_metadata(attributes)} | {
+        name: layout.array_metadata([n], [n], kind, [name]) for name, (n, kind) in arrays.items()
     }
 
 
 def write_block(store: Location, slabs: Sequence[Slab], dim: int) -> Block:
+    version = layout.format_of(store)
+    packing = Packing.narrowest(slabs, dim) if version > 1 else Packing()
     offsets = np.cumsum([0] + [len(slab.data) for slab in slabs]).tolist()
-    pointers = [slab.indptr + offset for slab, offset in zip(slabs, offsets, strict=False)]
-    parts = {
-        "indptr": [pointers[0][:1]] + [part[1:] for part in pointers],
-        "indices": [slab.indices for slab in slabs],
-        "data": [slab.data for slab in slabs],
-    }
-    chunks = {name: list(layout.with_checksum(arrays)) for name, arrays in parts.items()}
-    table = {
-        "slabs": [
-            [len(slab.rows), len(slab.data), *map(layout.crc, (indptr, slab.indices, slab.data))]
-            for slab, indptr in zip(slabs, pointers, strict=True)
-        ],
-        "trailers": [int.from_bytes(chunk[-1], "little") for chunk in chunks.values()],
-    }
+
+    # Parts are made twice, for their checksums and for their files, and so never all held.
+    def parts(name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each slab's part, and what it adds to the array: slabs share the ends of `indptr`."""
+        for i, slab in enumerate(slabs):
+            part = packing.part(name, slab, offsets[i])
+            yield part, part[name == "indptr" and i > 0 :]
+
+    lines, trailers = [[len(slab.rows), len(slab.data)] for slab in slabs], []
+    for name in packing.names:
+        trailers.append(0)
+        for line, (part, added) in zip(lines, parts(name), strict=True):
+            line += [layout.crc(part), len(part)] if name == "far" else [layout.crc(part)]
+            trailers[-1] = layout.crc(added, trailers[-1])
+    contents: dict[str, Any] = {"slabs": lines, "trailers": trailers}
+    if version > 1:
+        contents.update(types=packing.types, scale=packing.scale)
+    if packing.table is not None:
+        contents["table"] = [len(packing.table), layout.crc(packing.table)]
+
     first_row, rows = slabs[0].first_row, slabs[-1].rows.stop - slabs[0].first_row
     hashed = sum(int(digest(*slab)) for slab in slabs) % 2**64
     with np.errstate(over="ignore", invalid="ignore"):
         total = float(np.nan_to_num(sum(slab.data.sum() for slab in slabs)))
-    block = Block(_name(first_row, table), first_row, rows, offsets[-1], hashed, total)
+    block = Block(_name(first_row, contents), first_row, rows, offsets[-1], hashed, total)
 
-    folder = store / "blocks" / block.name
-    files = [layout.write_metadata(folder, group_metadata(block, dim, table))]
-    for name, metadata in array_metadata(block).items():
-        files += [layout.write_metadata(folder / name, metadata), folder / name / "c.0"]
-        files[-1].write(chunks[name], durable=False)
+    folder, nodes = store / "blocks" / block.name, metadata(block, dim, contents)
+    files = [layout.write_metadata(folder, nodes.pop(""))]
+    for name, node in nodes.items():
+        files += [layout.write_metadata(folder / name, node), folder / name / "c.0"]
+        chunk: Any = [packing.table] if name == "table" else (added for _, added in parts(name))
+        files[-1].write(layout.with_checksum(chunk), durable=False)
     store.sync(files)
     return block
-
-
-def read_table(store: Location, block: Block) -> dict:
-    file = store / "blocks" / block.name / layout.METADATA
-    try:
-        attributes = layout.read_json(file)["attributes"]
-        table = {key: attributes[key] for key in ("slabs", "trailers")}
-    except (KeyError, TypeError):
-        raise DamageError(f"{file} is missing or unreadable") from None
-    if _name(block.first_row, table) != block.name:
-        raise DamageError(f"{file} does not match its checksum")
-    return table
-
-
-def listings_of(block: Block, table: dict) -> Iterator[Listing]:
-    row, entry = block.first_row, 0
-    for rows, entries, *checksums in table["slabs"]:
-        trailers = table["trailers"] if row + rows == block.first_row + block.rows else None
-        yield Listing(range(row, row + rows), range(entry, entry + entries), checksums, trailers)
-        row, entry = row + rows, entry + entries
 
 
 def in_reads(listings: Iterable[Listing], dim: int, most_bytes: int) -> Iterator[list[Listing]]:
@@ -134,55 +148,69 @@ class BlockReader:
     """Reads a block's slabs against their checksums. Its files stay open while it lives."""
 
     def __init__(self, store: Location, block: Block, dim: int) -> None:
-        self.folder, self.first_row, self.dim = store / "blocks" / block.name, block.first_row, dim
-        self._files = [(self.folder / f"{name}/c.0").reader() for name in ARRAYS]
-        self._store, self._block = store, block
+        self.folder, self.dim = store / "blocks" / block.name, dim
+        file = self.folder / layout.METADATA
+        try:
+            attributes = layout.read_json(file)["attributes"]
+            self.contents = {key: attributes[key] for key in _CONTENTS if key in attributes}
+        except (KeyError, TypeError):
+            raise DamageError(f"{file} is missing or unreadable") from None
+        if _name(block.first_row, self.contents) != block.name:
+            raise DamageError(f"{file} does not match its checksum")
+        self.packing = _packing(self.contents)
+        self.listings = _listings(block.first_row, self.contents)
+        self._files = [(self.folder / f"{name}/c.0").reader() for name in self.packing.names]
+        self._types = [np.dtype(self.packing.types[name]) for name in self.packing.names]
+
+    @property
+    def stored_bytes(self) -> int:
+        arrays = zip(self.listings[-1].items, self._types, strict=True)
+        return sum(items.stop * kind.itemsize for items, kind in arrays)
 
     def slabs(self) -> Iterator[Slab]:
-        table = read_table(self._store, self._block)
-        return (self.read([listing]) for listing in listings_of(self._block, table))
+        return (self.read([listing]) for listing in self.listings)
 
     def read(self, listings: Sequence[Listing]) -> Slab:
         """Consecutive listings, as one slab."""
-        first, last = listings[0], listings[-1]
-        rows, entries = last.rows.stop - first.rows.start, last.entries.stop - first.entries.start
-        # One buffer for all three, each with room for a trailer.
-        split = (8 * rows + 16, 8 * rows + 8 * entries + 24)
-        buffer = recycled(split[1] + 4 * entries + 4, dtype=np.uint8)
-        offsets = [8 * (listing.rows.start - self.first_row) for listing in listings]
-        ends = [
-            offset + 8 * len(listing.rows) + 8
-            for offset, listing in zip(offsets, listings, strict=True)
-        ]
-        indptr = self._array(0, buffer, listings, list(zip(offsets, ends, strict=True))).view(
-            np.int64
-        )
-        places = [(4 * listing.entries.start, 4 * listing.entries.stop) for listing in listings]
-        indices = self._array(1, buffer[split[1] :], listings, places).view(np.int32)
-        places = [(2 * start, 2 * stop) for start, stop in places]
-        data = self._array(2, buffer[split[0] :], listings, places).view(np.float64)
-        if not rebase_within_bounds(indptr, first.entries.start, indices, self.dim):
-            raise DamageError(f"{self.folder} has indices out of range")
-        return Slab(first.rows.start, indptr, indices, data)
+        if "table" in self.contents and self.packing.table is None:
+            (count, checksum), file = self.contents["table"], (self.folder / "table/c.0").reader()
+            self.packing.table = _checked(
+                file, np.dtype(float), [range(count)], [checksum], checksum
+            )
+        first, last, parts = listings[0], listings[-1], {}
+        for i, name in enumerate(self.packing.names):
+            items, checksums = (
+                [each.items[i] for each in listings],
+                [each.checksums[i] for each in listings],
+            )
+            trailer = last.trailers[i] if last.trailers else None
+            parts[name] = _checked(self._files[i], self._types[i], items, checksums, trailer)
+        entries = range(first.entries.start, last.entries.stop)
+        if slab := self.packing.unpacked(first.rows.start, entries, parts, self.dim):
+            return slab
+        raise DamageError(f"{self.folder} has indices out of range")
 
-    def _array(
-        self, i: int, buffer: np.ndarray, listings: Sequence[Listing], places: list[tuple[int, int]]
-    ) -> np.ndarray:
-        """The bytes of the i-th array, in `buffer`. `places` are the slabs' ranges in its file."""
-        file, trailers, view = self._files[i], listings[-1].trailers, buffer.data
-        offset, count = places[0][0], places[-1][1] - places[0][0]
-        trailer = trailers[i].to_bytes(4, "little") if trailers else b""
-        content = view[: count + len(trailer)]
-        try:
-            if file.read_into(content, offset) < len(content):
-                raise DamageError(f"{file.location} is cut short")
-        except OSError as error:
-            if not isinstance(error, FileNotFoundError) and error.errno != errno.ESTALE:  # on NFS
-                raise
-            raise DamageError(f"{file.location} is missing") from None
-        found = [
-            layout.crc_of_bytes(view[start - offset : stop - offset]) for start, stop in places
-        ]
-        if found != [listing.checksums[i] for listing in listings] or content[count:] != trailer:
-            raise DamageError(f"{file.location} does not match its checksum")
-        return buffer[:count]
+
+def _checked(
+    file: Reader, kind: np.dtype, items: list[range], checksums: list[int], trailer: int | None
+) -> np.ndarray:
+    """Consecutive parts of an array, which the chunk's own checksum may follow."""
+    first, size = items[0].start, kind.itemsize
+    count = size * (items[-1].stop - first)
+    ending = b"" if trailer is None else trailer.to_bytes(4, "little")
+    buffer = recycled(count + len(ending), dtype=np.uint8)
+    try:
+        if file.read_into(buffer.data, size * first) < len(buffer):
+            raise DamageError(f"{file.location} is cut short")
+    except OSError as error:
+        if not isinstance(error, FileNotFoundError) and error.errno != errno.ESTALE:  # on NFS
+            raise
+        raise DamageError(f"{file.location} is missing") from None
+    view = buffer.data
+    found = [
+        layout.crc_of_bytes(view[size * (part.start - first) : size * (part.stop - first)])
+        for part in items
+    ]
+    if found != checksums or view[count:] != ending:
+        raise DamageError(f"{file.location} does not match its checksum")
+    return buffer[:count].view(kind)

@@ -36,7 +36,7 @@ def cocycle_root(
     }
     if description.sampling != Sampling():
         record["sampling"] = description.sampling.record()
-    return layout.group_metadata(layout.sealed(record))
+    return layout.group_metadata(layout.sealed(record, layout.format_of(store)))
 
 
 def tidy(store: Location, blocks: Sequence[Block]) -> None:

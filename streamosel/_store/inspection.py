@@ -22,7 +22,7 @@ def describe_cocycle(cocycle: Cocycle) -> dict[str, Any]:
     return {
         "path": str(source.location),
         "kind": "cocycle",
-        "format": layout.FORMAT,
+        "format": layout.format_of(source.location),
         "length": len(cocycle),
         "dim": cocycle.dim,
         "nonzeros": sum(block.entries for block in source.blocks),
@@ -68,7 +68,7 @@ def info(path: PathLike) -> dict[str, Any]:
     }
     hidden = ("coordinates", "grid")
     shown = {key: value for key, value in record["attributes"].items() if key not in hidden}
-    head = {"path": str(store), "kind": record["kind"], "format": layout.FORMAT}
+    head = {"path": str(store), "kind": record["kind"], "format": layout.format_of(store)}
     return {**head, **shown, "variables": variables}
 
 
@@ -140,18 +140,16 @@ def _cocycle_damage(store: Location) -> Iterator[_Damage]:
     yield from _metadata_damage(store / "blocks", layout.group_metadata(), range(0))
     for block in source.blocks:
         steps = source.steps_of(block.extent)
-        for name, expected in blocks.array_metadata(block).items():
-            yield from _metadata_damage(store / "blocks" / block.name / name, expected, steps)
         try:
-            table = blocks.read_table(store, block)
+            reader = blocks.BlockReader(store, block, source.dim)
         except DamageError as error:
             yield str(error), steps
             continue
-        reader = blocks.BlockReader(store, block, source.dim)
-        yield from _metadata_damage(
-            reader.folder, blocks.group_metadata(block, source.dim, table), steps
-        )
-        for listing in blocks.listings_of(block, table):
+        for name, expected in blocks.metadata(block, source.dim, reader.contents).items():
+            yield from _metadata_damage(
+                reader.folder / name if name else reader.folder, expected, steps
+            )
+        for listing in reader.listings:
             try:
                 reader.read([listing])
             except DamageError as error:

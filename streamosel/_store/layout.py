@@ -14,9 +14,10 @@ import numpy as np
 from streamosel._errors import DamageError, InputError
 from streamosel._store.location import Location
 
-FORMAT = 1
+FORMAT = 2
 METADATA = "zarr.json"
 JOURNAL = "unfinished.json"
+_FILLS = {"f": "NaN", "c": ["NaN", "NaN"], "i": -1, "b": False}
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
@@ -83,7 +84,7 @@ def array_metadata(
         },
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         # Other tools read a missing chunk as this value, so it must not pass for data.
-        "fill_value": {"f": "NaN", "c": ["NaN", "NaN"], "i": -1, "b": False}[dtype[0]],
+        "fill_value": int(np.iinfo(dtype).max) if dtype[0] == "u" else _FILLS[dtype[0]],
         "codecs": [_LITTLE_ENDIAN, {"name": "crc32c"}],
         "dimension_names": list(dims),
         "attributes": attributes or {},
@@ -114,11 +115,11 @@ def write_metadata(node: Location, metadata: dict[str, Any], durable: bool = Fal
     return file
 
 
-def sealed(record: dict[str, Any]) -> dict[str, Any]:
+def sealed(record: dict[str, Any], version: int = FORMAT) -> dict[str, Any]:
     """Attributes that hold a record as text, with its checksum and the format version."""
     text = canonical(record)
     return {
-        "streamosel_format": FORMAT,
+        "streamosel_format": version,
         "streamosel_record": text,
         "streamosel_sha256": sha256(text),
     }
@@ -154,6 +155,11 @@ def committed_attributes(store: Location) -> dict[str, Any] | None:
     return (
         attributes if isinstance(attributes, dict) and "streamosel_format" in attributes else None
     )
+
+
+def format_of(store: Location) -> int:
+    """A store that grows keeps its format, so that whatever read it still does."""
+    return (committed_attributes(store) or {}).get("streamosel_format", FORMAT)
 
 
 def read_record(store: Location) -> dict[str, Any]:

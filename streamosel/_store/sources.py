@@ -164,14 +164,13 @@ class StoredMatrices(Source):
         order = -1 if backward else 1
         for block in self.blocks[first:last][::order]:
             try:
-                listings = blocks.listings_of(block, blocks.read_table(self.location, block))
+                reader = blocks.BlockReader(self.location, block, self.dim)
             except DamageError as error:
                 yield Unread.held(self._moved(block, block.extent, error))
                 continue
-            reader = blocks.BlockReader(self.location, block, self.dim)
             needed = [
                 listing
-                for listing in listings
+                for listing in reader.listings
                 if listing.rows.start < stop and listing.rows.stop > start
             ]
             reads = [[listing] for listing in needed]

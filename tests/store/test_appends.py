@@ -37,7 +37,7 @@ def test_the_record_that_each_append_rewrites_stays_short(store):
     assert np.array_equal(dense(grow(store, 40, 200)), A)
     assert so.verify(store)["ok"]
     assert so.info(store)["blocks"] == len(os.listdir(store / "blocks")) - 1 <= 15
-    assert json.loads((store / "zarr.json").read_text())["attributes"]["streamosel_format"] == 1
+    assert json.loads((store / "zarr.json").read_text())["attributes"]["streamosel_format"] == 2
 
 
 def test_uneven_appends_come_back_whole(tmp_path, store, tiny_pieces):

@@ -293,7 +293,7 @@ def test_a_newer_format_is_refused(tmp_path):
     so.write_cocycle(tmp_path / "c.zarr", [np.eye(2)])
     root = tmp_path / "c.zarr" / "zarr.json"
     metadata = json.loads(root.read_text())
-    metadata["attributes"]["streamosel_format"] = 2
+    metadata["attributes"]["streamosel_format"] = 3
     root.write_text(json.dumps(metadata))
     with pytest.raises(so.InputError, match="Upgrade"):
         so.open_cocycle(root.parent)
