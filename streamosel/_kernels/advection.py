@@ -198,6 +198,7 @@ def advect(
     spherical: bool,
     polar_latitude: float,
     wall: bool,
+    slides: bool,
     first: bool,
     start: float,
     stop: float,
@@ -236,7 +237,9 @@ def advect(
             a, b, node, time, own = total[0, p], total[1, p], cell[p], left[p], owner[p]
             if not ((a >= west) & (a <= east) & (b >= south) & (b <= north)):
                 a, b = np.nan, np.nan if p < stepped or a == a else b
-            elif kind[node] < OFFSHORE and not wall:
+            elif kind[node] < OFFSHORE and not (
+                wall or (slides and p < stepped and kind[node] == DRY)
+            ):
                 never_there = first and p >= stepped and kind[node] == DRY
                 a, b = np.nan, -np.inf if never_there else np.inf
             elif kind[node] < OFFSHORE and p < stepped:  # it cut a corner, and slides instead

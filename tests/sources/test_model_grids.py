@@ -101,7 +101,6 @@ def test_the_matrix_of_files_moves_mass_as_the_rotation_does(tmp_path):
     given = {
         "boxes": "60x60",
         "dt": "1d",
-        "samples": 16,
         "depth": "surface",
         "grid": tmp_path / "g.nc",
     }
@@ -162,16 +161,35 @@ def test_a_region_across_the_seam_reads_only_its_part(write):
     assert np.isnan(flow.advect([[lon + 39], [lat]], 0)).all()
 
 
-@pytest.mark.parametrize("last", [0.5, 0, -1], ids=["short of it", "on it", "beyond it"])
-def test_a_tripolar_fold_is_reported(last):
-    def plane(i, j):
-        return 0.15 * np.cosh(2 * np.pi / 80 * (19 + last - j + 1j * (i + 0.25)))
+def arctic(last):
+    """A tripolar cap whose last row lies so many rows short of the fold."""
 
-    world = World(plane, (20, 80), (0, 90), (90, 0), 0.02)
+    def plane(i, j):
+        return 0.15 * np.cosh(2 * np.pi / 120 * (29 + last - j + 1j * (i - 1)))
+
+    return World(plane, (30, 122), (0, 90), (0, 0), 0.06)
+
+
+AT_GRID_POLES = pytest.mark.filterwarnings("ignore:.*cells have no area")
+
+
+@AT_GRID_POLES
+@pytest.mark.parametrize("last", [0.5, 0, -0.5, -1])
+@pytest.mark.parametrize("write", [nemo, pop])
+def test_a_tripolar_fold_is_crossed(write, last):
+    world = arctic(last)
+    flow = flow_of(make(write(world)))
+    columns = np.r_[15:47, 75:107]  # clear of the two poles of the grid, which models put on land
+    assert world.error(flow, *np.meshgrid(columns, [12, 26, 28.3, 29 + last])) < 0.005
+    assert flow.grid.axes[1].upper == 90
+
+
+@AT_GRID_POLES
+def test_a_fold_that_cannot_be_crossed_is_reported():
+    part = [data.isel(x=slice(10, 110)) for data in nemo(arctic(0))]
     with pytest.warns(so.StreamoselWarning, match="folds on itself.*lost"):
-        flow = flow_of(make(nemo(world)))
-    assert world.error(flow, *np.meshgrid(np.arange(80), [4, 12])) < 0.01
-    make(nemo(world), region="0,90,50,60")
+        make(part)
+    make(part, region="60,120,50,60")
 
 
 def test_nominal_axes_alone_are_not_believed():
@@ -210,7 +228,7 @@ def test_land_is_the_models_own_and_no_water_runs_aground(land, masked):
     recipe = make(data if masked else data.drop_vars("mask_rho"), boxes="24x24")
     np.testing.assert_array_equal(recipe.description.grid.mask, wet)
     (A,) = recipe.matrices(0, 1)
-    assert A.sum() / wet.sum() > 0.99
+    assert A.sum() / wet.sum() > 0.9999
 
 
 @pytest.mark.parametrize("coast", ["lose", "wall"])
@@ -219,7 +237,7 @@ def test_a_turned_basin_keeps_its_mass(coast):
     if coast == "wall":
         data["u"] = data.u.where(data.u == 0, data.u + 0.05)  # onshore
     (A,) = make(data, boxes="24x24", coast=coast).matrices(0, 1)
-    assert A.sum(axis=0).mean() > (0.999999 if coast == "wall" else 0.98)
+    assert A.sum(axis=0).mean() > 0.9999
 
 
 def test_zeros_on_a_b_grid_are_land_but_a_still_point_is_not():

@@ -14,13 +14,16 @@ _TRIES = 4  # the nearest node may lie across a fold or a seam
 
 
 class Chart:
-    """`bounds` are the least and greatest i and j; `axes` are those of the boxes."""
+    """`bounds` are the least and greatest i and j; `axes` are those of the boxes.
+
+    Only the first `rows` are the grid's own. Any others repeat those, beyond a fold.
+    """
 
     def __init__(
-        self, sheet: Sheet, periodic: bool, bounds: np.ndarray, axes: tuple[Axis, Axis]
+        self, sheet: Sheet, rows: int, periodic: bool, bounds: np.ndarray, axes: tuple[Axis, Axis]
     ) -> None:
         self.spherical, self.bounds, self.axes = sheet.spherical, bounds, axes
-        self.period = sheet.shape[1] if periodic else 0
+        self.rows, self.period = rows, sheet.shape[1] if periodic else 0
         r = sheet.vectors()
         bends = np.stack([_bends(r.swapaxes(0, 1), periodic).swapaxes(0, 1), _bends(r, False)], 2)
         columns = np.arange(sheet.shape[1] + periodic)
@@ -32,7 +35,7 @@ class Chart:
     @cached_property
     def _search(self) -> tuple[KDTree, np.ndarray, float]:
         """A tree of the known nodes, their numbers, and how far a point may be from them all."""
-        r = self.nodes
+        r = self.nodes[: self.rows]
         known = np.flatnonzero(np.isfinite(r[..., 0]))
         reach = sum(np.nanmax(np.linalg.norm(np.diff(r, axis=n), axis=-1)) for n in range(2))
         return KDTree(r.reshape(-1, 3)[known], balanced_tree=False), known, float(reach)

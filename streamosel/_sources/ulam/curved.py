@@ -1,109 +1,121 @@
-"""The part of a curvilinear grid that the boxes need, and where the boxes lie."""
+"""The mesh of a curvilinear grid, whose coordinates are the grid's own indices."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from streamosel._errors import InputError
-from streamosel._sources.ulam.mesh import eastward
+from streamosel._sources.memory import check_memory
+from streamosel._sources.ulam.chart import Chart
+from streamosel._sources.ulam.curved_boxes import box_axes, needed_part
+from streamosel._sources.ulam.directions import AGREEMENT, Frame, at_nodes, filled, rates_at_cells
+from streamosel._sources.ulam.folds import Fold, find_fold, folded_edges
+from streamosel._sources.ulam.mesh import Line, Mesh
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.placement import Placement
 from streamosel._sources.ulam.sheets import Sheet
+from streamosel._sources.ulam.staggering import Staggering
+from streamosel._sources.ulam.survey import Survey
 from streamosel._store.grid import Axis
 
-_MARGIN = 3  # cells that are kept around a region
+_BYTES_PER_CELL = 400  # while the geometry is worked out
+_FOLD = (
+    "The grid folds on itself along its edge, as a tripolar one does in the Arctic. Mass that "
+    "crosses the fold is lost, as at an open edge. It can be followed only on a grid that goes "
+    "round the globe, with the fold in its last row, and with all longitudes in the region."
+)
+_SKEW = (
+    "The grid's lines are over 5 degrees from right angles. u and v are taken as the projections "
+    "of the velocity on them."
+)
 
 
-def needed_part(
-    path: str, sheet: Sheet, periodic: bool, region: tuple[float, ...] | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Successive rows and columns. On a periodic grid the columns may count on past the last."""
-    rows, columns = map(np.arange, sheet.shape)
-    if region is None:
-        return rows, columns
-    west, east = eastward(region[:2]) if sheet.spherical else region[:2]  # type: ignore[arg-type]
-    x = west + (sheet.x - west) % 360 if sheet.spherical else sheet.x
-    inside = (x >= west) & (x <= east) & (sheet.y >= region[2]) & (sheet.y <= region[3])
-    if not inside.any():
-        raise InputError(
-            f"--region holds no point of the grid of {path}, which lies within "
-            f"{np.nanmin(sheet.x):g} to {np.nanmax(sheet.x):g} and {np.nanmin(sheet.y):g} to "
-            f"{np.nanmax(sheet.y):g}. The order is WEST,EAST,SOUTH,NORTH."
-        )
-    j, i = np.flatnonzero(inside.any(axis=1)), np.flatnonzero(inside.any(axis=0))
-    rows = rows[max(j[0] - _MARGIN, 0) : j[-1] + _MARGIN + 1]
-    if not periodic:
-        return rows, columns[max(i[0] - _MARGIN, 0) : i[-1] + _MARGIN + 1]
-    gaps = np.diff(i, append=i[0] + len(columns))
-    if (spare := gaps.max() - 1 - 2 * _MARGIN) <= 0:
-        return rows, columns
-    return rows, i[(gaps.argmax() + 1) % len(i)] - _MARGIN + np.arange(len(columns) - spare)
-
-
-def box_axes(sheet: Sheet, periodic: bool, units: str, options: Options) -> tuple[Axis, Axis]:
-    """Over the region, or else over all the points."""
-    (nx, ny), region = options.boxes, options.region
-    extent = [float(f(values)) for values in sheet[:2] for f in (np.nanmin, np.nanmax)]
-    west, east, south, north = region or extent
-    if not sheet.spherical:
-        if west > east:
-            raise InputError("--region is empty. The order is WEST,EAST,SOUTH,NORTH.")
-        return Axis("x", west, east, nx, units), Axis("y", south, north, ny, units)
-    if max(-south, north) > 90.001:
-        raise InputError("--region reaches beyond a pole. The order is WEST,EAST,SOUTH,NORTH.")
-    if region:
-        west, east = eastward((west, east))
+def place_curved(
+    path: str,
+    survey: Survey,
+    cells: Staggering | None,
+    ring: range | None,
+    options: Options,
+    memory: str | float,
+) -> Placement:
+    u = survey.points[0]
+    if any(options.periodic):
+        raise InputError("--periodic does not apply: a curvilinear grid wraps where it closes.")
+    if u.sheet.spherical and np.nanmax(np.abs(u.sheet.y)) > 90.001:
+        raise InputError(f"{path}: {u.y.name} is not a latitude. Add --position-units.")
+    height, width = u.sheet.shape
+    all_rows = np.unique(cells.y.own) if cells else np.arange(height)
+    all_columns = np.unique(cells.x.own) if cells else np.array(ring or range(width))
+    near = u.sheet.take(all_rows, all_columns.clip(max=width - 1))
+    j, i = needed_part(path, near, bool(ring), options.region)
+    periodic = bool(ring) and len(i) == len(all_columns)
+    check_memory(_BYTES_PER_CELL * len(j) * len(i), memory, ", or give a smaller --region")
+    columns = all_columns[i % len(all_columns)]
+    if cells:
+        sheet = cells.centres(u.sheet, ring, all_rows[j], all_columns[0] + i)
     else:
-        lon = np.pad(sheet.x, ((0, 0), (0, int(periodic))), mode="wrap")
-        west, east = _longitudes(lon)
-        for pole in _poles_within(lon, sheet.y):
-            south, north = min(south, pole), max(north, pole)
-    axis = Axis("lon", west, east, nx, "degrees_east")
-    return replace(axis, periodic=east - west >= 360), Axis(
-        "lat", south, north, ny, "degrees_north"
-    )
+        sheet = u.sheet.take(all_rows[j], columns).mended()
+    if sums := periodic and find_fold(sheet):
+        j = j[: sums[1] // 2 + 1]  # the rest overlap
+        sheet = sheet.take(np.arange(len(j)), np.arange(len(i)))
+
+    x = _index_line(i, len(all_columns) if ring else 0, periodic, bool(cells))
+    y = _index_line(j, 0, False, bool(cells))
+    whole, fold, own_rows = sheet, None, y.nodes
+    if sums:
+        more = min(len(j) - 2, max(len(all_rows) // 6, 10))
+        whole, fold, y, own_rows = _unfolded(sheet, sums, x, y, more)
+    if cells:
+        cells = cells.take(x.picks, y.picks)
+    else:
+        x = replace(x, picks=all_columns[x.picks])
+    mesh = Mesh(x, y, spherical=False)
+    # The cells of a C grid reach to their outer faces.
+    reach = (-0.5 * bool(cells), -0.5 * bool(cells and not periodic))
+    outline = sheet.shifted(reach, tuple(np.add(sheet.shape, np.array(reach) < 0)))
+    axes = box_axes(outline, periodic, u.x.units, options)
+    chart = Chart(whole, len(j), periodic, mesh.bounds, axes)
+    frame = Frame.of(whole, periodic)
+    frame = Frame(frame.across[: len(j)], frame.up[: len(j)])
+    rates, how = rates_at_cells(survey, frame, all_rows[j], columns)
+
+    def on_mesh(values: np.ndarray, sign: int = 1) -> np.ndarray:
+        values = at_nodes(values.astype(np.float32), x.nodes, own_rows, periodic)
+        return fold.extend(values, sign) if fold else values
+
+    doubts = [] if fold else [(_FOLD, on_mesh(folded_edges(sheet)) > 0.5, 0.0)]
+    if "geometry" in how:
+        doubts.append((_SKEW, on_mesh(frame.skew) > AGREEMENT, 0.05))
+    kind = "curvilinear" + bool(ring) * ", closed on itself"
+    kind += bool(fold) * ", joined across its tripolar fold"
+    notes = [kind + bool(u.mapped_by) * f", placed by {u.mapped_by}", how]
+    areas = np.abs(on_mesh(filled(np.abs(frame.areas)))) if options.coast == "wall" else 1.0
+    return Placement(mesh, (1, 1), cells, chart, on_mesh(rates, -1), areas, notes, doubts, fold)
 
 
-def _turn(angle: np.ndarray) -> np.ndarray:
-    return (angle + 180) % 360 - 180
+def _unfolded(
+    sheet: Sheet, sums: tuple[int, int], x: Line, y: Line, more: int
+) -> tuple[Sheet, Fold, Line, np.ndarray]:
+    """The cells with `more` rows beyond the fold, the same for the nodes, and those before it."""
+    height, width = sheet.shape
+    cells = Fold.of(sums, np.arange(width + 1), height + np.arange(more), np.arange(height))
+    own, spacing = y.nodes < height - 0.5, y.nodes[1] - y.nodes[0]
+    nodes = y.nodes[own]
+    beyond = nodes[-1] + spacing * np.arange(1, more / spacing + 1)
+    line = Line(np.r_[nodes, beyond], y.picks[own], replace(y.axis, upper=beyond[-1]))
+    whole = Sheet(cells.extend(sheet.x), cells.extend(sheet.y), sheet.spherical)
+    return whole, Fold.of(sums, x.nodes, beyond, nodes), line, nodes
 
 
-def _longitudes(lon: np.ndarray) -> tuple[float, float]:
-    """All but the widest gap between the longitudes, unless a line of the grid crosses that too."""
-    ordered = np.unique(lon[np.isfinite(lon)] % 360)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    n = int(gaps.argmax())
-    away = _turn(lon - (ordered[n] + gaps[n] / 2))
-    for each in (away, away.T):
-        if ((each[1:] * each[:-1] < 0) & (np.abs(each[1:] - each[:-1]) < 180)).any():
-            return (0.0, 360.0) if np.nanmin(lon) >= 0 else (-180.0, 180.0)
-    west = float(ordered[(n + 1) % len(ordered)])
-    west -= 360 * (west >= 180 and np.nanmin(lon) < 0)
-    return west, float(west + 360 - gaps[n])
-
-
-def _poles_within(lon: np.ndarray, lat: np.ndarray) -> set[float]:
-    """Longitude makes a full turn round a cell that holds a pole."""
-    across, up = _turn(np.diff(lon, axis=1)), _turn(np.diff(lon, axis=0))
-    j, i = np.nonzero(np.abs(across[:-1] + up[:, 1:] - across[1:] - up[:, :-1]) > 180)
-    return {90.0 * float(np.sign(y)) for y in lat[j, i] if abs(y) > 60}
-
-
-def fold(sheet: Sheet) -> np.ndarray:
-    """The points of the first and last row that face another part of the same row."""
-    found = np.zeros(sheet.shape, dtype=bool)
-    for row, inner in ((0, 1), (-1, -2)):
-        rows = np.array([row, inner]) % sheet.shape[0]
-        edge, inside = sheet.take(rows, np.arange(sheet.shape[1])).vectors()
-        known = np.flatnonzero(np.isfinite(edge + inside)[:, 0])
-        if len(known) < 8:
-            continue
-        edge, outward = edge[known], (edge - inside)[known]
-        tree, size = KDTree(edge), np.linalg.norm(outward, axis=-1)
-        reach = 0.3 * size + 0.6 * np.linalg.norm(np.gradient(edge, axis=0), axis=-1)
-        # The two sides may stop short of the fold, meet on it, or overlap by a row or two.
-        for rows_ahead in (1, 0, -1, -2):
-            distance, other = tree.query(edge + rows_ahead * outward, 3)
-            facing = np.vecdot(outward[:, None], outward[other]) < -0.8 * size[:, None] ** 2
-            found[row, known] |= (facing & (distance < reach[:, None])).any(axis=1)
-    return found
+def _index_line(cells: np.ndarray, ring: int, periodic: bool, staggered: bool) -> Line:
+    """Nodes along successive cells, counted from the first. `ring` cells go once round, if any."""
+    count = len(cells)
+    if staggered:
+        numbers = np.arange(0 if periodic else -1, 2 * count + 1)
+        nodes, picks = numbers / 2 - 0.25, 2 * cells[0] + numbers + (not ring)
+    else:
+        nodes = np.arange(count + periodic, dtype=float)
+        picks = cells[0] + np.arange(count + periodic)
+    inset = 0.25 * (staggered and not periodic)
+    axis = Axis("index", nodes[0] + inset, nodes[-1] - inset, count, periodic=periodic)
+    return Line(nodes, picks % (ring * (1 + staggered)) if ring else picks, axis)

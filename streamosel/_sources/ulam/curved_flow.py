@@ -20,7 +20,9 @@ class CurvedFlow(GriddedFlow):
         return ~np.isnan(indices[0]) & super().afloat(indices)
 
     def carry(self, points: np.ndarray, intervals: Iterable[Interval]) -> np.ndarray:
-        indices = self.stepper.carry(self.chart.indices(points), intervals)
+        indices = self.chart.indices(points)
+        indices[1, np.isnan(indices[0])] = -np.inf  # there is no fluid off the grid
+        indices = self.stepper.carry(indices, intervals)
         moved = self.chart.positions(indices)
         for axis, values in zip(self.grid.axes, moved, strict=True):
             if not axis.periodic:

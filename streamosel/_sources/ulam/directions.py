@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamosel._errors import InputError, warn
 from streamosel._sources.ulam.sheets import Sheet
+from streamosel._sources.ulam.survey import Survey
 
 AGREEMENT = np.radians(5)
 
@@ -93,3 +95,43 @@ def at_nodes(values: np.ndarray, columns: np.ndarray, rows: np.ndarray, wraps: b
         first, second = values.take(low % size, axis), values.take((low + 1) % size, axis)
         values = first + share * (second - first)
     return values
+
+
+def filled(areas: np.ndarray) -> np.ndarray:
+    """With a usual size for the cells that have none, and so are land."""
+    return np.where(areas > 0, areas, np.nanmedian(areas))
+
+
+def rates_at_cells(
+    survey: Survey, frame: Frame, rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The rates at the cells, and a sentence on where their directions come from."""
+    u, v = survey.points
+    if u.compass != v.compass:
+        raise InputError(
+            f"{survey.path}: only one of the components says that it is eastward or northward. "
+            "Name a pair with --u NAME --v NAME, or correct their standard_name."
+        )
+    if u.compass:
+        return frame.rates(1, 1j), "The components are eastward and northward, as the file says."
+    along = frame.along_lines(u.backward)
+    if survey.angle is not None:
+        name, angles = survey.angle
+        given = np.exp(1j * angles[np.ix_(rows, columns)])
+        miss = np.abs(np.angle(given * np.conj(frame.across) * (-1 if u.backward else 1)))
+        if np.mean(miss[np.isfinite(miss)] > AGREEMENT) < 0.05:
+            pair = [
+                np.where(miss <= AGREEMENT, w * given, own)
+                for w, own in zip((1, 1j), along, strict=True)
+            ]
+            return frame.rates(
+                *pair
+            ), f"The components are along the grid, with the angle from the file's {name!r}."
+        warn(
+            f"{survey.path}: {name} is up to {np.degrees(np.nanmax(miss)):.0f} degrees from the "
+            f"direction of the rows of {u.x.name} and {u.y.name}, so it is not used."
+        )
+    how = "The components are along the grid, with the angle from its geometry."
+    if frame.handedness * (-1 if u.backward else 1) < 0:
+        how += " v points towards the earlier rows, to the left of u."
+    return frame.rates(*along), how

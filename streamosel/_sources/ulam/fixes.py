@@ -17,7 +17,6 @@ from streamosel._sources.ulam.options import Options
 
 BATCH = 2**18  # fixes read at once
 FIX = np.dtype([("track", "i8"), ("file", "i4"), ("t", "f8"), ("x", "f8"), ("y", "f8")])
-_HEAT = re.compile(r"(?i)(deg(rees?)?[ _]?|°)(c|k|f|celsius|kelvin)|k|kelvin|celsius")
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 
@@ -164,8 +163,7 @@ def find_columns(arrays: Arrays, options: Options) -> Columns | None:
             return variable if any(variable is other for other in among) else None
         return next(filter(None, (names.best(role, among) for role in roles)), None)
 
-    # A temperature called t is no time.
-    every = [v for v in arrays.variables.values() if v.dims and not _HEAT.fullmatch(v.units)]
+    every = [variable for variable in arrays.variables.values() if variable.dims]
     # Of several longitudes, those of the fixes outnumber those of, say, the deployments.
     for size in sorted({int(np.prod(v.shape)) for v in every}, reverse=True):
         x = find("x", ("lon", "x"), [v for v in every if np.prod(v.shape) == size])

@@ -24,7 +24,8 @@ class GriddedFlow(Flow):
         self, slices: Slices, schedule: Schedule, water: np.ndarray, samples: int, wall: bool
     ) -> None:
         self.slices, self.schedule, self.water = slices, schedule, water
-        self.samples, self.wall = samples, wall
+        # A C grid has walls of its own.
+        self.samples, self.wall = samples, wall or bool(slices.placement.staggering)
         mesh = self.mesh = slices.mesh
         placed = slices.placement
         axes = (mesh.x.axis, mesh.y.axis)
@@ -36,6 +37,7 @@ class GriddedFlow(Flow):
             mesh.spherical,
             wall,
             placed.areas,
+            slides=bool(placed.staggering),
         )
         self.grid = water_boxes(full_grid(*placed.boxes), samples, self.afloat)
         if not self.grid.dim:

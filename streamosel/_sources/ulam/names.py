@@ -36,7 +36,7 @@ _CF_SIGNS = {
     "depth": ("axis", "z"),
     "id": ("cf_role", "trajectory_id"),
 }
-_TEMPERATURE = r"k|kelvin|°?c|celsius|deg.*"
+_TEMPERATURE = r"k|kelvin|c|°.*|celsius|deg.*"
 
 
 def _fits(pattern: str, text: str) -> bool:

@@ -57,6 +57,8 @@ class Stepper:
     scale
         The true area of a unit square of the coordinates, at each node, if it varies. Only walls
         need it.
+    slides
+        The velocities never cross the coast, so a point that does has only cut a corner.
     """
 
     def __init__(
@@ -68,11 +70,13 @@ class Stepper:
         spherical: bool = False,
         wall: bool = False,
         scale: np.ndarray | float = 1.0,
+        slides: bool = False,
     ) -> None:
         self.axes = tuple(map(advection.node_axis, nodes, periods))
         self.periodic = [bool(period) for period in periods]
         self.bounds = np.array(bounds, dtype=np.float64)
         self.spherical, self.wall, self.scale = bool(spherical), bool(wall), scale
+        self.slides = bool(slides)
         strides = []
         for line, size in zip(nodes, box, strict=True):
             cells = np.diff(line)
@@ -134,5 +138,5 @@ class Stepper:
         moved = np.array(points, dtype=np.float64, order="C")
         setting = (*self.axes, self.bounds, self.spherical, self.polar_latitude, self.wall)
         for n, (*arrays, times) in enumerate(intervals):
-            advection.advect(moved, *arrays, *setting, n == 0, *times)
+            advection.advect(moved, *arrays, *setting, self.slides, n == 0, *times)
         return moved

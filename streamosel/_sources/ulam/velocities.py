@@ -18,7 +18,7 @@ from streamosel._sources.ulam.files import identities
 from streamosel._sources.ulam.gridded_flow import GriddedFlow, slice_range
 from streamosel._sources.ulam.land import find_water, with_model_land
 from streamosel._sources.ulam.options import TRAJECTORIES_ONLY, Options
-from streamosel._sources.ulam.placement import place
+from streamosel._sources.ulam.placing import place
 from streamosel._sources.ulam.points import GRID_FILE, Points
 from streamosel._sources.ulam.series import ABSENT, Reader, Series, scan_series
 from streamosel._sources.ulam.slices import BRIDGE, Slices
