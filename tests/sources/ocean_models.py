@@ -43,7 +43,8 @@ class World:
         heading, compass = (
             np.vecdot(w, east) + 1j * np.vecdot(w, np.cross(r, east)) for w in (along, velocity)
         )
-        own = compass * abs(heading) / heading
+        sea = abs(heading) > 0.2 * np.median(abs(heading))  # the poles of a grid lie on land
+        own = sea * compass * np.exp(-1j * np.angle(heading))
         found = {"lon": lon, "lat": lat, "angle": np.angle(heading), "u": own.real, "v": own.imag}
         return found | {"east": compass.real, "north": compass.imag}
 

@@ -6,6 +6,8 @@ import xarray as xr
 from test_velocities import drift, packed, shift
 
 import streamosel as so
+from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.velocities import velocity_recipe
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 
@@ -102,3 +104,22 @@ def test_a_temperature_called_t_is_no_time(tmp_path):
     lon, lat = xr.broadcast(data.lon, data.lat)
     data = data.assign(lon2d=lon, lat2d=lat, t=data.u.assign_attrs(units="degC"))
     np.testing.assert_allclose(build(data, tmp_path)[0].toarray(), shift(), atol=0.02)
+
+
+def test_a_lazy_dataset_on_a_cluster(tmp_path):
+    from distributed import Client
+
+    data = opened(drift(), tmp_path, chunks={"time": 1})
+    with Client(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+        c = build(data.assign(v=data.v.persist()), tmp_path, client=client)
+    np.testing.assert_allclose(c[3].toarray(), shift(), atol=0.02)
+
+
+def test_the_request_is_that_of_the_first_release(tmp_path):
+    """Or else its stores would no longer count as finished."""
+    drift().to_netcdf(tmp_path / "in.nc")
+    identity = velocity_recipe([str(tmp_path / "in.nc")], Options("8x4", 1)).identity
+    assert " ".join(sorted(identity)) == (
+        "boxes calendar depth dt epoch files periodic position_units region samples select t0 time "
+        "time_units u v velocity_units x y zero_is_land"
+    )

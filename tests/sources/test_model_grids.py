@@ -121,6 +121,16 @@ def test_the_matrix_of_files_moves_mass_as_the_rotation_does(tmp_path):
         so.ulam(tmp_path / "[uv].nc", tmp_path / "c.zarr", **given)
 
 
+def test_a_pipeline_finds_its_grid_beside_itself(tmp_path):
+    for name, data in zip(("output", "static"), mom6(fan(), True), strict=True):
+        data.to_netcdf(tmp_path / f"{name}.nc")
+    keys = 'ulam = "output.nc"', 'grid = "static.nc"', 'depth = "surface"', 'boxes = "8x8"'
+    (tmp_path / "p.toml").write_text("\n".join(["[source]", *keys, 'dt = "1d"']))
+    so.run_pipeline(tmp_path / "p.toml")
+    (store,) = tmp_path.rglob("cocycle.zarr")
+    assert "geolon_u" in so.open_cocycle(store).provenance["read"][0]
+
+
 def test_the_summary_says_where_the_angle_came_from():
     world = fan()
     assert "a C grid" in (text := summary(make(roms(world))))
@@ -170,10 +180,6 @@ def arctic(last):
     return World(plane, (30, 122), (0, 90), (0, 0), 0.06)
 
 
-AT_GRID_POLES = pytest.mark.filterwarnings("ignore:.*cells have no area")
-
-
-@AT_GRID_POLES
 @pytest.mark.parametrize("last", [0.5, 0, -0.5, -1])
 @pytest.mark.parametrize("write", [nemo, pop])
 def test_a_tripolar_fold_is_crossed(write, last):
@@ -184,7 +190,6 @@ def test_a_tripolar_fold_is_crossed(write, last):
     assert flow.grid.axes[1].upper == 90
 
 
-@AT_GRID_POLES
 def test_a_fold_that_cannot_be_crossed_is_reported():
     part = [data.isel(x=slice(10, 110)) for data in nemo(arctic(0))]
     with pytest.warns(so.StreamoselWarning, match="folds on itself.*lost"):
