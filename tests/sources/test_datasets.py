@@ -110,7 +110,8 @@ def test_a_lazy_dataset_on_a_cluster(tmp_path):
     from distributed import Client
 
     data = opened(drift(), tmp_path, chunks={"time": 1})
-    with Client(processes=False, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(processes=False, **local) as client:
         c = build(data.assign(v=data.v.persist()), tmp_path, client=client)
     np.testing.assert_allclose(c[3].toarray(), shift(), atol=0.02)
 

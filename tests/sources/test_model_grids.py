@@ -125,7 +125,7 @@ def test_a_pipeline_finds_its_grid_beside_itself(tmp_path):
     for name, data in zip(("output", "static"), mom6(fan(), True), strict=True):
         data.to_netcdf(tmp_path / f"{name}.nc")
     keys = 'ulam = "output.nc"', 'grid = "static.nc"', 'depth = "surface"', 'boxes = "8x8"'
-    (tmp_path / "p.toml").write_text("\n".join(["[source]", *keys, 'dt = "1d"']))
+    (tmp_path / "p.toml").write_text("\n".join(["[source]", *keys, 'dt = "8d"']))
     so.run_pipeline(tmp_path / "p.toml")
     (store,) = tmp_path.rglob("cocycle.zarr")
     assert "geolon_u" in so.open_cocycle(store).provenance["read"][0]
@@ -209,6 +209,14 @@ def test_nominal_axes_alone_are_not_believed():
         make(nemo(fan(), False))
     with pytest.raises(so.InputError, match="own grid file"):
         make(nemo(fan()), mesh_mask(fan((30, 55))))
+
+
+def test_positions_that_seem_wrong_are_doubted():
+    with pytest.warns(so.StreamoselWarning, match="not where geolon_c"):
+        make(mom5(fan()), x="xu_ocean", y="yu_ocean")
+    u, v = nemo(fan())
+    with pytest.warns(so.StreamoselWarning, match="C grid, but.*same positions"):
+        make([u, v.assign_coords(nav_lon=u.nav_lon, nav_lat=u.nav_lat)])
 
 
 def basin(land=np.nan, turn=0.0):

@@ -28,6 +28,7 @@ _SAME_CALENDAR = {
     "366_day": "all_leap",
     "thirty_day_months": "360_day",  # as MOM spells it
     "gregorian_proleptic": "proleptic_gregorian",  # and ROMS
+    "360.0 days in every year": "360_day",
 }
 _DATE = re.compile(r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d*)?))?)?)?Z?")
 _REFERENCE = re.compile(

@@ -117,6 +117,11 @@ def find_points(
     if axis is None:
         return found
     if found.x.units == "degrees" and not _is_rotated(axis):
+        if options.x and (true := sheets("lon", None)) and _differ(found, true):
+            problem = f"{field.path}: {axis.name} is not where {true.x.name} puts {field.name}"
+            return replace(
+                found, doubt=f"{problem}. For the true positions, leave out --x and --y."
+            )
         absent = [n for n in field.text("coordinates").split() if n not in arrays.variables]
         nominal = "nominal" in axis.text("long_name") or any("geolon" in n for n in absent)
         return replace(found, nominal=nominal and not options.x)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamosel._errors import InputError
+from streamosel._errors import InputError, warn
 from streamosel._sources.ulam import components
 from streamosel._sources.ulam.arrays import Arrays, open_arrays
 from streamosel._sources.ulam.clock import Clock
@@ -109,6 +109,12 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, Survey]
                 )
         first = stack.enter_context(open_arrays(layouts[members[0][0]].path))
         survey = make_survey([grid, first] if grid else [first], points[0], points[1], passed_over)
+    u, v = (layouts[numbers[0]] for numbers in members)
+    if "depthu" in u.levels and "depthv" in v.levels and points[0].matches(points[1]):
+        warn(
+            f"{u.path} seems to be from NEMO's C grid, but {u.name} and {v.name} have the same "
+            "positions, which are used. For those of the faces, give the mesh with --grid FILE."
+        )
     times, places = _merge(layouts, members)
     return Series(layouts, places, times, layouts[0].clock), survey
 
