@@ -8,6 +8,8 @@ import numpy as np
 
 from streamosel._kernels.jit import kernel
 
+_WRAPPED = 0.1  # the squared mean of places that reach three quarters of the way round
+
 
 @kernel
 def root(parents: np.ndarray, i: int) -> int:
@@ -82,11 +84,10 @@ def looseness(
         area += areas[i]
         for k in range(places.shape[1]):
             sums[k] += areas[i] * places[i, k]
-        first, second = sums[0] ** 2 + sums[1] ** 2, sums[2] ** 2 + sums[3] ** 2
+        first = (sums[0] ** 2 + sums[1] ** 2) / area**2
+        second = (sums[2] ** 2 + sums[3] ** 2) / area**2
         if len(radii) == 1:
-            variance = -(radii[0] ** 2) * np.log((first + second) / area**2)
-        else:
-            variance = -(radii[0] ** 2) * np.log(first / area**2)
-            variance -= radii[1] ** 2 * np.log(second / area**2)
-        found[n] = 2 * np.pi * variance / area
+            first, second = first + second, 1.0
+        variance = -(radii[0] ** 2) * np.log(first) - radii[-1] ** 2 * np.log(second)
+        found[n] = 2 * np.pi * variance / area if min(first, second) > _WRAPPED else np.inf
     return found

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._analyses.sets.local.compact import compact_sets
+from streamosel._analyses.sets.local.compact import LOOSEST_NEAR, candidates, landscape
 from streamosel._analyses.sets.local.images import images
+from streamosel._analyses.sets.local.motion import motion
 from streamosel._analyses.sets.local.surface import Surface, means_by
-from streamosel._analyses.sets.local.turning import turning
 from streamosel._engine.run import Run
 
-# A quarter turn over both sides of the window. Mere shear that turned a set so far would leave
-# it too loose to be one.
+# How many times a ridge must raise the variance on a bowl's floor. Lower ridges are tried where
+# higher ones gave no vortex. The lowest may be noise, so there a set must also show its sense.
+_RIDGES = (4.0, 2.0, 1.2)
+# On one side of the window, for each unit of looseness. Shear loosens a set faster than this.
 _LEAST_TURN = np.pi / 4
+_FULL = 0.8  # a triangle has 0.83; the crescents that circle a vortex have less
 
 
 class Fields(NamedTuple):
@@ -37,28 +40,36 @@ def census(
     run: Run, surface: Surface, before: Sequence[int], after: Sequence[int]
 ) -> tuple[np.ndarray, Fields, Measures]:
     """Labels, and what else is known, at the time between two stretches of matrices."""
-    sides = images(run, surface, after, True), images(run, surface, before, False)
-    labels = compact_sets(surface, *sides)
-    spreads = [
-        np.sqrt(
-            surface.variance(side.means) if side.steps else np.full(run.dim, np.nan), dtype="f4"
-        )
-        for side in sides
-    ]
-    del sides
+    stretches = [(steps, forward) for steps, forward in [(after, True), (before, False)] if steps]
+    far = [images(run, surface, steps, forward) for steps, forward in stretches]
+    near = [images(run, surface, s[:1] if ahead else s[-1:], ahead) for s, ahead in stretches]
+    heights, span = landscape(surface, far), max(len(before), len(after))
+    labels, still, senses = np.zeros(run.dim, np.int32), np.zeros(run.dim, bool), np.zeros(1, "i1")
+    for ridge in _RIDGES:
+        own, bowls, looseness = candidates(surface, far, heights, ridge)
+        moved = motion(surface, own, near)
+        compact = (moved.looseness <= LOOSEST_NEAR) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
+        turns = span * moved.angle >= _LEAST_TURN * looseness
+        still |= np.append(False, compact & ~turns)[own]
+        (states,) = np.nonzero(np.append(False, compact & turns & (moved.fullness >= _FULL))[own])
+        labels[states] = len(senses) - 1 + own[states]
+        senses = np.append(senses, moved.sense)
+        heights[np.isin(bowls, bowls[states], kind="table")] = np.nan
 
-    angles, senses = [], []
-    for steps, forward in (after[:1], True), (before[-1:], False):
-        if steps:
-            angle, sense = turning(surface, labels, images(run, surface, steps, forward))
-            angles.append(angle)
-            senses.append(sense if forward else -sense)
-    turns = np.mean(angles, axis=0) * max(len(before), len(after)) >= _LEAST_TURN
-    sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0)[turns]
-    vortices = np.append(0, np.cumsum(turns) * turns).astype(np.int32)[labels]
+    labels, old = in_order(labels)
+    (states,) = np.nonzero(labels)
+    sets, areas = labels[states] - 1, surface.areas[states]
+    x, y = surface.coordinates(means_by(sets, surface.places[states], areas, len(old)))
+    spreads = np.full((2, run.dim), np.nan, np.float32)
+    for side in far:
+        spreads[0 if side.forward else 1] = np.sqrt(surface.variance(side.means))
+    measures = Measures(np.bincount(sets, areas, len(old)), x, y, senses[old])
+    return labels, Fields(still & (labels == 0), *spreads), measures
 
-    (states,) = np.nonzero(vortices)
-    sets, areas = vortices[states] - 1, surface.areas[states]
-    x, y = surface.coordinates(means_by(sets, surface.places[states], areas, len(sense)))
-    measures = Measures(np.bincount(sets, areas, len(sense)), x, y, sense)
-    return vortices, Fields((labels > 0) & (vortices == 0), *spreads), measures
+
+def in_order(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The labels from 1 in the order of the sets' first states, and what each was before."""
+    old, firsts = np.unique(labels[labels > 0], return_index=True)
+    old, new = old[np.argsort(firsts)], np.zeros(labels.max() + 1, np.int32)
+    new[old] = np.arange(1, len(old) + 1)
+    return new[labels], old

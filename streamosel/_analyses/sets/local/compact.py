@@ -5,28 +5,45 @@ the ridges round it. Each bowl is filled from its floor, for as long as that pay
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from streamosel._analyses.sets.local.images import Images
-from streamosel._analyses.sets.local.surface import Surface
+from streamosel._analyses.sets.local.surface import Surface, greatest
 from streamosel._kernels.bowls import downhill, join_shallow, looseness, patches
 
 LEAST_BOXES = 9  # a middle, and one ring round it
-_RIDGE = 2.0  # a ridge that does not double the variance on a bowl's floor is a ripple
-_LOOSEST = 2.0  # the most variance of a set or its images, against a disc of its area
+# Looseness is a variance, against that of a disc of the same area.
+LOOSEST_NEAR = 2.0  # of a set, and of its images one step away
+_LOOSEST_FAR = 4.0  # at the window's ends: twice as wide as the disc
 _PRICE = 4  # a set may grow 1% looser for 4% more area
 _LEAST_KEPT, _LEAST_ARRIVED = 0.5, 0.1  # of a box's mass; what converges or wells up is uneven
 
 
-def compact_sets(surface: Surface, future: Images, past: Images) -> np.ndarray:
-    """Labels from 1, in the order of the sets' first states; 0 for none."""
-    sides = [side for side in (future, past) if side.steps]
+class Candidates(NamedTuple):
+    labels: np.ndarray  # from 1; 0 for none
+    bowls: np.ndarray  # the floor of each state's bowl
+    looseness: np.ndarray  # by label, from 1
+
+
+def landscape(surface: Surface, sides: Sequence[Images]) -> np.ndarray:
+    """The logarithm of each box's greatest variance, smoothed. NaN where its mass is lost."""
     heights = np.max([surface.variance(side.means) for side in sides], axis=0)
-    heights[(future.mass < _LEAST_KEPT) | (past.mass < _LEAST_ARRIVED)] = np.nan
-    heights = _smoothed(np.log(heights / surface.blur + 1), surface.neighbours)
-    labels = _filled(surface, heights, _bowls(heights, surface.neighbours), sides)
-    return _whole(labels, surface.neighbours)
+    for side in sides:
+        heights[side.mass < (_LEAST_KEPT if side.forward else _LEAST_ARRIVED)] = np.nan
+    return _smoothed(np.log(heights / surface.blur + 1), surface.neighbours)
+
+
+def candidates(
+    surface: Surface, sides: Sequence[Images], heights: np.ndarray, ridge: float
+) -> Candidates:
+    """At most one set in each bowl. Bowls are parted where the variance rises `ridge` times."""
+    bowls = _bowls(heights, surface.neighbours, np.log(ridge))
+    labels, loose = _filled(surface, heights, bowls, sides)
+    labels = _whole(labels, surface.neighbours)
+    used = np.bincount(labels, minlength=len(loose) + 1)[1:] > 0
+    return Candidates(np.append(0, np.cumsum(used))[labels], bowls, loose[used])
 
 
 def _smoothed(heights: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -40,9 +57,8 @@ def _smoothed(heights: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     return (total / count).round(5)
 
 
-def _bowls(heights: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """The floor of each state's bowl."""
-    floors, depth, pairs, levels = downhill(heights, neighbours), np.log(_RIDGE), [], []
+def _bowls(heights: np.ndarray, neighbours: np.ndarray, depth: float) -> np.ndarray:
+    floors, pairs, levels = downhill(heights, neighbours), [], []
     for side in neighbours.T[1::2]:
         (one,) = np.nonzero((side >= 0) & (floors != floors[side]))
         pair = np.column_stack([one, side[one]])
@@ -58,11 +74,12 @@ def _bowls(heights: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
 
 def _filled(
     surface: Surface, heights: np.ndarray, floors: np.ndarray, sides: Sequence[Images]
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
+    """Labels, and the looseness of each."""
     labels = np.zeros(len(heights), np.int64)
     (states,) = np.nonzero(np.bincount(floors)[floors] >= LEAST_BOXES)
     if not len(states):
-        return labels
+        return labels, np.empty(0)
     # By bowl and then by height, which is under 100.
     states = states[np.argsort(100 * floors[states] + heights[states], kind="stable")]
     starts = np.diff(floors[states], prepend=-1) > 0
@@ -72,15 +89,19 @@ def _filled(
     area = total - (total - areas)[firsts][bowls]
 
     # The matrices blur an image by twice a box's variance at each step, which the flow does not.
-    blur, loose = 2 * np.pi * surface.blur[states] / area, np.ones(len(states))
-    for steps, places in [(0, surface.places), *((side.steps, side.means) for side in sides)]:
-        own = looseness(states, starts, surface.areas, places, surface.radii)
-        loose = np.maximum(loose, own + (1 - 2 * steps) * blur)
-    worth = np.where((loose <= _LOOSEST) & (count >= LEAST_BOXES), area / loose**_PRICE, 0)
+    blur = 2 * np.pi * surface.blur[states] / area
+    own, *far = (
+        looseness(states, starts, surface.areas, places, surface.radii) + (1 - 2 * steps) * blur
+        for steps, places in [(0, surface.places), *((side.steps, side.means) for side in sides)]
+    )
+    loose = np.max([own, *far], axis=0)
+    allowed = (own <= LOOSEST_NEAR) & (loose <= _LOOSEST_FAR) & (count >= LEAST_BOXES)
+    worth = np.where(allowed, area / loose**_PRICE, 0)
     best = (worth > 0) & (worth == np.maximum.reduceat(worth, firsts)[bowls])
-    taken = count <= np.maximum.reduceat(count * best, firsts)[bowls]
+    sizes = np.maximum.reduceat(count * best, firsts)
+    taken = count <= sizes[bowls]
     labels[states[taken]] = bowls[taken] + 1
-    return labels
+    return labels, loose[firsts + sizes - 1]
 
 
 def _whole(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -88,9 +109,10 @@ def _whole(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     patch = patches(labels, neighbours)
     sizes = np.bincount(patch, minlength=len(labels))
     largest = np.zeros(labels.max() + 1, np.int64)
-    (pieces,) = np.nonzero(sizes * labels)
-    np.maximum.at(largest, labels[pieces], sizes[pieces])
-    labels = np.where(sizes[patch] >= largest[labels].clip(LEAST_BOXES), labels, 0)
+    (pieces,) = np.nonzero((sizes >= LEAST_BOXES) & (labels > 0))
+    pieces = pieces[greatest(labels[pieces], sizes[pieces])]
+    largest[labels[pieces]] = sizes[pieces]
+    labels = np.where(np.isin(patch, pieces, kind="table"), labels, 0)
 
     # A hole is smaller than its set, and meets no other set, no coast and no edge.
     patch = patches(labels, neighbours)
@@ -102,6 +124,4 @@ def _whole(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     np.maximum.at(most, patch[gaps], around.max(axis=1))
     owner = most[patch[gaps]]
     labels[gaps] = owner * ((least[patch[gaps]] == owner) & (sizes[patch[gaps]] < largest[owner]))
-
-    patch = patches(labels, neighbours)
-    return np.cumsum((patch == np.arange(len(labels))) & (labels > 0))[patch] * (labels > 0)
+    return labels

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamosel._analyses.sets.local.census import Fields, Measures
+from streamosel._analyses.sets.local.census import Fields, Measures, in_order
 from streamosel._analyses.sets.local.following import Links
 from streamosel._store.arrays import Array
 
@@ -26,11 +26,9 @@ class Earlier:
 
     def census(self, step: int) -> tuple[np.ndarray, Fields, Measures]:
         labels, places = self._sets(step)
-        order = np.zeros(labels.max() + 1, np.int32)
-        order[places + 1] = np.arange(1, len(places) + 1)
         fields = Fields(*(self._row(name, step) for name in Fields._fields))
         measures = Measures(*(self._row(name, step)[places] for name in self.measures))
-        return order[labels], fields, measures
+        return labels, fields, measures
 
     def links(self, step: int) -> Links:
         old, new = self._sets(step)[1], self._sets(step + 1)[1]
@@ -46,10 +44,9 @@ class Earlier:
         return self.arrays[name].read(step, step + 1)[0]
 
     def _sets(self, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """The labels, and where each set stands along `set`, in the order of their first states."""
-        labels = self._row("labels", step)
-        numbers, firsts = np.unique(labels[labels > 0], return_index=True)
-        return labels, numbers[np.argsort(firsts)] - 1
+        """The labels as a census gives them, and where each set stands along `set`."""
+        labels, numbers = in_order(self._row("labels", step))
+        return labels, numbers - 1
 
 
 def _positions(wanted: np.ndarray, tracks: np.ndarray) -> np.ndarray:

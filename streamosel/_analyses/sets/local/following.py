@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from streamosel._analyses.sets.local.surface import greatest
 from streamosel._engine.run import Run
 
 _LEAST_SHARED = 0.5  # of the smaller of two sets, for one to come from the other
@@ -44,18 +45,12 @@ def links(run: Run, step: int, areas: np.ndarray, old: np.ndarray, new: np.ndarr
     real = flow.data >= _LEAST_SHARED * np.minimum(given[flow.col], held[flow.row])
     found = Links(np.full(len(given), -1), np.full(len(held), -1), np.full(len(given), np.nan))
     earlier, later, mass = flow.col[real], flow.row[real], flow.data[real]
-    best = _greatest(earlier, mass)
+    best = greatest(earlier, mass)
     found.target[earlier[best]] = later[best]
     found.share[earlier[best]] = mass[best] / given[earlier[best]]
-    best = _greatest(later, mass)
+    best = greatest(later, mass)
     found.source[later[best]] = earlier[best]
     return found
-
-
-def _greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The position of the greatest value in each group."""
-    order = np.argsort(-values, kind="stable")
-    return order[np.unique(groups[order], return_index=True)[1]]
 
 
 class Living(NamedTuple):

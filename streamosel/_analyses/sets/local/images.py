@@ -14,13 +14,9 @@ class Images(NamedTuple):
     """Of every box, some steps away in one direction of time."""
 
     steps: int
+    forward: bool
     mass: np.ndarray  # per unit of the box's area
     means: np.ndarray  # its mean place; NaN with no mass
-
-    @classmethod
-    def of(cls, steps: int, sums: np.ndarray) -> "Images":
-        mass = sums[:, 0].copy()
-        return cls(steps, mass, sums[:, 1:] / np.where(mass > 1e-100, mass, np.nan)[:, None])
 
 
 def images(run: Run, surface: Surface, steps: Sequence[int], forward: bool) -> Images:
@@ -30,4 +26,7 @@ def images(run: Run, surface: Surface, steps: Sequence[int], forward: bool) -> I
     for step in steps[::-1] if forward else steps:
         one = run.part(range(step, step + 1))
         X = apply(one.adjoint() if forward else one, X, range(1))
-    return Images.of(len(steps), X / weights)
+    mass = X[:, :1] / weights
+    return Images(
+        len(steps), forward, mass[:, 0], X[:, 1:] / np.where(mass > 1e-100, X[:, :1], np.nan)
+    )

@@ -43,7 +43,7 @@ class Surface:
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         """Of the clouds with these mean places: the mean square distance from the centre."""
-        parts = means.reshape(len(means), len(self.radii), -1)
+        parts = means.reshape(len(means), len(self.radii), means.shape[1] // len(self.radii))
         lengths = np.einsum("ijk,ijk->ij", parts, parts).clip(1e-12, 1)
         return -np.log(lengths) @ self.radii**2
 
@@ -76,6 +76,12 @@ def means_by(groups: np.ndarray, values: np.ndarray, weights: np.ndarray, count:
     sums = np.column_stack([np.bincount(groups, weights * column, count) for column in values.T])
     totals = np.bincount(groups, weights, count)
     return sums / np.where(totals > 0, totals, np.nan)[:, None]
+
+
+def greatest(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The position of the greatest value in each group."""
+    order = np.argsort(-values, kind="stable")
+    return order[np.unique(groups[order], return_index=True)[1]]
 
 
 def _circle(angles: np.ndarray) -> np.ndarray:

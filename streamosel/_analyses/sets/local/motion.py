@@ -1,0 +1,125 @@
+"""What one step does to each set: how it is stretched, how far it turns, and which way.
+
+A matrix shows an angle only up to whole turns, and an ocean eddy may turn once a week. But a
+vortex turns faster in its core than at its rim, so the way in which the rim lags gives the sense.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamosel._analyses.sets.local.images import Images
+from streamosel._analyses.sets.local.surface import Surface, means_by
+
+_RING_BOXES, _MOST_RINGS = 6, 8
+_LEAST_LAG = 0.1  # over one radius, against the angle itself
+_STEADY_LAG = 0.85  # the correlation of angle with radius
+_WIDEST_LAG = 2.6  # between two rings; nearer to half a turn, it too could be either way
+
+
+class Motion(NamedTuple):
+    """By set."""
+
+    fullness: np.ndarray  # its area, against the ellipse with the same second moments
+    looseness: np.ndarray  # the greatest of its own and its images'
+    angle: np.ndarray  # the least that it can have turned, in radians
+    sense: np.ndarray  # 1 for anticlockwise, -1 for clockwise, 0 if unknown
+
+
+def motion(surface: Surface, labels: np.ndarray, sides: Sequence[Images]) -> Motion:
+    """For each label from 1, from the boxes' images one step away on one side or both."""
+    known = [np.isfinite(side.means[:, 0]) for side in sides]
+    (states,) = np.nonzero(np.all([labels > 0, *known], axis=0))
+    sets = _Sets(surface, states, labels[states] - 1, labels.max())
+    with np.errstate(divide="ignore", invalid="ignore"):
+        area, blur = sets.total(surface.areas[states]), sets.mean(surface.blur[states])
+        own, variance, squash = sets.shape(surface.places)
+        fullness = area / (
+            2 * np.pi * np.sqrt((variance + blur) ** 2 - abs(variance * squash) ** 2)
+        )
+        rings, variances, angles, senses = _Rings.of(sets, own), [variance + blur], [], []
+        for side in sides:
+            image, variance, _ = sets.shape(side.means)
+            variances.append(variance + sets.mean(surface.variance(side.means[states])) - blur)
+            angle, sense = rings.turning(own, image)
+            angles.append(angle)
+            senses.append(sense if side.forward else -sense)
+        looseness = 2 * np.pi * np.max(variances, axis=0) / area
+    sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
+    return Motion(fullness, looseness, np.mean(angles, axis=0), sense)
+
+
+@dataclass(frozen=True)
+class _Sets:
+    surface: Surface
+    states: np.ndarray
+    owners: np.ndarray  # of those states, from 0
+    count: int
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return _sums(self.owners, values, self.count)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        areas = self.surface.areas[self.states]
+        return self.total(areas * values) / self.total(areas)
+
+    def shape(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Offsets from each set's centre, and the variance and ellipticity that they had.
+
+        They are rescaled so that an ellipse is a circle, on which an angle is the same all round.
+        """
+        own, areas = places[self.states], self.surface.areas[self.states]
+        z = self.surface.offsets(own, means_by(self.owners, own, areas, self.count)[self.owners])
+        variance = self.mean(abs(z) ** 2)
+        squash = self.mean(z**2) / variance
+        z -= (squash / (1 + np.sqrt(1 - abs(squash) ** 2)))[self.owners] * z.conj()
+        return np.nan_to_num(z / np.sqrt(self.mean(abs(z) ** 2))[self.owners]), variance, squash
+
+
+@dataclass(frozen=True)
+class _Rings:
+    """Each set's boxes in rings of equal area, from the core outward."""
+
+    index: np.ndarray  # of each box, in the flattened table of (set, ring)
+    boxes: np.ndarray  # (set, ring)
+
+    @classmethod
+    def of(cls, sets: _Sets, offsets: np.ndarray) -> "_Rings":
+        owners, sizes = sets.owners, np.bincount(sets.owners, minlength=sets.count)
+        rank = np.empty(len(owners), int)
+        rank[np.lexsort((abs(offsets).round(5), owners))] = np.arange(len(owners))
+        rank -= (np.cumsum(sizes) - sizes)[owners]
+        rings = (sizes // _RING_BOXES).clip(2, _MOST_RINGS)
+        index = _MOST_RINGS * owners + rank * rings[owners] // sizes[owners]
+        boxes = np.bincount(index, minlength=_MOST_RINGS * sets.count)
+        return cls(index, boxes.reshape(-1, _MOST_RINGS))
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        sums = _sums(self.index, values, self.boxes.size)
+        return sums.reshape(self.boxes.shape) / self.boxes.clip(1)
+
+    def turning(self, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        turns = self.mean(before.conj() * after) - self.mean(before).conj() * self.mean(after)
+        boxes, phases = self.boxes.sum(axis=1), np.angle(turns)
+        angle = np.sum(self.boxes * abs(phases), axis=1) / boxes
+
+        # A straight line through the rings' angles against their radii.
+        phases, radii = np.unwrap(phases), self.mean(abs(before))
+        weights = self.boxes * np.sqrt(abs(turns))
+        weights /= weights.sum(axis=1, keepdims=True)
+        middle = np.sum(weights * phases, axis=1)
+        x, y = radii - np.sum(weights * radii, axis=1, keepdims=True), phases - middle[:, None]
+        xx, xy, yy = (np.sum(weights * product, axis=1) for product in (x * x, x * y, y * y))
+        sense, lag = -np.sign(xy), abs(xy / xx)
+        # Sampling moves each image by a fraction of a box, and so small sets need more.
+        clear = lag > np.maximum(_LEAST_LAG * (sense * middle % (2 * np.pi)), 1 / np.sqrt(boxes))
+        clear &= xy**2 > _STEADY_LAG**2 * xx * yy
+        clear &= np.all(abs(np.diff(phases)) * (self.boxes[:, 1:] > 0) < _WIDEST_LAG, axis=1)
+        return angle, np.where(clear, sense, 0)
+
+
+def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    real = np.bincount(groups, values.real, count)
+    return real + 1j * np.bincount(groups, values.imag, count) if np.iscomplexobj(values) else real
