@@ -1,19 +1,19 @@
 """`method="local"`: a census of vortices at each step, at a cost in proportion to the boxes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from streamosel._analyses.sets.cutting import measure_units
 from streamosel._analyses.sets.footprint import chunk_rows
-from streamosel._analyses.sets.local.census import Fields, Measures, census
+from streamosel._analyses.sets.local.census import Census, Fields, Measures, census
 from streamosel._analyses.sets.local.compact import LEAST_BOXES
 from streamosel._analyses.sets.local.earlier import Earlier
-from streamosel._analyses.sets.local.following import Links, Living, links
 from streamosel._analyses.sets.local.surface import Surface
+from streamosel._analyses.sets.local.tracks import History, Tracker
 from streamosel._analyses.sets.transfer import check_transfer
 from streamosel._engine.budget import Needs
 from streamosel._engine.job import Program, Setting, stream_of
@@ -25,7 +25,7 @@ from streamosel._store.grid import Grid
 from streamosel._store.results import Result
 
 DEFAULT_WINDOW = 3
-_WORKING_BYTES, _STORED_BYTES = 400, 13  # for each state: in a census, and at each step
+_WORKING_BYTES, _STORED_BYTES = 450, 13  # for each state: in a census, and at each step
 
 
 def local_sets(cocycle: Cocycle, window: int, setting: Setting) -> tuple[Program, Needs]:
@@ -40,16 +40,6 @@ def local_sets(cocycle: Cocycle, window: int, setting: Setting) -> tuple[Program
         disk=answer + 4 * times * d,
         advice=", or give out= so that the sets go to disk" if in_memory else "",
     )
-
-
-class _Row(NamedTuple):
-    """What following adds to the sets of one step."""
-
-    number: np.ndarray
-    track: np.ndarray
-    coherence: np.ndarray
-    split_from: np.ndarray
-    merged_into: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -74,46 +64,58 @@ class _Program:
         ]
         chunks = [range(a, min(a + rows, times)) for a in range(0, times, rows)]
         labels = run.table(chunks)
-        found = run.map(partial(self._find, run, earlier, fields, labels), chunks, "Windows")
-        linked = run.map(partial(_link, run, earlier, labels), chunks, "Following")
-        start = Living.first(len(found[chunks[0]][0][0].area))
-        last, followed = run.here().scan(partial(_follow, linked), start, chunks)
-        numbered = declare("labels", dtype="int32")
-        run.each(partial(_write_labels, run, labels, followed, numbered), chunks, "Writing")
+        censuses = self._steady(run) if _is_steady(run) else partial(self._censuses, run)
+        found = run.map(partial(_find, run, earlier, censuses, fields, labels), chunks, "Windows")
+        first, numbered = len(found[chunks[0]][0][0].area), declare("labels", dtype="int32")
+        tracks, histories = Tracker(run, earlier, labels, self.window).follow(first, numbered)
 
-        _write_table(result, measures, found, followed)
-        result.attributes.update(method="local", window=self.window, tracks=int(last.born))
+        _write_table(result, measures, found, histories)
+        result.attributes.update(method="local", window=self.window, tracks=tracks)
         if _is_steady(run):
             result.attributes["steady"] = 1
         if earlier.settled:
             result.attributes["extended_from"] = previous["labels"].shape[0] - 1
-        if not last.born:
+        if not tracks:
             _warn_of_no_sets(run, any(still for _, still in found))
 
-    def _find(
-        self, run: Run, earlier: Earlier, arrays: list[Array], labels: Table, chunk: range
-    ) -> tuple[list[Measures], bool]:
-        """Also says whether there is any still water."""
+    def _censuses(self, run: Run, chunk: range) -> list[Census]:
         assert run.grid
-        w, steady, found = self.window, _is_steady(run), []
-        first, stop = (0, 1) if steady else (max(chunk.start - w, 0), chunk.stop - 1 + w)
-        near = run.part(range(first, stop))
-        if chunk.stop > earlier.settled:
-            near, surface = near.holding(), Surface.of(run.grid)
-        for step in chunk:
-            at = step - first
-            if step < earlier.settled:
-                found.append(earlier.census(step))
-            elif steady:
-                found.append(found[-1] if found else census(near, surface, [0] * w, [0] * w))
-            else:
-                before, after = range(max(at - w, 0), at), range(at, min(at + w, near.length))
-                found.append(census(near, surface, before, after))
-        own, fields, measures = zip(*found, strict=True)
-        labels[chunk] = np.array(own)
-        for array, values in zip(arrays, zip(*fields, strict=True), strict=True):
-            run.write(array, chunk, np.array(values))
-        return list(measures), any(each.still.any() for each in fields)
+        w, first = self.window, max(chunk.start - self.window, 0)
+        near, surface = run.part(range(first, chunk.stop - 1 + w)).holding(), Surface.of(run.grid)
+        steps = range(near.length)
+        return [
+            census(near, surface, steps[max(at - w, 0) : at], steps[at : at + w])
+            for at in range(chunk.start - first, chunk.stop - first)
+        ]
+
+    def _steady(self, run: Run) -> Callable[[range], list[Census]]:
+        """One census serves for every step."""
+
+        def take(step: range) -> Census:
+            assert run.grid
+            window = [0] * self.window
+            return census(run.part(step).holding(), Surface.of(run.grid), window, window)
+
+        table = run.map(take, [range(1)], "Census")
+        return lambda chunk: [table[range(1)]] * len(chunk)
+
+
+def _find(
+    run: Run,
+    earlier: Earlier,
+    censuses: Callable[[range], list[Census]],
+    arrays: list[Array],
+    labels: Table[np.ndarray],
+    chunk: range,
+) -> tuple[list[Measures], bool]:
+    """Fills in the chunk's fields and labels. Also says whether there is any still water."""
+    found = [earlier.census(step) for step in chunk if step < earlier.settled]
+    found += censuses(chunk[len(found) :]) if len(found) < len(chunk) else []
+    own, fields, measures = zip(*found, strict=True)
+    labels[chunk] = np.array(own)
+    for array, values in zip(arrays, zip(*fields, strict=True), strict=True):
+        run.write(array, chunk, np.array(values))
+    return list(measures), any(each.still.any() for each in fields)
 
 
 def _is_steady(run: Run) -> bool:
@@ -127,58 +129,23 @@ def _length_units(grid: Grid) -> str:
     return "km" if grid.spherical else x.units if x.units == y.units else ""
 
 
-def _link(run: Run, earlier: Earlier, labels: Table[np.ndarray], chunk: range) -> list[Links]:
-    """From each step of the chunk to the next, if there is one."""
-    assert run.grid
-    steps, areas = range(chunk.start, min(chunk.stop, run.length)), run.grid.areas
-    own = labels.at(range(steps.start, steps.stop + 1))
-    return [
-        earlier.links(step)
-        if step + 1 < earlier.settled
-        else links(run, step, areas, *own[i : i + 2])
-        for i, step in enumerate(steps)
-    ]
-
-
-def _follow(linked: Table[list[Links]], now: Living, chunk: range) -> tuple[Living, list[_Row]]:
-    rows, onward = [], linked[chunk]
-    if len(onward) < len(chunk):  # nothing follows the last step
-        count = len(onward[-1].source) if onward else len(now.tracks)
-        onward = [*onward, Links(np.full(count, -1), np.zeros(0, int), np.zeros(count))]
-    for link in onward:
-        later, lives = now.after(link), link.lives
-        merged_into = np.append(later.tracks, 0)[link.target] * ~lives
-        coherence = np.where(lives, link.share, np.nan)
-        rows.append(_Row(now.numbers, now.tracks, coherence, now.split_from, merged_into))
-        now = later
-    return now, rows
-
-
-def _write_labels(
-    run: Run, labels: Table[np.ndarray], followed: Table[list[_Row]], array: Array, chunk: range
-) -> None:
-    pairs = zip(labels[chunk], followed[chunk], strict=True)
-    numbered = [np.append(0, row.number).astype(np.int32)[own] for own, row in pairs]
-    run.write(array, chunk, np.array(numbered))
-
-
-def _write_table(result: Result, names: list[str], found: Table, followed: Table) -> None:
+def _write_table(result: Result, names: list[str], found: Table, histories: Table) -> None:
     """The variables by time and set."""
-    times = followed.segments[-1].stop
-    count = int(max(row.number.max(initial=1) for rows in followed for row in rows))
+    times = histories.segments[-1].stop
+    count = int(max(row.number.max(initial=1) for rows in histories for row in rows))
     result.times("time", range(times))
     result.coordinate("step", ("time",), np.arange(times))
     result.coordinate("set", ("set",), np.arange(1, count + 1))
 
     def by_number(column: int, absent: float, dtype: str) -> Iterator[np.ndarray]:
-        for (measures, _), rows in zip(found, followed, strict=True):
+        for (measures, _), rows in zip(found, histories, strict=True):
             block = np.full((len(rows), count), absent, dtype)
             for line, own, row in zip(block, measures, rows, strict=True):
                 line[row.number - 1] = (*own, *row[1:])[column]
             yield block
 
     units = measure_units(result.description.grid)
-    for column, name in enumerate([*names, *_Row._fields[1:]]):
+    for column, name in enumerate([*names, *History._fields[1:]]):
         dtype = "int8" if name == "sense" else "float64" if name in units else "int64"
         dtype = "int64" if name == "track" else dtype
         absent = np.nan if dtype == "float64" and name != "area" else 0

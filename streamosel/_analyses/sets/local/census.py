@@ -36,25 +36,28 @@ class Measures(NamedTuple):
     sense: np.ndarray
 
 
-def census(
-    run: Run, surface: Surface, before: Sequence[int], after: Sequence[int]
-) -> tuple[np.ndarray, Fields, Measures]:
-    """Labels, and what else is known, at the time between two stretches of matrices."""
+Census = tuple[np.ndarray, Fields, Measures]  # with the labels first
+
+
+def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[int]) -> Census:
+    """At the time between two stretches of matrices."""
     stretches = [(steps, forward) for steps, forward in [(after, True), (before, False)] if steps]
     far = [images(run, surface, steps, forward) for steps, forward in stretches]
     near = [images(run, surface, s[:1] if ahead else s[-1:], ahead) for s, ahead in stretches]
     heights, span = landscape(surface, far), max(len(before), len(after))
-    labels, still, senses = np.zeros(run.dim, np.int32), np.zeros(run.dim, bool), np.zeros(1, "i1")
+    labels, senses = np.zeros(run.dim, np.int32), np.zeros(1, np.int8)
     for ridge in _RIDGES:
         own, bowls, looseness = candidates(surface, far, heights, ridge)
         moved = motion(surface, own, near)
-        compact = (moved.looseness <= LOOSEST_NEAR) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
+        compact = moved.looseness <= LOOSEST_NEAR
         turns = span * moved.angle >= _LEAST_TURN * looseness
-        still |= np.append(False, compact & ~turns)[own]
-        (states,) = np.nonzero(np.append(False, compact & turns & (moved.fullness >= _FULL))[own])
+        plain = (moved.fullness >= _FULL) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
+        (states,) = np.nonzero(np.append(False, compact & turns & plain)[own])
         labels[states] = len(senses) - 1 + own[states]
         senses = np.append(senses, moved.sense)
         heights[np.isin(bowls, bowls[states], kind="table")] = np.nan
+    # Only from the smallest bowls, since any sea is compact if it is large enough.
+    still = np.append(False, compact & ~turns)[own]
 
     labels, old = in_order(labels)
     (states,) = np.nonzero(labels)

@@ -35,20 +35,35 @@ def motion(surface: Surface, labels: np.ndarray, sides: Sequence[Images]) -> Mot
     sets = _Sets(surface, states, labels[states] - 1, labels.max())
     with np.errstate(divide="ignore", invalid="ignore"):
         area, blur = sets.total(surface.areas[states]), sets.mean(surface.blur[states])
-        own, variance, squash = sets.shape(surface.places)
-        fullness = area / (
-            2 * np.pi * np.sqrt((variance + blur) ** 2 - abs(variance * squash) ** 2)
+        own = sets.shape(surface.places)
+        # The product of the variances along the ellipse's two axes is a quarter of this.
+        squared = (own.variance + blur) ** 2 - abs(own.variance * own.squash) ** 2
+        fullness = area / (2 * np.pi * np.sqrt(squared))
+        rings, variances, angles, senses = (
+            _Rings.of(sets, own.offsets),
+            [own.variance + blur],
+            [],
+            [],
         )
-        rings, variances, angles, senses = _Rings.of(sets, own), [variance + blur], [], []
         for side in sides:
-            image, variance, _ = sets.shape(side.means)
-            variances.append(variance + sets.mean(surface.variance(side.means[states])) - blur)
-            angle, sense = rings.turning(own, image)
+            image = sets.shape(side.means)
+            variances.append(
+                image.variance + sets.mean(surface.variance(side.means)[states]) - blur
+            )
+            veer = np.exp(1j * surface.veering(own.centres, image.centres))[sets.owners]
+            angle, sense = rings.turning(own.offsets, image.offsets * veer)
             angles.append(angle)
             senses.append(sense if side.forward else -sense)
         looseness = 2 * np.pi * np.max(variances, axis=0) / area
     sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
     return Motion(fullness, looseness, np.mean(angles, axis=0), sense)
+
+
+class _Shape(NamedTuple):
+    centres: np.ndarray
+    variance: np.ndarray
+    squash: np.ndarray  # 0 for a circle, and of size 1 for a line
+    offsets: np.ndarray  # by state, with ellipses made circles, on which an angle is even all round
 
 
 @dataclass(frozen=True)
@@ -65,17 +80,15 @@ class _Sets:
         areas = self.surface.areas[self.states]
         return self.total(areas * values) / self.total(areas)
 
-    def shape(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Offsets from each set's centre, and the variance and ellipticity that they had.
-
-        They are rescaled so that an ellipse is a circle, on which an angle is the same all round.
-        """
-        own, areas = places[self.states], self.surface.areas[self.states]
-        z = self.surface.offsets(own, means_by(self.owners, own, areas, self.count)[self.owners])
+    def shape(self, places: np.ndarray) -> _Shape:
+        own = places[self.states]
+        centres = means_by(self.owners, own, self.surface.areas[self.states], self.count)
+        z = self.surface.offsets(own, centres, self.owners)
         variance = self.mean(abs(z) ** 2)
         squash = self.mean(z**2) / variance
         z -= (squash / (1 + np.sqrt(1 - abs(squash) ** 2)))[self.owners] * z.conj()
-        return np.nan_to_num(z / np.sqrt(self.mean(abs(z) ** 2))[self.owners]), variance, squash
+        z /= np.sqrt(self.mean(abs(z) ** 2))[self.owners]
+        return _Shape(centres, variance, squash, np.nan_to_num(z))
 
 
 @dataclass(frozen=True)
@@ -89,7 +102,8 @@ class _Rings:
     def of(cls, sets: _Sets, offsets: np.ndarray) -> "_Rings":
         owners, sizes = sets.owners, np.bincount(sets.owners, minlength=sets.count)
         rank = np.empty(len(owners), int)
-        rank[np.lexsort((abs(offsets).round(5), owners))] = np.arange(len(owners))
+        radii = abs(offsets).round(5)
+        rank[np.argsort(owners + radii / (1 + radii), kind="stable")] = np.arange(len(owners))
         rank -= (np.cumsum(sizes) - sizes)[owners]
         rings = (sizes // _RING_BOXES).clip(2, _MOST_RINGS)
         index = _MOST_RINGS * owners + rank * rings[owners] // sizes[owners]
@@ -103,7 +117,10 @@ class _Rings:
     def turning(self, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         turns = self.mean(before.conj() * after) - self.mean(before).conj() * self.mean(after)
         boxes, phases = self.boxes.sum(axis=1), np.angle(turns)
-        angle = np.sum(self.boxes * abs(phases), axis=1) / boxes
+        shares = self.boxes * abs(phases) / boxes[:, None]
+        outer = self.boxes.cumsum(axis=1) > 0.55 * boxes[:, None]
+        # A core that turns does not make a vortex of the still water round it.
+        angle = np.minimum(shares.sum(axis=1), 4 * np.sum(shares * outer, axis=1))
 
         # A straight line through the rings' angles against their radii.
         phases, radii = np.unwrap(phases), self.mean(abs(before))

@@ -57,18 +57,23 @@ class Surface:
         angles = np.arctan2(means[:, 1::2], means[:, ::2]) % (2 * np.pi)
         return (angles * self.radii + [x.lower, y.lower]).T
 
-    def offsets(self, places: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """Of each place from its centre, as east + i north."""
-        own, middle = (p[:, 0] + 1j * p[:, 1] for p in (places, centres))
+    def veering(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """The angle through which east turns between these centres, as it does near a pole."""
+        if not self.grid.spherical:
+            return np.zeros(len(starts))
+        (west, south), (east, north) = (np.radians(self.coordinates(c)) for c in (starts, ends))
+        return ((east - west + np.pi) % (2 * np.pi) - np.pi) * np.sin((south + north) / 2)
+
+    def offsets(self, places: np.ndarray, centres: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """Of each place from its owner's centre, as east + i north."""
+        heading = np.exp(-1j * np.arctan2(centres[:, 1], centres[:, 0]))
+        turned = (places[:, 0] + 1j * places[:, 1]) * heading[owners]
         if self.grid.spherical:
-            turned, lat = (
-                own * np.exp(-1j * np.angle(middle)),
-                np.arctan2(centres[:, 2], abs(middle)),
-            )
-            north = places[:, 2] * np.cos(lat) - turned.real * np.sin(lat)
+            lat = np.arctan2(centres[:, 2], np.hypot(centres[:, 0], centres[:, 1]))
+            north = places[:, 2] * np.cos(lat)[owners] - turned.real * np.sin(lat)[owners]
             return self.radii[0] * (turned.imag + 1j * north)
-        up = (places[:, 2] + 1j * places[:, 3]) * (centres[:, 2] - 1j * centres[:, 3])
-        return self.radii[0] * np.angle(own * middle.conj()) + 1j * self.radii[1] * np.angle(up)
+        up = (places[:, 2] + 1j * places[:, 3]) * (centres[:, 2] - 1j * centres[:, 3])[owners]
+        return self.radii[0] * np.angle(turned) + 1j * self.radii[1] * np.angle(up)
 
 
 def means_by(groups: np.ndarray, values: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
