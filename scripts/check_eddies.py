@@ -67,7 +67,7 @@ def check_models(folder, _):
     yield verdict(
         check.finds_the_vortices(c.grid, sets) and sets.tracks == 6 and abs(errors).max() < 0.05,
         f"Bickley jet: {sets.tracks} tracks, {set(counts(sets).tolist())} sets at each step; mean "
-        f"coherence {sets.coherence.mean():.3f}, particles differ by {abs(errors).max():.3f} at most",
+        f"coherence {sets.coherence.mean():.3f}, particles differ by {abs(errors).max():.3f}",
     )
     planted = twelve_vortices(folder / "planted.nc")
     for boxes in "56x42", "80x60", "160x120":
@@ -128,7 +128,7 @@ def sense_against_vorticity(name, grid, sets, field):
     x, y = (xr.DataArray(values) for values in grid.centres.T)
     curl = np.nan_to_num(curl.interp(longitude=x % 360, latitude=y).values)
     count = counts(sets)[0]
-    told = sets.sense.values[0] * np.bincount(sets.labels.values[0], curl)[1:]
+    told = sets.sense.values[0, :count] * np.bincount(sets.labels.values[0], curl)[1:]
     return verdict(
         np.sum(told < 0) <= 0.02 * count and np.sum(told > 0) > count / 3,
         f"{name}: {count} sets; their sense agrees with the vorticity in {np.sum(told > 0)}, is "

@@ -16,6 +16,7 @@ from streamosel._engine.run import Run
 _RIDGES = (4.0, 2.0, 1.2)
 # On one side of the window, for each unit of looseness. Shear loosens a set faster than this.
 _LEAST_TURN = np.pi / 4
+_LOOSEST_AT_ENDS = 1.5  # seen from one side only, a sheared lobe may be on its way to round
 _FULL = 0.8  # a triangle has 0.83; the crescents that circle a vortex have less
 
 
@@ -49,7 +50,7 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
     for ridge in _RIDGES:
         own, bowls, looseness = candidates(surface, far, heights, ridge)
         moved = motion(surface, own, near)
-        compact = moved.looseness <= LOOSEST_NEAR
+        compact = moved.looseness <= (LOOSEST_NEAR if before and after else _LOOSEST_AT_ENDS)
         turns = span * moved.angle >= _LEAST_TURN * looseness
         plain = (moved.fullness >= _FULL) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
         (states,) = np.nonzero(np.append(False, compact & turns & plain)[own])
