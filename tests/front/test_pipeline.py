@@ -166,11 +166,13 @@ def test_files_saved_on_windows_are_read(write, run, encoding):
     assert list(run(write(text.encode(encoding)), "--check")["stages"]) == ["source", "exponents"]
 
 
-@pytest.mark.parametrize("name", ["cylinder", "bickley-jet", "ocean-currents", "long-orbit"])
+@pytest.mark.parametrize(
+    "name", ["cylinder", "bickley-jet", "ocean-currents", "eddies", "long-orbit"]
+)
 def test_shipped_pipelines_write_into_stores(name, run, tmp_path):
     (tmp_path / "pipelines").mkdir()
     file = shutil.copy(SHIPPED / f"{name}.toml", tmp_path / "pipelines")
-    files = [file] if name == "ocean-currents" else []
+    files = [file] if name in ("ocean-currents", "eddies") else []
     stages = run(file, *files, "--check")["stages"]
     assert {Path(path).parent for path in stages.values()} == {tmp_path / "stores" / name}
     assert not (tmp_path / "stores").exists()
