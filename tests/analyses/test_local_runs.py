@@ -16,6 +16,11 @@ from streamosel._analyses.sets import footprint, local
 from streamosel._engine.job import Setting
 
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.* of the mass stays in its box", "ignore:.*no sampling error"
+)
+
+
 def changing(step):
     small = [(0.2 + 0.3j, 0.05, 4.0), (0.45 + 0.3j, 0.05, 4.0)]
     found = [(0.32 + 0.3j, 0.15, 2.5)] if 3 <= step % 7 < 6 else small

@@ -12,7 +12,10 @@ from vortices import numbers_at, on_torus, torus_map
 
 import streamosel as so
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Most of these flows are still but for their vortices, which the builder remarks on.
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:.* of the mass stays in its box", "ignore:.*no sampling error"
+)
 PAIR = [(0.25 + 0.3j, 0.08, 4.0), (0.7 + 0.75j, 0.06, -2.0)]
 
 

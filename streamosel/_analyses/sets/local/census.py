@@ -14,9 +14,10 @@ from streamosel._engine.run import Run
 # How many times a ridge must raise the variance on a bowl's floor. Lower ridges are tried where
 # higher ones gave no vortex. The lowest may be noise, so there a set must also show its sense.
 _RIDGES = (4.0, 2.0, 1.2)
-# On one side of the window, for each unit of looseness. Shear loosens a set faster than this.
+# On one side of the window, for each unit of looseness.
 _LEAST_TURN = np.pi / 4
 _LOOSEST_AT_ENDS = 1.5  # seen from one side only, a sheared lobe may be on its way to round
+_MOST_STRAIN = 0.65  # as on ellipses a little over twice as long as they are wide
 _FULL = 0.8  # a triangle has 0.83; the crescents that circle a vortex have less
 
 
@@ -51,7 +52,7 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
         own, bowls, looseness = candidates(surface, far, heights, ridge)
         moved = motion(surface, own, near)
         compact = moved.looseness <= (LOOSEST_NEAR if before and after else _LOOSEST_AT_ENDS)
-        turns = span * moved.angle >= _LEAST_TURN * looseness
+        turns = (span * moved.angle >= _LEAST_TURN * looseness) & (moved.strain < _MOST_STRAIN)
         plain = (moved.fullness >= _FULL) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
         (states,) = np.nonzero(np.append(False, compact & turns & plain)[own])
         labels[states] = len(senses) - 1 + own[states]

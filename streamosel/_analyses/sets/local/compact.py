@@ -114,14 +114,16 @@ def _whole(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     largest[labels[pieces]] = sizes[pieces]
     labels = np.where(np.isin(patch, pieces, kind="table"), labels, 0)
 
-    # A hole is smaller than its set, and meets no other set, no coast and no edge.
+    # A hole is under a quarter of its set, and meets no other set, no coast and no edge.
     patch = patches(labels, neighbours)
     sizes, padded = np.bincount(patch, minlength=len(labels)), np.append(labels, -1)
-    (gaps,) = np.nonzero((labels == 0) & (sizes[patch] < largest.max()))
+    (gaps,) = np.nonzero((labels == 0) & (4 * sizes[patch] < largest.max()))
     around = padded[neighbours[gaps]]
     least, most = np.full(len(labels), len(labels)), np.zeros(len(labels), np.int64)
     np.minimum.at(least, patch[gaps], np.where(around == 0, len(labels), around).min(axis=1))
     np.maximum.at(most, patch[gaps], around.max(axis=1))
     owner = most[patch[gaps]]
-    labels[gaps] = owner * ((least[patch[gaps]] == owner) & (sizes[patch[gaps]] < largest[owner]))
+    labels[gaps] = owner * (
+        (least[patch[gaps]] == owner) & (4 * sizes[patch[gaps]] < largest[owner])
+    )
     return labels

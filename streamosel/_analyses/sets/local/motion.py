@@ -25,6 +25,7 @@ class Motion(NamedTuple):
     fullness: np.ndarray  # its area, against the ellipse with the same second moments
     looseness: np.ndarray  # the greatest of its own and its images'
     angle: np.ndarray  # the least that it can have turned, in radians
+    strain: np.ndarray  # against its spin: 1 in shear, and less where streamlines close
     sense: np.ndarray  # 1 for anticlockwise, -1 for clockwise, 0 if unknown
 
 
@@ -39,31 +40,27 @@ def motion(surface: Surface, labels: np.ndarray, sides: Sequence[Images]) -> Mot
         # The product of the variances along the ellipse's two axes is a quarter of this.
         squared = (own.variance + blur) ** 2 - abs(own.variance * own.squash) ** 2
         fullness = area / (2 * np.pi * np.sqrt(squared))
-        rings, variances, angles, senses = (
-            _Rings.of(sets, own.offsets),
-            [own.variance + blur],
-            [],
-            [],
-        )
+        circles = sets.circles(own)
+        rings, found = _Rings.of(sets, circles), []
         for side in sides:
-            image = sets.shape(side.means)
-            variances.append(
-                image.variance + sets.mean(surface.variance(side.means)[states]) - blur
-            )
-            veer = np.exp(1j * surface.veering(own.centres, image.centres))[sets.owners]
-            angle, sense = rings.turning(own.offsets, image.offsets * veer)
-            angles.append(angle)
-            senses.append(sense if side.forward else -sense)
-        looseness = 2 * np.pi * np.max(variances, axis=0) / area
+            image = sets.shape(side.means, own.centres)
+            variance = image.variance + sets.mean(surface.variance(side.means)[states]) - blur
+            angle, sense = rings.turning(circles, sets.circles(image))
+            spin, strain = sets.deformation(own, image)
+            found.append((variance, angle, sense if side.forward else -sense, spin, strain))
+        variances, angles, senses, spins, strains = np.moveaxis(found, 1, 0)
+        looseness = 2 * np.pi * np.maximum(variances.max(axis=0), own.variance + blur) / area
+        # In a twisted set the spins of the rings may cancel.
+        strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
     sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
-    return Motion(fullness, looseness, np.mean(angles, axis=0), sense)
+    return Motion(fullness, looseness, angles.mean(axis=0), strain, sense)
 
 
 class _Shape(NamedTuple):
     centres: np.ndarray
     variance: np.ndarray
     squash: np.ndarray  # 0 for a circle, and of size 1 for a line
-    offsets: np.ndarray  # by state, with ellipses made circles, on which an angle is even all round
+    offsets: np.ndarray  # by state
 
 
 @dataclass(frozen=True)
@@ -80,15 +77,28 @@ class _Sets:
         areas = self.surface.areas[self.states]
         return self.total(areas * values) / self.total(areas)
 
-    def shape(self, places: np.ndarray) -> _Shape:
+    def shape(self, places: np.ndarray, origins: np.ndarray | None = None) -> _Shape:
+        """East is as at the `origins`, from which the sets have come."""
         own = places[self.states]
         centres = means_by(self.owners, own, self.surface.areas[self.states], self.count)
         z = self.surface.offsets(own, centres, self.owners)
+        if origins is not None:
+            z *= np.exp(1j * self.surface.veering(origins, centres))[self.owners]
         variance = self.mean(abs(z) ** 2)
-        squash = self.mean(z**2) / variance
-        z -= (squash / (1 + np.sqrt(1 - abs(squash) ** 2)))[self.owners] * z.conj()
-        z /= np.sqrt(self.mean(abs(z) ** 2))[self.owners]
-        return _Shape(centres, variance, squash, np.nan_to_num(z))
+        return _Shape(centres, variance, self.mean(z**2) / variance, z)
+
+    def circles(self, shape: _Shape) -> np.ndarray:
+        """The offsets with each ellipse made a circle, on which an angle is even all round."""
+        squeeze = shape.squash / (1 + np.sqrt(1 - abs(shape.squash) ** 2))
+        z = shape.offsets - squeeze[self.owners] * shape.offsets.conj()
+        return np.nan_to_num(z / np.sqrt(self.mean(abs(z) ** 2))[self.owners])
+
+    def deformation(self, own: _Shape, image: _Shape) -> tuple[np.ndarray, np.ndarray]:
+        """The spin |Im a| and strain |b| of the best map z -> a z + b conj(z)."""
+        along = self.mean(image.offsets * own.offsets.conj()) / own.variance
+        across = self.mean(image.offsets * own.offsets) / own.variance
+        b = (across - own.squash * along) / (1 - abs(own.squash) ** 2)
+        return abs((along - b * own.squash.conj()).imag), abs(b)
 
 
 @dataclass(frozen=True)
