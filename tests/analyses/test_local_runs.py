@@ -15,7 +15,6 @@ import streamosel as so
 from streamosel._analyses.sets import footprint, local
 from streamosel._engine.job import Setting
 
-
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.* of the mass stays in its box", "ignore:.*no sampling error"
 )
