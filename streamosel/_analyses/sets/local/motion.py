@@ -48,7 +48,7 @@ def motion(surface: Surface, labels: np.ndarray, sides: Sequence[Images]) -> Mot
             angle, sense = rings.turning(circles, sets.circles(image))
             spin, strain = sets.deformation(own, image)
             found.append((variance, angle, sense if side.forward else -sense, spin, strain))
-        variances, angles, senses, spins, strains = np.moveaxis(found, 1, 0)
+        variances, angles, senses, spins, strains = np.swapaxes(found, 0, 1)
         looseness = 2 * np.pi * np.maximum(variances.max(axis=0), own.variance + blur) / area
         # In a twisted set the spins of the rings may cancel.
         strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
