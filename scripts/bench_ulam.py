@@ -1,15 +1,20 @@
-"""Time the Ulam builder against plain ways of moving the same particles with the same step.
+"""Time the Ulam builder against plain ways of moving particles, or against an earlier release.
 
     python scripts/bench_ulam.py [AGULHAS_FOLDER] [--weeks 2] [--repeats 3] [--parcels PYTHON]
+    python scripts/bench_ulam.py AGULHAS_FOLDER --old CHECKOUT [--globe FILE]
 
-Both sides run on one core, in turn, after compiling. Our time is for whole matrices, reading and
-counting included; the other side only moves the particles. `--parcels` names an interpreter that
-has Parcels 3 or 4, which is best installed apart. Without it, the Agulhas particles are moved by
-RK4 over SciPy's RegularGridInterpolator.
+Both sides run on one core, in turn, after compiling. Our time is for whole matrices, reading
+included; a peer only moves a lattice of `samples` particles a side, with our mean substep.
+`--parcels` names an interpreter that has Parcels 3 or 4, which is best installed apart. Without it,
+the Agulhas particles are moved by RK4 over SciPy's RegularGridInterpolator.
+
+`--old` compares processor time with the checkout of another version. `--globe` is a DUACS file of
+global quarter-degree currents, which is held for a week.
 """
 
 import argparse
 import math
+import os
 import statistics
 import subprocess
 import sys
@@ -175,9 +180,9 @@ def bench_agulhas(folder, weeks, repeats, python):
     flow = flow_of(velocity_recipe(paths, Options("160x80", "7d")))
     with flow.slices.reader() as reader:
         slices = [flow.slices.velocities(reader, n) for n in range(len(paths))]
-    # Our step follows each day's greatest speed. The peer gets the mean, rounded in its favour.
-    rates = [flow.interval(*slices[n : n + 2]).rate for n in range(7 * weeks)]
-    daily = int(np.mean(np.ceil(DAY * np.array(rates))))
+    # Each of our particles has its own step. The peer gets the mean, rounded in its favour.
+    rates = [each.rates[flow.water] for week in range(weeks) for each in flow.intervals(week)]
+    daily = max(1, int(np.ceil(DAY * np.array(rates)).mean()))
     daily = max(n for n in range(1, daily + 1) if DAY % n == 0)
     u, v = METRES_PER_DEGREE * np.nan_to_num(slices).swapaxes(0, 1)
     points = flow.seeds()[0]
@@ -194,6 +199,52 @@ def bench_agulhas(folder, weeks, repeats, python):
     print(f"  end points differ by {np.nanmedian(apart):.1g} degrees, in the median")
 
 
+def seconds_a_matrix(case, folder, globe):
+    """Runs with either version on the path."""
+    from streamosel._sources.flows import FLOWS
+    from streamosel._sources.ulam.options import Options
+    from streamosel._sources.ulam.velocities import velocity_recipe
+
+    def build(small):
+        if case == "cylinder":
+            recipe = FLOWS[case](length=1 if small else 8)
+        elif case == "Agulhas":
+            paths = sorted(map(str, Path(folder).glob("*.nc")))[: 8 if small else 57]
+            recipe = velocity_recipe(paths, Options("160x80", "7d"))
+        else:
+            recipe = velocity_recipe(
+                [globe], Options("36x18" if small else "1440x720", "7d"), "8GB"
+            )
+        return sum(1 for _ in recipe.matrices(0, recipe.length))
+
+    build(small=True)
+    began = time.process_time()
+    count = build(small=False)
+    return (time.process_time() - began) / count
+
+
+def bench_old(given):
+    import xarray as xr
+
+    with tempfile.TemporaryDirectory() as scratch:
+        if given.globe:  # with two times, which version 0.1 needs
+            data = xr.load_dataset(given.globe)[["ugos", "vgos"]].drop_encoding()
+            later = data.assign_coords(time=data.time + np.timedelta64(7, "D"))
+            xr.concat([data, later], "time").to_netcdf(f"{scratch}/globe.nc")
+        script, folder = Path(__file__).resolve(), Path(given.folder).resolve()
+
+        def seconds(checkout, case):
+            line = [sys.executable, script, folder, "--globe", "globe.nc", "--as-case", case]
+            setting = {**os.environ, "PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1"}
+            return float(subprocess.check_output(line, cwd=scratch, env=setting))
+
+        for case in ["cylinder", "Agulhas", *["globe"] * bool(given.globe)]:
+            checkouts = Path(given.old).resolve(), script.parents[1]
+            repeats = range(1 if case == "globe" else given.repeats)
+            old, new = np.median([[seconds(c, case) for c in checkouts] for _ in repeats], axis=0)
+            print(f"{case}: {new:.3g} s a matrix, against {old:.3g} s: {new / old:.2f}", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -203,7 +254,16 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--parcels", metavar="PYTHON")
     parser.add_argument("--as-parcels", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--old", metavar="CHECKOUT")
+    parser.add_argument("--globe", metavar="FILE")
+    parser.add_argument("--as-case", help=argparse.SUPPRESS)
     given = parser.parse_args()
+    if given.as_case:
+        print(seconds_a_matrix(given.as_case, given.folder, given.globe))
+        return
+    if given.old:
+        bench_old(given)
+        return
     if given.as_parcels:
         seconds, moved = with_parcels(dict(np.load(f"{given.folder}/case.npz")))
         np.savez(f"{given.folder}/answer.npz", seconds=seconds, moved=moved)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamosel._kernels.elementary import FUSED, sincos, tanh
+from streamosel._kernels.elementary import FUSED, quick_sincos, tanh
 from streamosel._kernels.jit import kernel
 from streamosel._kernels.runge_kutta import slope_factors
 
@@ -44,8 +44,8 @@ def _cylinder(tile: np.ndarray, forcing: np.ndarray, out: np.ndarray) -> None:
     drift, amplitude, phase, push = forcing[0], forcing[1], forcing[2], forcing[3]
     for p in range(TILE):
         y = tile[TILE + p]
-        sin_x, cos_x = sincos(tile[p] - phase)
-        sin_y, cos_y = sincos(y)
+        sin_x, cos_x = quick_sincos(tile[p] - phase)
+        sin_y, cos_y = quick_sincos(y)
         psi = sin_x * sin_y + y / 2 - math.pi / 4
         bump = psi * psi + 1
         out[p] = drift - amplitude * sin_x * cos_y + push / (bump * bump)
@@ -57,8 +57,8 @@ def _double_gyre(tile: np.ndarray, forcing: np.ndarray, out: np.ndarray) -> None
     speed, a, b = forcing[0], forcing[1], forcing[2]
     for p in range(TILE):
         x = tile[p]
-        sin_f, cos_f = sincos(math.pi * (a * x + b) * x)
-        sin_y, cos_y = sincos(math.pi * tile[TILE + p])
+        sin_f, cos_f = quick_sincos(math.pi * (a * x + b) * x)
+        sin_y, cos_y = quick_sincos(math.pi * tile[TILE + p])
         out[p] = -speed * sin_f * cos_y
         out[TILE + p] = speed * cos_f * sin_y * (2 * a * x + b)
 
@@ -69,7 +69,7 @@ def _bickley_jet(tile: np.ndarray, forcing: np.ndarray, out: np.ndarray) -> None
     a1, a2, a3 = forcing[3], forcing[4], forcing[5]
     b1, b2, b3 = forcing[6], forcing[7], forcing[8]
     for p in range(TILE):
-        s1, c1 = sincos(k * tile[p])
+        s1, c1 = quick_sincos(k * tile[p])
         s2, c2 = 2 * s1 * c1, c1 * c1 - s1 * s1
         s3, c3 = s2 * c1 + c2 * s1, c2 * c1 - s2 * s1
         waves = a1 * c1 + b1 * s1 + a2 * c2 + b2 * s2 + a3 * c3 + b3 * s3

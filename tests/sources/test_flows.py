@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from streamosel import InputError
-from streamosel._kernels.elementary import sincos, tanh
+from streamosel._kernels.elementary import quick_sincos, sincos, tanh
 from streamosel._sources.flows import FLOWS
 from streamosel._sources.ulam.flow import flow_of
 
@@ -59,6 +59,7 @@ def bickley_jet(t, x, y):
 def test_polynomials_match_numpy():
     x = np.concatenate([np.linspace(-40, 40, 1001), np.arange(-8, 9) * np.pi / 2])
     assert np.abs([sincos(a) for a in x] - np.c_[np.sin(x), np.cos(x)]).max() < 1e-14
+    assert np.abs([quick_sincos(a) for a in x] - np.c_[np.sin(x), np.cos(x)]).max() < 1e-7
     assert np.abs([tanh(a) for a in x] - np.tanh(x)).max() < 1e-13
 
 

@@ -103,7 +103,7 @@ class AreaMover:
         setting = images, fates, numbers, *tables, periods, side
 
         # In boxes. A cell that has less mass may be less right.
-        bend = (2 * 2**depth if self.jumps else 24 * 3**depth) / self.samples**2
+        bend = (2 * 2**depth if self.jumps else 32 * 3**depth) / self.samples**2
         verdicts = judge(*setting, bend, self.jumps)
         if self.jumps:
             corners = numbers[:, tables[0]]

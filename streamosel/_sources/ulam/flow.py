@@ -19,7 +19,9 @@ from streamosel._sources.ulam.boxes import seed_points, seeding_bytes
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
 
-_PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 1 / 128, 32, 2048  # columns of each matrix
+# Columns that are probed: one in so many, but at least and at most so many. The first matrix gets
+# more, since it may be the only one.
+_FIRST_PROBES, _LATER_PROBES = (64, 64, 2048), (512, 12, 512)
 
 
 class Flow(ABC):
@@ -135,7 +137,8 @@ def _sampling_error(
     if not len(held):
         return 0.0
     luck = np.random.default_rng([1, step])
-    count = min(len(held), int(np.clip(len(held) * _PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES)))
+    one_in, fewest, most = _LATER_PROBES if step else _FIRST_PROBES
+    count = min(len(held), most, max(fewest, len(held) // one_in))
     ends = np.linspace(0, len(held), count + 1).astype(int)
     probes = held[luck.integers(ends[:-1], ends[1:])]
     # One more than a multiple, so that the two sets of corners cannot miss the same thing.
