@@ -115,7 +115,7 @@ class AreaMover:
         halved = rough & worthwhile[columns, None] & (depth < _HALVINGS[d] + self.jumps)
         chosen = (verdicts == SETTLED) | ((verdicts == BENT) & ~halved)
         counts = np.array([float(axis.count) for axis in self.grid.axes])
-        most = max(4.0, (128 if self.jumps else 16) * self.samples ** max(2, d) / to_a_box**d)
+        most = max(4.0, (128 if self.jumps else 8) * self.samples ** max(2, d) / to_a_box**d)
         pieces = min(0.5, 1.4 / self.samples), most, not self.jumps
         rows = spread(*setting, chosen, columns, counts, self.targets, self.dim, *pieces)
         rows[:, 2] /= to_a_box**d
