@@ -217,6 +217,9 @@ def test_positions_that_seem_wrong_are_doubted():
     u, v = nemo(fan())
     with pytest.warns(so.StreamoselWarning, match="C grid, but.*same positions"):
         make([u, v.assign_coords(nav_lon=u.nav_lon, nav_lat=u.nav_lat)])
+    u.uo.attrs["long_name"], v.vo.attrs["long_name"] = "eastward", "northward"
+    with pytest.warns(so.StreamoselWarning, match="on a C grid that is rare"):
+        make([u, v])
 
 
 def basin(land=np.nan, turn=0.0):

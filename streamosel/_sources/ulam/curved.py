@@ -24,6 +24,10 @@ _FOLD = (
     "crosses the fold is lost, as at an open edge. It can be followed only on a grid that goes "
     "round the globe, with the fold in its last row, and with all longitudes in the region."
 )
+_MISNAMED = (
+    "u and v are called eastward and northward, and are taken so, but on a C grid that is rare. If "
+    "they are along the grid, make their standard_name sea_water_x_velocity, and _y_ for v."
+)
 _SKEW = (
     "The grid's lines are over 5 degrees from right angles. u and v are taken as the projections "
     "of the velocity on them."
@@ -86,6 +90,8 @@ def place_curved(
     doubts = [] if fold else [(_FOLD, on_mesh(folded_edges(sheet)) > 0.5, 0.0)]
     if "geometry" in how:
         doubts.append((_SKEW, on_mesh(frame.skew) > AGREEMENT, 0.05))
+    if cells and u.compass:
+        doubts.append((_MISNAMED, on_mesh(np.abs(np.angle(frame.across))) > AGREEMENT, 0.05))
     kind = "curvilinear" + bool(ring) * ", closed on itself"
     kind += bool(fold) * ", joined across its tripolar fold"
     notes = [kind + bool(u.mapped_by) * f", placed by {u.mapped_by}", how]
