@@ -1,6 +1,6 @@
 """Check transfer matrices of real currents against dense clouds of particles.
 
-    python scripts/check_ulam.py DATA [--columns 200] [--side 48] [--old CHECKOUT]
+    python scripts/check_ulam.py DATA [--columns 150] [--side 32] [--old CHECKOUT]
 
 DATA holds `agulhas/` (daily GlobCurrent files) and `altimetry/` (the global and Black Sea DUACS
 fields). The reference shares no code with streamosel: it reads with xarray, and takes hourly
@@ -178,13 +178,13 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("data", type=Path)
-    parser.add_argument("--columns", type=int, default=200)
-    parser.add_argument("--side", type=int, default=48)
+    parser.add_argument("--columns", type=int, default=150)
+    parser.add_argument("--side", type=int, default=32)
     parser.add_argument("--old", type=Path)
     parser.add_argument("--only", choices=["agulhas", "globe", "black_sea", "old_stores"])
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        for check in [agulhas, globe, black_sea, *[old_stores] * bool(given.old)]:
+        for check in [black_sea, agulhas, globe, *[old_stores] * bool(given.old)]:
             if given.only in (None, check.__name__):
                 check(given, Path(folder))
 

@@ -18,7 +18,7 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
 @output_option("The cocycle store to write.")
 @click.option("--boxes", required=True, metavar="NXxNY", help="Boxes along x and y, as in 160x80.")
 @click.option("--dt", required=True, metavar="TIME", help="Time per matrix, as in 7d or 6h.")
-@click.option("--samples", default=4, show_default=True, help="Particles along a box's side.")
+@click.option("--samples", default=4, show_default=True, help="How finely to divide a box.")
 @click.option("--start", metavar="DATE", help="Begin here, as in 2002-03-01.")
 @click.option("--end", metavar="DATE", help="Use no input after this.")
 @click.option("--region", metavar="W,E,S,N", help="Lay the boxes here, not over all the input.")

@@ -1,6 +1,6 @@
 """Where the mass of a box goes, found by moving areas.
 
-A box is cut into cells, whose corners are moved, and each cell's mass is spread over its image.
+A box is cut into a few cells, whose corners are moved, and each cell's mass is spread over its image.
 A cell whose image is bent or torn, by stretching, a jump, a coast or an edge, is halved along every
 axis and tried again. What is still torn at the end goes with one random point in it.
 """
@@ -111,7 +111,8 @@ class AreaMover:
             verdicts[misled] = TORN
         rough = (verdicts == BENT) | (verdicts == TORN)
         # Where the flow mixes a box thoroughly, halving would never end.
-        worthwhile = np.bincount(columns, rough.sum(axis=1)) <= 2 * max(4, self.samples) ** 2
+        affordable = max(2 * max(4, self.samples) ** 2, self.side**d)
+        worthwhile = np.bincount(columns, rough.sum(axis=1)) <= affordable
         halved = rough & worthwhile[columns, None] & (depth < _HALVINGS[d] + self.jumps)
         chosen = (verdicts == SETTLED) | ((verdicts == BENT) & ~halved)
         counts = np.array([float(axis.count) for axis in self.grid.axes])

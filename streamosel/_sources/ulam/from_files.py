@@ -74,7 +74,7 @@ def ulam(
         The time that one matrix covers: "7d", "6h" or a timedelta. A plain number is in days for
         dated input, and in the input's own unit where its times have none.
     samples
-        Particles along each side of a box. Trajectories bring their own.
+        How finely a box is divided. More lowers the result's `sampling_error`, and takes longer.
     start, end
         The part of the input to use, such as "2002-03-01".
     region

@@ -58,7 +58,7 @@ def ulam_from_flow(
         "open" loses what leaves, "periodic" wraps it and "wall" reflects it. One for all axes,
         or one for each.
     samples
-        How finely a box is divided. Doubling it about halves the `sampling_error`, or better.
+        How finely a box is divided. More lowers the result's `sampling_error`, and takes longer.
     substeps
         Runge-Kutta steps in each `dt`. By default, enough for an error of about 1% of a box.
     diffusion, seed
