@@ -138,18 +138,32 @@ def _follow_walls(
     later: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Beside a wall, each component goes linearly from one face of the cell to the other."""
+    """Beside a wall, each component goes linearly from one face of the cell to the other.
+
+    Along a face it varies as the bilinear field does, or water would gather where the two meet.
+    The other component makes up for that, so that it adds no divergence.
+    """
     for p in range(count):
         i, j = int(places[0, p] + 0.5), int(places[1, p] + 0.5)
-        kind = kinds[j, i]
-        if kind < OFFSHORE:
-            out[0, p] = out[1, p] = 0.0
-        elif kind != OFFSHORE:
-            for axis in range(2):
-                share, ends = places[axis, p] + 0.5 - (j if axis else i), faces[kind, axis]
-                first = ends[0, 0] + share * (ends[1, 0] - ends[0, 0])
-                second = ends[0, 1] + share * (ends[1, 1] - ends[0, 1])
-                out[axis, p] = first + later[p] * (second - first)
+        kind, x, y = kinds[j, i], places[0, p] - i, places[1, p] - j
+        if kind == OFFSHORE:
+            continue
+        out[0, p] = out[1, p] = 0.0
+        for axis in range(2 if kind >= 0 else 0):
+            across, along = (y, x) if axis else (x, y)
+            for side in range(2):
+                sign = 2 * side - 1
+                for when in range(2):
+                    share = later[p] if when else 1 - later[p]
+                    mean, tilt = faces[kind, axis, side, when, 0], faces[kind, axis, side, when, 1]
+                    kink, aspect = (
+                        faces[kind, axis, side, when, 2],
+                        faces[kind, axis, side, when, 3],
+                    )
+                    speed = mean + tilt * along + kink * (abs(along) - 0.25)
+                    surplus = tilt * (along * along - 0.25) + kink * along * (abs(along) - 0.5)
+                    out[axis, p] += share * (0.5 + sign * across) * speed
+                    out[1 - axis, p] -= share * sign * aspect * surplus / 2
 
 
 @kernel(fastmath=FUSED)

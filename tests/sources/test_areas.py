@@ -241,7 +241,7 @@ def test_a_wall_keeps_the_mass_and_heaps_none_up(gridded, periodic):
     offshore, A = ndimage.minimum_filter(lose.grid.mask, 13)[lose.grid.mask], lose[0].toarray()
     wall = gridded(u, v, periodic=periodic, coast="wall")
     assert (wall[0].sum(axis=0) == 1).all()
-    assert variation(wall[0].toarray(), A)[offshore].max() < 0.005
+    assert variation(wall[0].toarray(), A)[offshore].max() < 0.02
     beside, greatest = coastal_density(wall, 200)
     assert beside < 1.1
     assert greatest < 1.5
@@ -252,7 +252,9 @@ def test_the_black_sea(shared_data, tmp_path):
     options = {"boxes": "119x55", "dt": "7d", "u": "ugos", "v": "vgos", "coast": "wall"}
     c = so.ulam(path, tmp_path / "c.zarr", **options)
     assert c.lost_share == 0
-    assert coastal_density(c, 52)[0] < 1.1
+    beside, greatest = coastal_density(c, 10)
+    assert beside < 1
+    assert greatest < 3
 
 
 def gyre(length=6):

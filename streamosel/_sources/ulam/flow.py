@@ -80,15 +80,11 @@ class Flow(ABC):
     def _matrix(self, step: int, targets: np.ndarray) -> Measured:
         boxes = np.flatnonzero(self.grid.mask)
         dim, scattered = len(boxes), self.noise > 0.05 / self.samples
+        # A wall turns water round in eddies of a box or so, and coarse cells cut across those.
+        samples = self.samples * (2 if self.wall else 1)
+        move = self.mover(step)
         mover = AreaMover(
-            self.grid,
-            dim,
-            targets,
-            self.mover(step),
-            self.afloat,
-            self.samples,
-            scattered,
-            self.jumps,
+            self.grid, dim, targets, move, self.afloat, samples, scattered, self.jumps
         )
         # The same luck in every step, so that a steady flow has the same matrices.
         units = _units(mover, boxes, np.random.default_rng(0))

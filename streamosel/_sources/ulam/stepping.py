@@ -113,13 +113,13 @@ class Stepper:
                 if walls is None or not np.array_equal(walls.wet, wet):
                     walls = Walls(wet, widths, self.scale * widths[0] * widths[1], self.periodic)
                 kinds, faces = walls.kinds, walls.faces(field)
-                fastest = np.abs(faces).max(axis=(2, 3))
+                fastest = (np.abs(faces) @ [1, 0.5, 0.25, 0]).max(axis=(2, 3))
                 crossed = np.maximum(*(fastest[:, n] / widths[n][walls.cells] for n in range(2)))
                 rates[walls.cells] = np.maximum(rates[walls.cells], crossed / _CELLS_BY_WALLS)
             else:
                 kinds = np.where(wet, advection.OFFSHORE, advection.DRYING).astype(np.int32)
                 kinds[np.isnan(leg.earlier[0])] = advection.DRY
-                faces = np.empty((0, 2, 2, 2))
+                faces = np.empty((0, 2, 2, 2, 4))
             if (
                 most := float(rates.max()) * leg.duration * (leg.stop - leg.start)
             ) > _MOST_SUBSTEPS:

@@ -31,6 +31,7 @@ class Walls:
         modes = ["wrap" if wraps else "nearest" for wraps in periodic[::-1]]
         strip = own & ndimage.maximum_filter(~own, 2 * _STRIP + 1, mode=modes)
         self.cells = j, i = np.nonzero(strip)
+        self.aspects = [widths[1 - axis][j, i] / widths[axis][j, i] for axis in range(2)]
         kinds = np.where(own, OFFSHORE, DRY).astype(np.int32)
         kinds[strip] = rows = np.arange(len(j))
         self.kinds = np.pad(kinds, [(0, int(wraps)) for wraps in periodic[::-1]], mode="wrap")
@@ -64,16 +65,23 @@ class Walls:
         return j, i
 
     def faces(self, field: np.ndarray) -> np.ndarray:
-        """The velocities through the strip's faces, shaped (cell, axis, side, slice)."""
-        speeds = np.zeros((len(self.beyond), 2, 2, 2))
+        """The velocities through the strip's faces, shaped (cell, axis, side, slice, term).
+
+        The terms are the mean, the tilt and the kink along the face, and the cell's aspect ratio.
+        """
+        terms = np.zeros((len(self.beyond), 2, 2, 2, 4))
         for axis, side in np.ndindex(2, 2):
-            # The mean along the face of the bilinear field, which the water offshore follows.
-            for across, weight in ((-1, 1 / 16), (0, 6 / 16), (1, 1 / 16)):
-                for along in (0, 2 * side - 1):
-                    nodes = self._shifted(axis, along, across)
-                    speeds[:, axis, side] += weight * field[nodes][:, axis::2]
-        speeds[self.beyond == DRY] = 0
-        outward = np.array([[-1.0], [1.0]])
+            low, middle, high = (
+                sum(field[self._shifted(axis, n, across)][:, axis::2] for n in (0, 2 * side - 1))
+                / 2
+                for across in (-1, 0, 1)
+            )
+            tilt, kink = (high - low) / 2, (high + low) / 2 - middle
+            terms[:, axis, side, :, :3] = np.stack([middle + kink / 4, tilt, kink], axis=-1)
+            terms[:, axis, side, :, 3] = self.aspects[axis][:, None]
+        terms[self.beyond == DRY] = 0
+        speeds, outward = terms[..., 0], np.array([[-1.0], [1.0]])
         pressure = self.solve(-(outward * speeds * self.lengths[..., None]).sum(axis=(1, 2)))
         drop = pressure[:, None, None] - self.inner[..., None] * pressure[self.beyond.clip(0)]
-        return speeds + outward * drop * (self.ease / self.lengths)[..., None]
+        speeds += outward * drop * (self.ease / self.lengths)[..., None]
+        return terms
