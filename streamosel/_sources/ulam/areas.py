@@ -1,6 +1,6 @@
 """Where the mass of a box goes, found by moving areas.
 
-A box is cut into a few cells, whose corners are moved, and each cell's mass is spread over its image.
+A box is cut into cells, whose corners are moved, and each cell's mass is spread over its image.
 A cell whose image is bent or torn, by stretching, a jump, a coast or an edge, is halved along every
 axis and tried again. What is still torn at the end goes with one random point in it.
 """
