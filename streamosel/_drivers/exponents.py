@@ -11,7 +11,7 @@ from streamosel._engine.lanes import sweep_forward
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps import Sweep
 from streamosel._errors import real_number
-from streamosel._methods.forward import Forward, assessed, guarded
+from streamosel._methods.forward import Forward, assessed, guarded, integrator_error
 from streamosel._methods.start import start_basis
 from streamosel._store.arrays import Array
 from streamosel._store.inputs import as_cocycle
@@ -115,8 +115,9 @@ def _until_within(run: Run, k: int, tol: float, transient: int | None) -> Forwar
             if worst <= tol and forward.growth.settled:
                 break
     if worst > tol:
+        lacking = "substeps" if integrator_error(run) > tol * run.dt / 2 else "steps"
         run.warn(
             f"The cocycle ended with an exponent error of {worst:.2g}, above tol. "
-            "It needs more steps."
+            f"It needs more {lacking}."
         )
     return forward

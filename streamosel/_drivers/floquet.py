@@ -172,9 +172,7 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
 def _shared_error(run: Run) -> float:
     """Of a log multiplier, from the errors of the matrices, which no second start can show."""
     source = run.stream.source
-    made = source.description.provenance
-    while "of" in made:  # a repeated cocycle
-        made = made["of"]
+    made = source.description.origin
     return _SHARED_MARGIN * run.length * (source.relative_error + made.get("step_error", 0.0))
 
 

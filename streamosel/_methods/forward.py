@@ -72,11 +72,19 @@ def assessed(
         growth = plain_growth(sums, sweep.k)
     else:
         growth = assess(sums, sweep.k, run.dim, transient, second)
-    growth.errors[growth.rates > -np.inf] += run.stream.source.relative_error
+    source, living = run.stream.source, growth.rates > -np.inf
+    growth.errors[living] = np.hypot(growth.errors[living], integrator_error(run))
+    growth.errors[living] += source.relative_error
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
     head_starts = np.append(separations(sums, len(sums.trend)).excess(2), 0)
     return Forward(sweep, length, growth, excess, head_starts)
+
+
+def integrator_error(run: Run) -> float:
+    """In a step's growth. Substeps that a user gave are part of the model, and have none."""
+    made = run.stream.source.description.origin
+    return 0.0 if made.get("substeps_given") else made.get("step_error", 0.0)
 
 
 def legs(segments: list[range], stops: list[int]) -> Iterator[tuple[int, list[range]]]:

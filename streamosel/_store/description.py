@@ -25,6 +25,14 @@ class Description:
         object.__setattr__(self, "dt", real_number("dt", self.dt, positive=True))
         object.__setattr__(self, "t0", real_number("t0", self.t0))
 
+    @property
+    def origin(self) -> dict[str, Any]:
+        """The provenance of the matrices themselves, however often they are repeated."""
+        made = self.provenance
+        while "of" in made:
+            made = made["of"]
+        return made
+
     def record(self) -> dict[str, Any]:
         """Everything but the grid's mask and the sampling, as JSON."""
         own = {name: value for name, value in vars(self).items() if name != "sampling"}

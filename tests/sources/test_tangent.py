@@ -368,3 +368,33 @@ def test_threads_share_the_columns_of_a_large_model():
             shared = c._source.apply(2, V, False, pool.map)
             assert np.array_equal(shared, c[2] @ V)
             np.testing.assert_allclose(shared, exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("d", [2, 3000])
+def test_the_error_of_an_exponent_counts_the_integrators(d):
+    def field(t, x):  # one oscillator grows, by less than the integrator damps it
+        return np.concatenate([2e-4 * x[:2] + [20 * x[1], -20 * x[0]], np.sin(t) - 3 * x[2:]])
+
+    c = so.tangent_cocycle(field, np.zeros(d), 150, 0.1)
+    for cocycle in c, c.repeat(2):
+        result = so.lyapunov_exponents(cocycle, 2, transient=75)
+        assert (abs(result.exponents - 2e-4) < 2 * result.exponent_error).all()
+        assert (result.exponent_error < 0.01).all()
+    with pytest.warns(so.StreamoselWarning, match="more substeps"):
+        so.lyapunov_exponents(c, 2, tol=1e-9, transient=40)
+
+
+def test_what_jax_cannot_differentiate():
+    import jax
+    import jax.numpy as jnp
+
+    with pytest.warns(so.StreamoselWarning, match="JAX's derivative does not match.*entry 1"):
+        so.tangent_cocycle(lambda t, x: -x.at[1].mul(jax.lax.stop_gradient(x[0])), [1, 1], 3, 0.1)
+
+    def halved_thrice(t, x):
+        return jax.lax.while_loop(lambda s: s[0] < 3, lambda s: (s[0] + 1, s[1] / 2), (0, x))[1]
+
+    c = so.tangent_cocycle(halved_thrice, jnp.ones(200), 60, kind="map")
+    assert so.lyapunov_exponents(c, 1).exponents[0] == pytest.approx(-np.log(8))
+    with pytest.raises(so.InputError, match="adjoint"):
+        so.lyapunov_vectors(c, 1, "forward")

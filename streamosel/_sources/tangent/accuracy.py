@@ -47,12 +47,14 @@ def step_error(model: Model, x: np.ndarray, n: int, substeps: int, scale: np.nda
     return disagreement(x, model.step(x, n, substeps), model.step(x, n, 2 * substeps), scale)
 
 
-def tangent_error(model: Model, x: np.ndarray, n: int, scheme: Scheme) -> float:
-    """An orbit at rest has no error, and yet its neighbours may."""
+def tangent_error(model: Model, x: np.ndarray, n: int, scheme: Scheme) -> tuple[float, float]:
+    """Overall, and in the worst variable. An orbit at rest has none, and yet its neighbours may."""
     v = probe(scheme.scale)
     finer = scheme._replace(substeps=2 * scheme.substeps)
     coarse, fine = (model.push(x, n, v, each)[1][:, 0] for each in (scheme, finer))
-    return disagreement(v[:, 0], coarse, fine, scheme.scale)
+    with np.errstate(all="ignore"):
+        worst = np.max(abs(coarse - fine) / np.maximum(scheme.scale, abs(fine)))
+    return disagreement(v[:, 0], coarse, fine, scheme.scale), float(np.nan_to_num(worst))
 
 
 def probe(scale: np.ndarray) -> np.ndarray:
@@ -119,7 +121,7 @@ def choose(
                 raise InputError(about_jump(jump, name_step(spin_up + i, spin_up), least))
             raise InputError(_stiff(model, rate, least))
         scheme = scheme._replace(substeps=max(scheme.substeps, least))
-        error = tangent_error(model, states[i], spin_up + i, scheme)
+        error, _ = tangent_error(model, states[i], spin_up + i, scheme)
         if TANGENT_TOLERANCE < error < math.inf and scheme.differences.retries:
             wanted = more_substeps(scheme.substeps, error, TANGENT_TOLERANCE)
             scheme = scheme._replace(substeps=min(wanted, MOST_SUBSTEPS))

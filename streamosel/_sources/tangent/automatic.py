@@ -4,7 +4,7 @@ import sys
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -91,9 +91,9 @@ class JaxModel(Model):
     def is_compiled(self) -> bool:
         return True
 
-    @property
+    @cached_property
     def has_adjoint(self) -> bool:
-        return True
+        return self.is_small or bool(self._call("reverses"))
 
     def _call(self, name: str, *arguments: Any) -> Any:
         import jax
@@ -215,11 +215,20 @@ def _compile(model: JaxModel) -> dict[str, Callable[..., Any]]:
     def pull(x: Any, n: Any, V: Any, substeps: int) -> Any:
         return jax.vmap(jax.vjp(partial(step, n, substeps), x)[1], 1, 1)(V)[0]
 
+    def reverses() -> bool:
+        x = jax.ShapeDtypeStruct((model.dim,), jnp.float64)
+        try:
+            jax.eval_shape(lambda x: jax.vjp(partial(function, 0.0), x)[1](x), x)
+        except (ValueError, TypeError, NotImplementedError):  # as for a while_loop
+            return False
+        return True
+
     whole = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     jit = partial(jax.jit, compiler_options=whole if model.dim <= _ONE_THREAD else None)
     return {
         "value": jax.jit(function),
         "slopes": jax.jit(lambda t, x, V: products(partial(function, t), x, V)),
+        "reverses": reverses,
         "advance": jit(advance),
         "matrices": jax.jit(matrices),
         "push": jit(push),

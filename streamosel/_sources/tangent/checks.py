@@ -98,16 +98,16 @@ class Findings:
             if getattr(model, name):
                 other: dict[str, Any] = {"jacobian" if name == "tangent" else "tangent": None}
                 _check_derivative(replace(model, **other), scheme, n * model.dt, x, scale, where)
+        if model.derivative == "automatic" and (doubt := _doubt_of_jax(model, x, n, scale, where)):
+            self.warnings.setdefault("automatic", doubt)
         if model.is_map:
             return
-        error = max(
-            accuracy.step_error(model, x, n, scheme.substeps, scale),
-            accuracy.tangent_error(model, x, n, scheme),
-        )
-        # For a large model, these measures are as good and cost nothing more.
-        growth = (
-            _growth_error(model, scheme, x, n, 2 * scheme.substeps) if model.is_small else error
-        )
+        error, growth = accuracy.tangent_error(model, x, n, scheme)
+        error = max(error, accuracy.step_error(model, x, n, scheme.substeps, scale))
+        if model.is_small:
+            growth = _growth_error(model, scheme, x, n, 2 * scheme.substeps)
+        else:  # these are nearly as good, and cost nothing more
+            growth = max(error, 2 * growth)
         self.step_error = max(self.step_error, min(growth, 1.0))
         if error > (_LAX if chosen else _GROSS):
             wanted = accuracy.more_substeps(scheme.substeps, min(error, 0.09), 1e-5)
@@ -258,6 +258,27 @@ def _check_derivative(
         f"{column} it gives {given:.8g}, but the derivative of entry {row} by x[{column}] is "
         f"{found:.8g}. {'Entries' if model.is_small else 'Rows'} that differ: {count}.{hint} "
         f"Correct it, or leave {model.derivative} out."
+    )
+
+
+def _doubt_of_jax(model: Model, x: np.ndarray, n: int, scale: np.ndarray, where: str) -> str:
+    """JAX differentiates the operations, which for a search or a table is not the function."""
+    t, v = n * model.dt, accuracy.probe(scale * 2.0**-17)
+    given, middle = model.slopes(t, x, v, None)[:, 0], model.quick_value(t, x)  # type: ignore[arg-type]
+    up, down, near, back = (model.quick_value(t, x + by * v[:, 0]) for by in (1, -1, 0.1, -0.1))
+    with np.errstate(all="ignore"):
+        found, again = (up - down) / 2, (near - back) * 5
+        rounding = 1e-13 * abs(middle) + 1e-6 * scale * np.max(abs(given) / scale)
+        unsure = 30 * abs(found - again) + 2 * abs(up - 2 * middle + down) + rounding
+        wrong = abs(given - found) > 1e-3 * abs(found) + unsure
+    if not wrong.any():
+        return ""
+    i = int(wrong.argmax())
+    return (
+        f"JAX's derivative does not match the function at {where}, so the exponents and vectors "
+        f"are wrong: a small move changes entry {i} by {found[i]:.4g}, and JAX gives "
+        f"{given[i]:.4g}. A search, a sign or stop_gradient can hide a dependence from it. Give "
+        "jacobian or tangent, or write the function in NumPy to get finite differences."
     )
 
 

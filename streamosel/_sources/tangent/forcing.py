@@ -21,7 +21,7 @@ def substeps_for_forcing(model: Model, x: np.ndarray, first: int, count: int, mo
     weights = rng.uniform(-1, 1, len(x)) / abs(x)
 
     def field(times: np.ndarray) -> np.ndarray:
-        return np.array([weights @ model.value((first + t) * model.dt, x) for t in times])
+        return np.array([weights @ model.quick_value((first + t) * model.dt, x) for t in times])
 
     samples = steps * (_SAMPLES if model.is_small else _LARGE_SAMPLES // _STEPS)
     times, substeps = (np.arange(samples) + rng.random(samples)) * steps / samples, 1

@@ -54,6 +54,7 @@ class _Tangent(Source):
             "kind": self._request["kind"],
             "derivative": self.model.derivative,
             "substeps": self.scheme.substeps,
+            "substeps_given": integration.substeps is not None,
             "spin_up": self.spin_up,
             "relative_error": self.relative_error,
             "step_error": orbit.findings.step_error,
@@ -195,7 +196,8 @@ class TangentProducts(_Tangent):
         if transposed and not self.has_adjoint:
             raise InputError(
                 f"This computation needs the adjoint of step {step}, which a model of this size "
-                "has only with a jacobian or as a JAX function. Give one, or use method='ginelli'."
+                "has only with a jacobian, or as a function that JAX can differentiate in reverse. "
+                "Give one, or use method='ginelli'."
             )
         if step % self.orbit.every == 0:
             self._confirm_unchanged()
