@@ -64,8 +64,9 @@ def check_models(folder, _):
     errors = check.coherence_errors(
         check.flow_of(check.FLOWS["bickley-jet"]()), sets, range(len(c))
     )
+    numbers, *others = check.numbers_at_the_vortices(c.grid, sets)
     yield verdict(
-        check.finds_the_vortices(c.grid, sets) and sets.tracks == 6 and abs(errors).max() < 0.05,
+        not others and len(set(numbers) - {0}) == sets.tracks == 6 and abs(errors).max() < 0.05,
         f"Bickley jet: {sets.tracks} tracks, {set(counts(sets).tolist())} sets at each step; mean "
         f"coherence {sets.coherence.mean():.3f}, particles differ by {abs(errors).max():.3f}",
     )
