@@ -5,18 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._analyses.sets.local.compact import LOOSEST_NEAR, candidates, landscape
+from streamosel._analyses.sets.local.compact import candidates, landscape, worth
 from streamosel._analyses.sets.local.images import images
 from streamosel._analyses.sets.local.motion import motion
 from streamosel._analyses.sets.local.surface import Surface, means_by
 from streamosel._engine.run import Run
 
-# How many times a ridge must raise the variance on a bowl's floor. Lower ridges are tried where
-# higher ones gave no vortex. The lowest may be noise, so there a set must also show its sense.
+# How many times a ridge must raise the variance on a bowl's floor. The first two compete. The
+# lowest may be noise, so it counts only where they give no vortex, and if the set shows its sense.
 _RIDGES = (4.0, 2.0, 1.2)
 # On one side of the window, for each unit of looseness.
 _LEAST_TURN = np.pi / 4
-_LOOSEST_AT_ENDS = 1.5  # seen from one side only, a sheared lobe may be on its way to round
 _MOST_STRAIN = 0.65  # as on ellipses a little over twice as long as they are wide
 _FULL = 0.8  # a triangle has 0.83; the crescents that circle a vortex have less
 
@@ -47,19 +46,19 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
     far = [images(run, surface, steps, forward) for steps, forward in stretches]
     near = [images(run, surface, s[:1] if ahead else s[-1:], ahead) for s, ahead in stretches]
     heights, span = landscape(surface, far), max(len(before), len(after))
-    labels, senses = np.zeros(run.dim, np.int32), np.zeros(1, np.int8)
+    labels, senses, worths = np.zeros(run.dim, np.int32), np.zeros(1, np.int8), np.zeros(1)
     for ridge in _RIDGES:
-        own, bowls, looseness = candidates(surface, far, heights, ridge)
+        own, bowls, looseness = candidates(surface, near, far, heights, ridge)
         moved = motion(surface, own, near)
-        compact = moved.looseness <= (LOOSEST_NEAR if before and after else _LOOSEST_AT_ENDS)
         turns = (span * moved.angle >= _LEAST_TURN * looseness) & (moved.strain < _MOST_STRAIN)
         plain = (moved.fullness >= _FULL) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
-        (states,) = np.nonzero(np.append(False, compact & turns & plain)[own])
-        labels[states] = len(senses) - 1 + own[states]
-        senses = np.append(senses, moved.sense)
-        heights[np.isin(bowls, bowls[states], kind="table")] = np.nan
+        offers = worth(np.bincount(own, surface.areas)[1:], looseness) * (turns & plain)
+        labels = _outbid(labels, worths, own, np.append(0, offers))
+        senses, worths = np.append(senses, moved.sense), np.append(worths, offers)
+        if ridge == _RIDGES[-2]:  # ripples within a vortex's bowl are no more vortices
+            heights[np.isin(bowls, bowls[labels > 0], kind="table")] = np.nan
     # Only from the smallest bowls, since any sea is compact if it is large enough.
-    still = np.append(False, compact & ~turns)[own]
+    still = np.append(False, ~turns)[own]
 
     labels, old = in_order(labels)
     (states,) = np.nonzero(labels)
@@ -70,6 +69,17 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
         spreads[0 if side.forward else 1] = np.sqrt(surface.variance(side.means))
     measures = Measures(np.bincount(sets, areas, len(old)), x, y, senses[old])
     return labels, Fields(still & (labels == 0), *spreads), measures
+
+
+def _outbid(
+    labels: np.ndarray, worths: np.ndarray, new: np.ndarray, offers: np.ndarray
+) -> np.ndarray:
+    """Each new set replaces the old ones that it overlaps, if it is worth more than all of them."""
+    both = (labels > 0) & (new > 0)
+    rivals, old = np.divmod(np.unique(new[both] * len(worths) + labels[both]), len(worths))
+    wins = offers > (1 + 1e-9) * np.bincount(rivals, worths[old], len(offers))
+    labels = np.where(np.isin(labels, old[wins[rivals]], kind="table"), 0, labels)
+    return np.where(wins[new], len(worths) - 1 + new, labels)
 
 
 def in_order(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ the ridges round it. Each bowl is filled from its floor, for as long as that pay
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from streamosel._kernels.bowls import downhill, join_shallow, looseness, patches
 
 LEAST_BOXES = 9  # a middle, and one ring round it
 # Looseness is a variance, against that of a disc of the same area.
-LOOSEST_NEAR = 2.0  # of a set, and of its images one step away
+_LOOSEST_NEAR = 2.0  # of a set, and of its images one step away
+_LOOSEST_ONE_SIDED = 1.5  # with no past or no future, a sheared lobe may be on its way to round
 _LOOSEST_FAR = 4.0  # at the window's ends: twice as wide as the disc
 _PRICE = 4  # a set may grow 1% looser for 4% more area
 _LEAST_KEPT, _LEAST_ARRIVED = 0.5, 0.1  # of a box's mass; what converges or wells up is uneven
@@ -36,14 +38,22 @@ def landscape(surface: Surface, sides: Sequence[Images]) -> np.ndarray:
 
 
 def candidates(
-    surface: Surface, sides: Sequence[Images], heights: np.ndarray, ridge: float
+    surface: Surface,
+    near: Sequence[Images],
+    far: Sequence[Images],
+    heights: np.ndarray,
+    ridge: float,
 ) -> Candidates:
     """At most one set in each bowl. Bowls are parted where the variance rises `ridge` times."""
     bowls = _bowls(heights, surface.neighbours, np.log(ridge))
-    labels, loose = _filled(surface, heights, bowls, sides)
+    labels, loose = _filled(surface, heights, bowls, near, far)
     labels = _whole(labels, surface.neighbours)
     used = np.bincount(labels, minlength=len(loose) + 1)[1:] > 0
     return Candidates(np.append(0, np.cumsum(used))[labels], bowls, loose[used])
+
+
+def worth(area: np.ndarray, loose: np.ndarray) -> np.ndarray:
+    return area / loose.clip(1) ** _PRICE
 
 
 def _smoothed(heights: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -73,7 +83,11 @@ def _bowls(heights: np.ndarray, neighbours: np.ndarray, depth: float) -> np.ndar
 
 
 def _filled(
-    surface: Surface, heights: np.ndarray, floors: np.ndarray, sides: Sequence[Images]
+    surface: Surface,
+    heights: np.ndarray,
+    floors: np.ndarray,
+    near: Sequence[Images],
+    far: Sequence[Images],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Labels, and the looseness of each."""
     labels = np.zeros(len(heights), np.int64)
@@ -90,14 +104,18 @@ def _filled(
 
     # The matrices blur an image by twice a box's variance at each step, which the flow does not.
     blur = 2 * np.pi * surface.blur[states] / area
-    own, *far = (
-        looseness(states, starts, surface.areas, places, surface.radii) + (1 - 2 * steps) * blur
-        for steps, places in [(0, surface.places), *((side.steps, side.means) for side in sides)]
+    measure = partial(looseness, states, starts, surface.areas, radii=surface.radii)
+    own = measure(surface.places) + blur
+    close, loose = (
+        np.max(
+            [own, *(measure(side.means) + (1 - 2 * side.steps) * blur for side in sides)], axis=0
+        )
+        for sides in (near, far)
     )
-    loose = np.max([own, *far], axis=0)
-    allowed = (own <= LOOSEST_NEAR) & (loose <= _LOOSEST_FAR) & (count >= LEAST_BOXES)
-    worth = np.where(allowed, area / loose**_PRICE, 0)
-    best = (worth > 0) & (worth == np.maximum.reduceat(worth, firsts)[bowls])
+    allowed = close <= (_LOOSEST_NEAR if len(near) == 2 else _LOOSEST_ONE_SIDED)
+    allowed &= (loose <= _LOOSEST_FAR) & (count >= LEAST_BOXES)
+    worths = np.where(allowed, worth(area, loose), 0)
+    best = (worths > 0) & (worths == np.maximum.reduceat(worths, firsts)[bowls])
     sizes = np.maximum.reduceat(count * best, firsts)
     taken = count <= sizes[bowls]
     labels[states[taken]] = bowls[taken] + 1

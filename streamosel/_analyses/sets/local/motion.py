@@ -23,7 +23,6 @@ class Motion(NamedTuple):
     """By set."""
 
     fullness: np.ndarray  # its area, against the ellipse with the same second moments
-    looseness: np.ndarray  # the greatest of its own and its images'
     angle: np.ndarray  # the least that it can have turned, in radians
     strain: np.ndarray  # against its spin: 1 in shear, and less where streamlines close
     sense: np.ndarray  # 1 for anticlockwise, -1 for clockwise, 0 if unknown
@@ -44,16 +43,14 @@ def motion(surface: Surface, labels: np.ndarray, sides: Sequence[Images]) -> Mot
         rings, found = _Rings.of(sets, circles), []
         for side in sides:
             image = sets.shape(side.means, own.centres)
-            variance = image.variance + sets.mean(surface.variance(side.means)[states]) - blur
             angle, sense = rings.turning(circles, sets.circles(image))
             spin, strain = sets.deformation(own, image)
-            found.append((variance, angle, sense if side.forward else -sense, spin, strain))
-        variances, angles, senses, spins, strains = np.swapaxes(found, 0, 1)
-        looseness = 2 * np.pi * np.maximum(variances.max(axis=0), own.variance + blur) / area
+            found.append((angle, sense if side.forward else -sense, spin, strain))
+        angles, senses, spins, strains = np.swapaxes(found, 0, 1)
         # In a twisted set the spins of the rings may cancel.
         strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
     sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
-    return Motion(fullness, looseness, angles.mean(axis=0), strain, sense)
+    return Motion(fullness, angles.mean(axis=0), strain, sense)
 
 
 class _Shape(NamedTuple):
@@ -140,10 +137,13 @@ class _Rings:
         x, y = radii - np.sum(weights * radii, axis=1, keepdims=True), phases - middle[:, None]
         xx, xy, yy = (np.sum(weights * product, axis=1) for product in (x * x, x * y, y * y))
         sense, lag = -np.sign(xy), abs(xy / xx)
+        whole = sense * middle % (2 * np.pi)
         # Sampling moves each image by a fraction of a box, and so small sets need more.
-        clear = lag > np.maximum(_LEAST_LAG * (sense * middle % (2 * np.pi)), 1 / np.sqrt(boxes))
+        clear = lag > np.maximum(_LEAST_LAG * whole, 1 / np.sqrt(boxes))
         clear &= xy**2 > _STEADY_LAG**2 * xx * yy
         clear &= np.all(abs(np.diff(phases)) * (self.boxes[:, 1:] > 0) < _WIDEST_LAG, axis=1)
+        # With its sense known, a turn that just comes full circle is not taken for none.
+        angle = np.where(clear & (whole > np.pi) & (self.boxes[:, 2] > 0), whole, angle)
         return angle, np.where(clear, sense, 0)
 
 
