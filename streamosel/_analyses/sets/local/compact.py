@@ -19,7 +19,7 @@ LEAST_BOXES = 9  # a middle, and one ring round it
 _LOOSEST_NEAR = 2.0  # of a set, and of its images one step away
 _LOOSEST_ONE_SIDED = 1.5  # with no past or no future, a sheared lobe may be on its way to round
 _LOOSEST_FAR = 4.0  # at the window's ends: twice as wide as the disc
-_PRICE = 4  # a set may grow 1% looser for 4% more area
+_PRICE = 6  # a set may grow 1% looser for 6% more area
 _LEAST_KEPT, _LEAST_ARRIVED = 0.5, 0.1  # of a box's mass; what converges or wells up is uneven
 
 
