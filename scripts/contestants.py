@@ -122,7 +122,7 @@ def floor(c, k, vectors, out):
             for slab in slabs:
                 for first in range(0, len(slab.rows), c.dim):
                     indptr = slab.indptr[first : first + c.dim + 1]
-                    multiply_rows(Stack(indptr, *slab[2:], False), X, Y)
+                    multiply_rows(Stack(*slab[1:], False).ready(k), indptr, X, Y)
 
     source = stream_of(c).source
     seconds = timed(read, chunks(source.location.path))
@@ -131,8 +131,9 @@ def floor(c, k, vectors, out):
         slabs = [slabs[0]]
         X, Y = np.ones((c.dim, k)), np.empty((len(slabs[0].rows), k))
         rounds = len(c) * c.dim // len(Y) // CORES
+        A = Stack(*slabs[0][1:], False).ready(k)
         seconds += timed(
-            lambda _: [multiply_rows(Stack(*slabs[0][1:], False), X, Y) for _ in range(rounds)],
+            lambda _: [multiply_rows(A, A.indptr, X, Y) for _ in range(rounds)],
             range(CORES),
         )
     else:

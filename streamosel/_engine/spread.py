@@ -5,16 +5,9 @@ from functools import partial
 import numpy as np
 
 from streamosel._engine.stream import Crew
-from streamosel._kernels.products import (
-    Stack,
-    entry_size,
-    multiply,
-    multiply_rows,
-    rows_of,
-    step_of,
-)
+from streamosel._kernels.products import Ready, Stack, entry_size, multiply, multiply_rows, rows_of
 from streamosel._kernels.qr import ONE_PASS, factor, gram, qr_steps, reopen, times
-from streamosel._kernels.simd import WIDEST
+from streamosel._kernels.simd import gram_rows, triangle_rows
 
 _HEAVY_FLOPS = 2e7  # below which waking the threads takes as long as their work
 
@@ -37,23 +30,23 @@ def spread_qr_steps(
     d, m = X.shape
     rows = -(-d // min(4 * round(d * m * m / _HEAVY_FLOPS), 64))
     strips = [slice(first, first + rows) for first in range(0, d, rows)]
-    inverse, again = np.empty((2, m, m))
+    (inverse, again), ready, triangles = np.empty((2, m, m)), A.ready(m), triangle_rows(m)
 
     def one_pass(X: np.ndarray, Q: np.ndarray, R: np.ndarray, size: float) -> float:
         G = np.sum(crew.together(lambda strip: _gram(X[strip]), strips), axis=0)
         if (condition := factor(G, R, inverse, size)) < np.inf:
-            crew.together(lambda strip: times(X[strip], inverse, Q[strip]), strips)
+            crew.together(lambda strip: times(triangles, X[strip], inverse, Q[strip]), strips)
         return condition
 
     for i in range(len(R)):
         Q = frames[i % len(frames)]
         if len(A.indptr) and not A.transposed:
-            crew.together(partial(_multiply_strip, A, i, X, Y), strips)
+            crew.together(partial(_multiply_strip, ready, i, X, Y), strips)
         else:
-            multiply(A, i, X, Y)
-        condition = one_pass(Y, Q, R[i], entry_size(A, i, d))
+            multiply(ready, i, X, Y)
+        condition = one_pass(Y, Q, R[i], entry_size(ready, rows_of(ready, i, d)))
         if condition == np.inf:
-            qr_steps(step_of(A, i, d), X, Y, Q[None], R[i : i + 1], step + i, False)
+            qr_steps(A.step(i, d), X, Y, Q[None], R[i : i + 1], step + i, False)
         elif condition > ONE_PASS:
             one_pass(Q, Q, again, 0.0)
             R[i] = again @ R[i]
@@ -62,15 +55,12 @@ def spread_qr_steps(
         X = Q
 
 
-def _multiply_strip(A: Stack, i: int, X: np.ndarray, Y: np.ndarray, strip: slice) -> None:
+def _multiply_strip(A: Ready, i: int, X: np.ndarray, Y: np.ndarray, strip: slice) -> None:
     indptr = rows_of(A, i, len(X))[strip.start : strip.stop + 1]
-    multiply_rows(A._replace(indptr=indptr), X, Y[strip])
+    multiply_rows(A, indptr, X, Y[strip])
 
 
 def _gram(strip: np.ndarray) -> np.ndarray:
-    if strip.shape[1] > WIDEST:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return strip.T @ strip  # NumPy, unlike numba, sees that half of it is enough
-    G = np.empty((strip.shape[1],) * 2)
-    gram(strip, G)
+    m = strip.shape[1]
+    gram(gram_rows(m), strip, G := np.empty((m, m)))
     return G

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from streamosel._engine.budget import READ_AHEAD
 from streamosel._errors import InputError
-from streamosel._kernels.products import Stack, applied, largest, longest_column, multiply_rows
+from streamosel._kernels.products import Stack, applied, entry_size, longest_column, multiply_rows
 from streamosel._store.cocycle import Cocycle
-from streamosel._store.slabs import SLAB_BYTES, Slab, banded_step, csr_bytes, in_batches
+from streamosel._store.slabs import SLAB_BYTES, Narrow, Slab, banded_step, csr_bytes, in_batches
 from streamosel._store.sources import Source, Unread
 
 T = TypeVar("T")
@@ -142,7 +142,7 @@ class Stream:
     def bands(self, step: int) -> Iterator[tuple[slice, sp.csr_array]]:
         """The rows of one step's matrix as it is stored, a slab at a time."""
         d, n = self.source.dim, self.source_step(step)
-        for slab in self._read(self._unread(range(n, n + 1))):
+        for slab in self._read(self._unread(range(n, n + 1)), Unread.read):
             band = slab.matrix(range(n * d, (n + 1) * d), d)
             first = max(slab.first_row - n * d, 0)
             yield slice(first, first + band.shape[0]), band
@@ -150,7 +150,8 @@ class Stream:
     def least_entries(self, steps: range) -> np.ndarray:
         """Of each step's matrix, or 0 if none is negative. Those of operators are unknown."""
         least, d, wanted = np.zeros(len(steps)), self.source.dim, self._absolute(steps)
-        for slab in self._read(self._unread(wanted)) if self.source.has_matrices else ():
+        unread = self._unread(wanted) if self.source.has_matrices else ()
+        for slab in self._read(unread, Unread.read):
             (entries,) = np.nonzero(slab.data < 0)
             at = (slab.first_row + slab.indptr.searchsorted(entries, "right") - 1) // d
             own = (wanted.start <= at) & (at < wanted.stop)
@@ -189,43 +190,46 @@ class Stream:
             if banded is not None:
                 yield 1, partial(self._apply_bands, list(group))
                 continue
-            for slab in self._read(group):
+            for slab in self._read(group, _narrow):
                 first = max(steps.start * d - slab.first_row, 0)
                 indptr = slab.indptr[first : steps.stop * d - slab.first_row + 1]
-                stack = Stack(indptr, slab.indices, slab.data, self.mirrored)
+                stack = self._stack(slab._replace(indptr=indptr))
                 yield (len(indptr) - 1) // d, lambda X, Y, stack=stack: stack
+
+    def _stack(self, slab: Narrow) -> Stack:
+        return Stack(slab.indptr, slab.indices, slab.data, self.mirrored, slab.scale, slab.table)
 
     def _apply_operator(self, step: int, X: np.ndarray, Y: np.ndarray) -> Stack:
         Y[:] = self.source.apply(step, X, self.mirrored, self.crew.together)
         return applied(longest_column(Y), self.mirrored)
 
     def _apply_bands(self, bands: list[Unread], X: np.ndarray, Y: np.ndarray) -> Stack:
-        def multiply(slab: Slab) -> float:
+        def multiply(slab: Narrow) -> float:
             first = slab.first_row % len(X)
-            rows = slice(first, first + len(slab.rows))
+            rows = slice(first, first + len(slab.indptr) - 1)
             blocks = (X[rows], Y) if self.mirrored else (X, Y[rows])
-            multiply_rows(Stack(slab.indptr, slab.indices, slab.data, self.mirrored), *blocks)
-            return largest(slab.data)
+            multiply_rows(A := self._stack(slab).ready(X.shape[1]), A.indptr, *blocks)
+            return entry_size(A, A.indptr)
 
         if self.mirrored:  # every band adds to all of Y, so they take turns
             Y[:] = 0
-            return applied(max(map(multiply, self._read(bands))), True)
-        return applied(max(self.crew.together(lambda band: multiply(band.read()), bands)), False)
+            return applied(max(map(multiply, self._read(bands, _narrow))), True)
+        return applied(max(self.crew.together(lambda band: multiply(_narrow(band)), bands)), False)
 
-    def _read(self, slabs: Iterable[Unread]) -> Iterator[Slab]:
+    def _read(self, slabs: Iterable[Unread], read: Callable[[Unread], T]) -> Iterator[T]:
         """In order, and ahead of their use if there are spare threads."""
         if self.held or not self.crew.helpers:
-            yield from (unread.read() for unread in slabs)
+            yield from map(read, slabs)
             return
-        running: deque[Future[list[Slab]]] = deque()
+        running: deque[Future[list[T]]] = deque()
         # Waking a thread is dear, so it is given several.
         for batch in in_batches(slabs, lambda unread: unread.nbytes, SLAB_BYTES):
-            running.append(self.crew.pool.submit(_read_all, batch))
+            running.append(self.crew.pool.submit(list, map(read, batch)))
             if len(running) >= READ_AHEAD:
                 yield from running.popleft().result()
         while running:
             yield from running.popleft().result()
 
 
-def _read_all(batch: list[Unread]) -> list[Slab]:
-    return [unread.read() for unread in batch]
+def _narrow(unread: Unread) -> Narrow:
+    return Narrow(*unread.narrow())

@@ -29,7 +29,7 @@ def apply(run: Run, X: np.ndarray, steps: range) -> np.ndarray:
     """The columns of X after `steps`, neither rescaled nor kept apart."""
     X, Y = np.array(X, np.float64, order="C"), np.empty(X.shape)
     for at, operand in _pieces(run, steps):
-        A = operand(X, Y)
+        A = operand(X, Y).ready(X.shape[1])
         for i in range(at.stop - at.start):
             multiply(A, i, X, Y)
             X, Y = Y, X
@@ -40,7 +40,7 @@ def apply_each(run: Run, X: np.ndarray, steps: range, adjoint: bool = False) -> 
     """Each step's matrix, or its transpose, times that step's X[n]."""
     Y = np.empty_like(X := np.ascontiguousarray(X))
     for at, operand in _pieces(run, steps, adjoint):
-        multiply_each(operand(X[at][0], Y[at][0]), adjoint, X[at], Y[at])
+        multiply_each(operand(X[at][0], Y[at][0]).ready(X.shape[2]), adjoint, X[at], Y[at])
     return Y
 
 
@@ -61,7 +61,8 @@ def deflated(
     adjoint, X, Y = out is None, X.copy(), np.empty_like(X)
     for at, operand in _pieces(run, steps, adjoint):
         target = X[None] if out is None else out[at]
-        deflated_steps(operand(X, Y), adjoint, scale, X, Y, source[at], Q[at], H[at], target)
+        A = operand(X, Y).ready(X.shape[1])
+        deflated_steps(A, adjoint, scale, X, Y, source[at], Q[at], H[at], target)
         X = target[-1]
     return X
 
@@ -90,7 +91,7 @@ def qr_walk(
         at = slice(piece.steps.start - steps.start, piece.steps.stop - steps.start)
         R = recycled(len(piece.steps), m, m) if factors is None else factors[at]
         take_steps(piece.operand(Q, Y), Q, Y, frames[:count], R, piece.steps.start, guard)
-        if not largest(R) < np.inf:
+        if not largest(R.reshape(-1)) < np.inf:
             step = piece.steps[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
             raise InputError(f"The product overflows near step {step}. Scale the matrices down.")
         Q = frames[count - 1]
@@ -135,5 +136,5 @@ def push(
     U, counts = off or (np.empty((0, d, k)), np.empty((0, k), np.int64))
     for at, operand in _pieces(run, steps):
         target = out[1:][at] if every else out
-        push_steps(operand(X, Y), X, Y, target, growth[at], U[at], counts[at], first)
+        push_steps(operand(X, Y).ready(k), X, Y, target, growth[at], U[at], counts[at], first)
     return out, growth

@@ -13,10 +13,9 @@ def rebase_within_bounds(indptr: np.ndarray, base: int, indices: np.ndarray, d: 
     backwards = indptr[0] < 0 or indptr[-1] > len(indices)
     for row in range(len(indptr) - 1):
         backwards |= indptr[row + 1] < indptr[row]
-    unsigned = indices.view(np.uint32)
     top = np.uint32(0)
-    for entry in range(len(unsigned)):
-        top = max(top, unsigned[entry])
+    for entry in range(len(indices)):
+        top = max(top, np.uint32(indices[entry]))
     return not backwards and bool(top < d)
 
 

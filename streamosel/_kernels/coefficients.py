@@ -11,10 +11,11 @@ import math
 
 import numpy as np
 
+from streamosel._kernels.gram_schmidt import normalise
 from streamosel._kernels.jit import kernel
 from streamosel._kernels.products import largest
-from streamosel._kernels.qr import copy_into, normalise
-from streamosel._kernels.simd import PER_REGISTER, subtract_rows
+from streamosel._kernels.qr import copy_into
+from streamosel._kernels.simd import PER_REGISTER, add_rows
 
 # A group's vectors stay covariant until one comes this close, as a sine, to the others' span.
 LEAST_SINE = 0.2
@@ -77,14 +78,14 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
     sines, diagonal, row, shrink = np.ones(k), np.empty(k), np.empty(k), np.empty(k)
     W = C[-1].T.copy()  # with the vectors side by side, one pass solves for them all
     for n in range(len(R) - 1, -1, -1):
-        size = largest(R[n])
+        size = largest(R[n].reshape(R[n].size))
         for j in range(k):
             diagonal[j] = R[n, j, j] or size * _TINY  # the guard vector may be annihilated
             shrink[j] = 0.0
         for i in range(k - 1, -1, -1):
             for j in range(k):
                 row[j] = diagonal[j] * W[i, j]
-            subtract_rows(row, R[n, i], W, (i + 1, k), (i - i % PER_REGISTER, k))
+            add_rows(row, -1.0, R[n, i], W, (i + 1, k), (i - i % PER_REGISTER, k))
             reciprocal = 1 / diagonal[i]
             for j in range(k):
                 W[i, j] = value = row[j] * reciprocal

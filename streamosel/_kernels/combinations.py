@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from streamosel._kernels.assembly import call
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.simd import PER_REGISTER, WIDEST, combine_rows
+from streamosel._kernels.simd import NARROW, PER_REGISTER, combined_rows
 
 _CACHED_BYTES = 8 << 20
 
@@ -14,7 +15,7 @@ def combine(C: np.ndarray, Q: np.ndarray, V: np.ndarray) -> None:
     For a narrow Q, BLAS spends longer on copies than on arithmetic.
     """
     n, k, used = C.shape
-    if (m := Q.shape[2]) > WIDEST:
+    if (m := Q.shape[2]) > NARROW or Q.shape[1] < PER_REGISTER:
         np.matmul(C, Q[:, :, :used].transpose(0, 2, 1), out=V)
         return
     if used < m:
@@ -22,14 +23,14 @@ def combine(C: np.ndarray, Q: np.ndarray, V: np.ndarray) -> None:
     uncached = V[0].nbytes > _CACHED_BYTES and not (V.ctypes.data | V[0, 0].nbytes) % (
         8 * PER_REGISTER
     )
-    _combine_narrow(np.ascontiguousarray(C), np.ascontiguousarray(Q), V, int(uncached))
+    _combine_narrow(combined_rows(m, uncached), np.ascontiguousarray(C), np.ascontiguousarray(Q), V)
 
 
 @kernel
-def _combine_narrow(C: np.ndarray, Q: np.ndarray, V: np.ndarray, uncached: int) -> None:
+def _combine_narrow(loop: int, C: np.ndarray, Q: np.ndarray, V: np.ndarray) -> None:
     k, (_, d, m) = C.shape[1], Q.shape
     for n in range(len(Q)):
-        combine_rows(m, (C[n], Q[n], V[n]), (k, d // PER_REGISTER, d, uncached))
+        call(loop, (C[n], Q[n], V[n]), (k, d // PER_REGISTER, d))
         for row in range(d - d % PER_REGISTER, d):
             for j in range(k):
                 total = 0.0

@@ -8,8 +8,9 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dgejsv
 
+from streamosel._kernels.gram_schmidt import normalise
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.qr import copy_into, normalise
+from streamosel._kernels.qr import copy_into
 
 _WIDEST_RANGE = 600.0  # of logarithms that LAPACK is shown
 

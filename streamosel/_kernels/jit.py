@@ -10,7 +10,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     """Compile without the GIL, and cache the machine code wherever a folder is writable."""
     if function is None:
         return lambda later: kernel(later, **options)
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:

@@ -40,19 +40,6 @@ def add_up(counts: np.ndarray, indptr: np.ndarray) -> None:
 
 
 @kernel
-def widen(narrow: np.ndarray, scale: float, wide: np.ndarray) -> None:
-    for entry in range(len(narrow)):
-        wide[entry] = narrow[entry] * scale
-
-
-@kernel
-def pick(codes: np.ndarray, table: np.ndarray, data: np.ndarray) -> None:
-    """The table must have an entry for every code that the type can hold."""
-    for entry in range(len(codes)):
-        data[entry] = table[codes[entry]]
-
-
-@kernel
 def follow(differences: np.ndarray, far: np.ndarray, indices: np.ndarray) -> bool:
     """Columns from their differences. False unless `far` has just one column for each FAR."""
     column = used = 0

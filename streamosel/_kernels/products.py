@@ -4,12 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._kernels.assembly import call
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.simd import PER_REGISTER, WIDEST, gather, scatter
+from streamosel._kernels.simd import sparse_rows
 
 _CACHED_BYTES = 2 << 20
 TILE = 256  # rows whose entries and products fit the fastest cache
 _ROWS_AHEAD = 48  # about as long as main memory takes to answer
+_NOTHING = np.empty(0, np.uint8)
+
+
+class Ready(NamedTuple):
+    """A stack as kernels take it, for one width of block. Only its loop knows its types."""
+
+    loop: int
+    indptr: np.ndarray
+    indices: np.ndarray  # as bytes
+    codes: np.ndarray  # as bytes; none if `values` are the entries themselves
+    values: np.ndarray
+    size: float  # a bound on the entries, unless `values` are those
+    transposed: bool
 
 
 class Stack(NamedTuple):
@@ -21,8 +35,37 @@ class Stack(NamedTuple):
 
     indptr: np.ndarray
     indices: np.ndarray
-    data: np.ndarray
+    data: np.ndarray  # the entries if float64; or else multiples of `scale`, or places in `table`
     transposed: bool
+    scale: float = 1.0
+    table: np.ndarray | None = None  # with an item for every place that the type can hold
+
+    @property
+    def size(self) -> float:
+        """A bound on the entries, and so the scale of the rounding errors in products."""
+        if self.table is not None:
+            return largest(self.table)
+        if self.data.dtype.kind == "u":
+            return self.scale * np.iinfo(self.data.dtype).max
+        return self.scale * float(max(self.data.max(initial=0), -self.data.min(initial=0)))
+
+    def ready(self, m: int, absolute: bool = False) -> Ready:
+        """For blocks of m columns. If `absolute`, each entry stands for its magnitude."""
+        if not len(self.indptr):
+            return Ready(0, self.indptr, _NOTHING, _NOTHING, self.data, self.size, self.transposed)
+        code, tabled = self.data.dtype, self.table is not None
+        if code == np.float64:
+            code, parts = None, (_NOTHING, self.data, 0.0)
+        else:
+            values = self.table if tabled else np.array([self.scale])
+            parts = self.data.view(np.uint8), values, self.size
+        loop = sparse_rows(m, self.transposed, self.indices.dtype, code, tabled, absolute)
+        return Ready(loop, self.indptr, self.indices.view(np.uint8), *parts, self.transposed)
+
+    def step(self, i: int, d: int) -> "Stack":
+        """Step i alone."""
+        first = len(self.indptr) - 1 - (i + 1) * d if self.transposed else i * d
+        return self._replace(indptr=self.indptr[first : first + d + 1])
 
 
 def applied(size: float, transposed: bool) -> Stack:
@@ -37,70 +80,58 @@ def dense_stack(matrices: np.ndarray) -> Stack:
 
 
 @kernel
-def multiply_tile(A: Stack, first: int, last: int, X: np.ndarray, Y: np.ndarray) -> None:
-    """As `multiply_rows`, for a few of the rows."""
-    rows, m = len(A.indptr) - 1, X.shape[1]
-    uncached = (Y if A.transposed else X).size * 8 > _CACHED_BYTES
-    arrays, column = (A.indptr, A.indices, A.data, X, Y), 0
-    while column < m:
-        width = m - column if m - column <= WIDEST else PER_REGISTER
-        where = (first, last, m, column, _ROWS_AHEAD if uncached else rows, rows)
-        if A.transposed:
-            scatter(width, arrays, where)
-        else:
-            gather(width, arrays, where)
-        column += width
+def multiply_tile(
+    A: Ready, indptr: np.ndarray, first: int, last: int, X: np.ndarray, Y: np.ndarray
+) -> None:
+    """As `multiply_rows`, for a few of the rows of this part of A's `indptr`."""
+    rows = len(indptr) - 1
+    ahead = _ROWS_AHEAD if (Y.size if A.transposed else X.size) * 8 > _CACHED_BYTES else rows
+    call(A.loop, (indptr, A.indices, A.codes, A.values, X, Y), (first, last, ahead, rows))
 
 
 @kernel
-def multiply_rows(A: Stack, X: np.ndarray, Y: np.ndarray) -> None:
-    """Y = A @ X, or Y += A.T @ X, taking all of A's rows as one matrix."""
-    rows = len(A.indptr) - 1
+def multiply_rows(A: Ready, indptr: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
+    """Y = B @ X, or Y += B.T @ X, where B has the rows of this part of A's `indptr`."""
+    rows = len(indptr) - 1
     for first in range(0, rows, TILE):
-        multiply_tile(A, first, min(first + TILE, rows), X, Y)
+        multiply_tile(A, indptr, first, min(first + TILE, rows), X, Y)
 
 
 @kernel
-def step_count(A: Stack, d: int) -> int:
+def step_count(A: Ready, d: int) -> int:
     return (len(A.indptr) - 1) // d if len(A.indptr) else 1
 
 
 @kernel
-def rows_of(A: Stack, i: int, d: int) -> np.ndarray:
+def rows_of(A: Ready, i: int, d: int) -> np.ndarray:
     first = len(A.indptr) - 1 - (i + 1) * d if A.transposed else i * d
     return A.indptr[first : first + d + 1]
 
 
 @kernel
-def step_of(A: Stack, i: int, d: int) -> Stack:
-    """Step i alone."""
-    return Stack(rows_of(A, i, d), A.indices, A.data, A.transposed) if len(A.indptr) else A
-
-
-@kernel
-def multiply(A: Stack, i: int, X: np.ndarray, Y: np.ndarray) -> None:
+def multiply(A: Ready, i: int, X: np.ndarray, Y: np.ndarray) -> None:
     """Y = (step i of A) @ X."""
     if len(A.indptr):
         if A.transposed:
             Y.fill(0.0)
-        multiply_rows(step_of(A, i, len(X)), X, Y)
+        multiply_rows(A, rows_of(A, i, len(X)), X, Y)
 
 
 @kernel
 def largest(values: np.ndarray) -> float:
-    """The greatest magnitude, or NaN if there is one."""
+    """The greatest magnitude in a flat array, or NaN if there is one."""
     # As integers, floats keep their order and the loop vectorises.
-    bits = values.reshape(values.size).view(np.int64)
     top = 0
-    for i in range(len(bits)):
-        top = max(top, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    for i in range(len(values)):
+        bits = np.float64(values[i]).view(np.int64) & 0x7FFFFFFFFFFFFFFF
+        top = bits if bits > top else top
     return np.int64(top).view(np.float64)  # type: ignore[return-value]
 
 
 @kernel
 def longest_column(Y: np.ndarray) -> float:
     """The greatest length of a column, without overflow."""
-    top, squares = largest(Y), np.zeros(Y.shape[1])
+    top, squares = largest(Y.reshape(Y.size)), np.zeros(Y.shape[1])
     if top < 1e-300:
         return top
     shrink = 1 / top
@@ -111,24 +142,8 @@ def longest_column(Y: np.ndarray) -> float:
 
 
 @kernel
-def entry_size(A: Stack, i: int, d: int) -> float:
-    """The greatest entry of step i: the scale of the rounding errors in its products."""
-    if not len(A.indptr):
-        return A.data[0]
-    rows = rows_of(A, i, d)
-    return largest(A.data[rows[0] : rows[d]])
-
-
-@kernel
-def multiply_magnitudes(A: Stack, i: int, X: np.ndarray) -> np.ndarray:
-    """(|A_i| @ |X|).T, which bounds the rounding error in each entry of the product."""
-    d, m = X.shape
-    bound = np.zeros((m, d))
-    rows = rows_of(A, i, d)
-    for row in range(d):
-        for entry in range(rows[row], rows[row + 1]):
-            column = np.int64(A.indices[entry])
-            source, target = (row, column) if A.transposed else (column, row)
-            for j in range(m):
-                bound[j, target] += abs(A.data[entry] * X[source, j])
-    return bound
+def entry_size(A: Ready, indptr: np.ndarray) -> float:
+    """A bound on the entries in these rows: the scale of the rounding errors in their products."""
+    if len(A.codes) or not len(indptr):
+        return A.size
+    return largest(A.values[indptr[0] : indptr[-1]])

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from streamosel._kernels.coefficients import separate
+from streamosel._kernels.gram_schmidt import normalise
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.products import Stack, multiply, step_count
-from streamosel._kernels.qr import normalise
+from streamosel._kernels.products import Ready, multiply, step_count
 
 
 @kernel
 def push_steps(
-    A: Stack,
+    A: Ready,
     X: np.ndarray,
     Y: np.ndarray,
     V: np.ndarray,

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.products import Stack, largest, multiply, step_count
+from streamosel._kernels.products import Ready, largest, multiply, step_count
 from streamosel._kernels.qr import copy_into
 
 
 @kernel
-def multiply_each(A: Stack, backward: bool, X: np.ndarray, Y: np.ndarray) -> None:
+def multiply_each(A: Ready, backward: bool, X: np.ndarray, Y: np.ndarray) -> None:
     """Y[n] = A_n @ X[n], or the transpose's product."""
     for i in range(len(X)):
         n = len(X) - 1 - i if backward else i
@@ -19,7 +19,7 @@ def multiply_each(A: Stack, backward: bool, X: np.ndarray, Y: np.ndarray) -> Non
 
 @kernel
 def deflated_steps(
-    A: Stack,
+    A: Ready,
     backward: bool,
     scale: float,
     X: np.ndarray,

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamosel._kernels.jit import kernel
 from streamosel._kernels.runge_kutta import slope_factors
+from streamosel._kernels.simd import add_rows
 
 
 @kernel
@@ -65,22 +66,18 @@ def is_finite(x: np.ndarray) -> bool:
 
 @kernel
 def _times(J: np.ndarray, V: np.ndarray, out: np.ndarray) -> None:
-    """out = J V. The zeros of a large J are passed over, where that beats BLAS."""
+    """out = J V. Most Jacobians are mostly zeros, which are passed over."""
     d = len(J)
-    filled = 0
-    for i in range(d if d > 48 else 0):
-        for j in range(d):
-            filled += J[i, j] != 0
-    if 12 < d <= 48 or 8 * filled > d * d:
-        np.dot(J, V, out)
-        return
     out.fill(0.0)
     for i in range(d):
-        for j in range(d):
-            entry = J[i, j]
-            if entry != 0:
-                for column in range(d):
-                    out[i, column] += entry * V[j, column]
+        j = 0
+        while j < d:
+            first = j
+            while j < d and J[i, j] != 0:
+                j += 1
+            if j > first:
+                add_rows(out[i], 1.0, J[i], V, (first, j), (0, d))
+            j += 1
 
 
 @kernel

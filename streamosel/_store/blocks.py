@@ -13,7 +13,7 @@ from streamosel._kernels.checks import digest
 from streamosel._store import layout
 from streamosel._store.location import Location, Reader
 from streamosel._store.packing import Packing
-from streamosel._store.slabs import Slab, banded_step, csr_bytes, in_batches
+from streamosel._store.slabs import Narrow, Slab, banded_step, csr_bytes, in_batches
 
 BLOCK_BYTES = 64 << 20
 GROWTH = 8  # how many times larger a block is than each of those that were joined into it
@@ -168,9 +168,9 @@ class BlockReader:
         return sum(items.stop * kind.itemsize for items, kind in arrays)
 
     def slabs(self) -> Iterator[Slab]:
-        return (self.read([listing]) for listing in self.listings)
+        return (self.read([listing]).widened() for listing in self.listings)
 
-    def read(self, listings: Sequence[Listing]) -> Slab:
+    def read(self, listings: Sequence[Listing]) -> Narrow:
         """Consecutive listings, as one slab."""
         if "table" in self.contents and self.packing.table is None:
             (count, checksum), file = self.contents["table"], (self.folder / "table/c.0").reader()

@@ -11,8 +11,8 @@ import numpy as np
 
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.checks import rebase_within_bounds
-from streamosel._kernels.packing import FAR, MOST_VALUES, add_up, follow, look_up, pick, widen
-from streamosel._store.slabs import Slab
+from streamosel._kernels.packing import FAR, MOST_VALUES, add_up, follow, look_up
+from streamosel._store.slabs import Narrow, Slab
 
 _FILES_BYTES = 1 << 14  # what a further array costs, with its folder and its metadata
 _ORDER = ("indptr", "counts", "indices", "data", "far")
@@ -57,31 +57,24 @@ class Packing:
 
     def unpacked(
         self, first_row: int, entries: range, parts: dict[str, np.ndarray], dim: int
-    ) -> Slab | None:
+    ) -> Narrow | None:
         """Consecutive slabs' parts as one slab; None if they are no matrix of this size."""
-        indices, data = parts["indices"], parts["data"]
+        indices, base = parts["indices"], entries.start if "indptr" in parts else 0
         if (indptr := parts.get("indptr")) is None:
             add_up(parts["counts"], indptr := recycled(len(parts["counts"]) + 1, dtype=np.int64))
-        if data.dtype != np.float64:
-            data = recycled(len(entries))
-            if self.table is None:
-                widen(parts["data"], self.scale, data)
-            else:
-                pick(parts["data"], self._padded, data)
-        if indices.dtype != np.int32:
+        if "far" in parts:
             indices = recycled(len(entries), dtype=np.int32)
-            if "far" not in parts:
-                widen(parts["indices"], 1, indices)
-            elif not follow(parts["indices"], parts["far"], indices):
+            if not follow(parts["indices"], parts["far"], indices):
                 return None
-        base = entries.start if "indptr" in parts else 0
-        sound = rebase_within_bounds(indptr, base, indices, dim)
-        return Slab(first_row, indptr, indices, data) if sound else None
+        if not rebase_within_bounds(indptr, base, indices, dim):
+            return None
+        table = None if self.table is None else self._padded
+        return Narrow(first_row, indptr, indices, parts["data"], self.scale, table)
 
     @cached_property
     def _padded(self) -> np.ndarray:
         assert self.table is not None
-        padded = np.full(1 << 8 * np.dtype(self.types["data"]).itemsize, np.nan)
+        padded = np.zeros(1 << 8 * np.dtype(self.types["data"]).itemsize)
         padded[: len(self.table)] = self.table
         return padded
 

@@ -50,6 +50,23 @@ class Slab(NamedTuple):
         return sp.csr_array(arrays, shape=(len(indptr) - 1, dim))
 
 
+class Narrow(NamedTuple):
+    """A slab with its indices and values in the types in which they are stored."""
+
+    first_row: int
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray  # the values if float64; or else multiples of `scale`, or places in `table`
+    scale: float = 1.0
+    table: np.ndarray | None = None
+
+    def widened(self) -> Slab:
+        data = self.data if self.table is None else self.table[self.data]
+        if data.dtype != np.float64:
+            data = np.multiply(data, self.scale, dtype=np.float64)
+        return Slab(self.first_row, self.indptr, self.indices.astype(np.int32, copy=False), data)
+
+
 def concatenated(slabs: list[Slab]) -> Slab:
     """Consecutive slabs as one."""
     counts = np.concatenate([[0], *(np.diff(slab.indptr) for slab in slabs)])

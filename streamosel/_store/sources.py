@@ -19,6 +19,7 @@ from streamosel._store.location import Location
 from streamosel._store.sampling import Sampling
 from streamosel._store.slabs import (
     SLAB_BYTES,
+    Narrow,
     Slab,
     concatenated,
     csr_bytes,
@@ -37,7 +38,10 @@ class Unread(NamedTuple):
 
     rows: range
     nbytes: int
-    read: Callable[[], Slab]
+    narrow: Callable[[], Slab | Narrow]
+
+    def read(self) -> Slab:
+        return Narrow(*self.narrow()).widened()
 
     @classmethod
     def held(cls, slab: Slab) -> "Unread":
@@ -187,7 +191,7 @@ class StoredMatrices(Source):
         reader: blocks.BlockReader,
         listings: list[blocks.Listing],
         rows: range,
-    ) -> Slab:
+    ) -> Slab | Narrow:
         try:
             return reader.read(listings)
         except DamageError as error:

@@ -20,12 +20,12 @@ def stack(matrices, transposed):
 
 
 @quick
-@given(seeds, st.integers(1, 600), st.integers(1, 40), st.booleans())
+@given(seeds, st.integers(1, 600), st.sampled_from([*range(1, 14), 33, 40, 41, 77]), st.booleans())
 def test_products_match_scipy(seed, d, m, transposed):
     rng = np.random.default_rng(seed)
     A = [sp.random_array((d, d), density=min(1, 3 / d), random_state=rng) for _ in range(2)]
     X, Y = rng.standard_normal((d, m)), np.full((d, m), np.nan)
-    multiply(stack(A, transposed), 0, X, Y)
+    multiply(stack(A, transposed).ready(m), 0, X, Y)
     assert abs(Y - (A[1].T if transposed else A[0]) @ X).max() < 1e-13
 
 
@@ -35,7 +35,7 @@ def test_products_too_large_for_the_cache(transposed):
     A = sp.random_array((130_001, 130_001), density=2e-5, random_state=rng)
     X = rng.standard_normal((130_001, 9))
     Y = np.empty_like(X)
-    multiply(stack([A], transposed), 0, X, Y)
+    multiply(stack([A], transposed).ready(9), 0, X, Y)
     assert abs(Y - (A.T if transposed else A) @ X).max() < 1e-13
 
 
@@ -59,7 +59,13 @@ def test_combinations_too_large_for_the_cache(d):
 
 
 @quick
-@given(seeds, st.integers(1, 20), st.integers(0, 1500), st.floats(0, 20), st.integers(-250, 250))
+@given(
+    seeds,
+    st.integers(1, 20) | st.just(35),
+    st.integers(0, 1500),
+    st.floats(0, 20),
+    st.integers(-250, 250),
+)
 def test_qr_is_accurate_however_the_block_is_conditioned(seed, m, extra, digits, exponent):
     rng = np.random.default_rng(seed)
     U, V = (np.linalg.qr(rng.standard_normal((n, m))).Q for n in (m + extra, m))

@@ -1,0 +1,120 @@
+"""Writing small loops in LLVM vectors, compiling each when it is first wanted, and calling them.
+
+A loop is made for one width of block and one type of matrix, in a few hundredths of a second.
+Kernels get its address as an argument, so one slow compilation of theirs serves every case.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_MAY_FUSE = ("contract",)
+_libraries: list[Any] = []  # which own the machine code
+
+
+def _index(number: Any) -> Any:
+    return INDEX(number) if isinstance(number, int) else number
+
+
+class Emitter:
+    """Writes LLVM code that reads and writes runs of float64 in C-ordered arrays."""
+
+    def __init__(self, builder: Any) -> None:
+        self.b = builder
+
+    def array(self, address: Any, kind: Any = DOUBLE) -> Any:
+        return self.b.inttoptr(address, kind.as_pointer())
+
+    def item(self, array: Any, index: Any) -> Any:
+        return self.b.load(self.b.gep(array, [_index(index)]))
+
+    def place(self, row: Any, stride: Any, column: Any = 0) -> Any:
+        return self.b.add(self.b.mul(_index(row), _index(stride)), _index(column))
+
+    def at(self, block: Any, row: Any, stride: Any, column: Any = 0) -> Any:
+        return self.b.gep(block, [self.place(row, stride, column)])
+
+    @contextlib.contextmanager
+    def each(self, start: Any, stop: Any) -> Iterator[Any]:
+        with cgutils.for_range(self.b, _index(stop), start=_index(start)) as loop:
+            yield loop.index
+
+    def run(self, start: Any, offset: int, count: int) -> Any:
+        """A pointer to `count` floats, as one vector."""
+        pointer = ir.VectorType(DOUBLE, count).as_pointer()
+        return self.b.bitcast(self.b.gep(start, [INDEX(offset)]), pointer)
+
+    def load(self, pointer: Any) -> Any:
+        return self.b.load(pointer, align=8)
+
+    def store(self, vector: Any, pointer: Any) -> None:
+        self.b.store(vector, pointer, align=8)
+
+    def prefetch(self, start: Any, offset: int = 0) -> None:
+        address = self.b.bitcast(self.b.gep(start, [INDEX(offset)]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(self.b.module, kind, "llvm.prefetch.p0")
+        self.b.call(function, [address, INT32(0), INT32(2), INT32(1)])
+
+    def variable(self, count: int) -> Any:
+        """A vector of zeros that will live in registers."""
+        vector = ir.VectorType(DOUBLE, count)
+        pointer = cgutils.alloca_once(self.b, vector)
+        self.b.store(vector([0.0] * count), pointer)
+        return pointer
+
+    def times(self, scalar: Any, vector: Any) -> Any:
+        b, kind = self.b, vector.type
+        one = b.insert_element(kind(ir.Undefined), scalar, INT32(0))
+        spread = b.shuffle_vector(one, one, ir.VectorType(INT32, kind.count)([0] * kind.count))
+        return b.fmul(spread, vector, flags=_MAY_FUSE)
+
+    def add_product(self, target: Any, scalar: Any, vector: Any) -> None:
+        product = self.times(scalar, vector)
+        self.store(self.b.fadd(self.load(target), product, flags=_MAY_FUSE), target)
+
+
+@cache
+def loop(emit: Callable[..., None], count: int, *options: Any) -> int:
+    """The address of what `emit(emitter, *options, *arguments)` writes, for `count` arguments."""
+    with global_compiler_lock:
+        name = f"streamosel{emit.__name__}_{len(_libraries)}"
+        library = cpu_target.target_context.codegen().create_library(name)
+        module = library.create_ir_module(name)
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INDEX] * count), name)
+        function.attributes.add("optsize")  # unrolling only adds branches to a short row
+        builder = ir.IRBuilder(function.append_basic_block())
+        emit(Emitter(builder), *options, *function.args)
+        builder.ret_void()
+        library.add_ir_module(module)
+        _libraries.append(library)
+        return library.get_pointer_to_function(name)
+
+
+def _call(_: Any, address: Any, arrays: Any, integers: Any) -> Any:
+    """Run a loop on the addresses of contiguous arrays, and then on integers."""
+    if any(array.layout != "C" for array in arrays):
+        return None
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        typed = zip(signature.args[1], cgutils.unpack_tuple(builder, args[1]), strict=True)
+        starts = (context.make_array(kind)(context, builder, array).data for kind, array in typed)
+        values = [builder.ptrtoint(start, INDEX) for start in starts]
+        values += cgutils.unpack_tuple(builder, args[2])
+        kind = ir.FunctionType(ir.VoidType(), [INDEX] * len(values))
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, arrays, types.UniTuple(types.int64, len(integers))), codegen
+
+
+call: Any = intrinsic(_call)
