@@ -64,19 +64,27 @@ def separate(V: np.ndarray, first: np.ndarray, sines: np.ndarray) -> bool:
     return changed
 
 
-@kernel(fastmath={"reassoc", "contract"})
 def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.ndarray) -> None:
     """Fill each C[n] from C[-1], by C[n] ~ C[n + 1] R[n]^-T.
 
     growth[n, 0] gets the vectors' growth factors and growth[n, 1] those of the columns of Q, both
     relative to the largest entry of R[n].
     """
-    k = len(first)
-    grouped = False
-    for j in range(k):
-        grouped |= first[j] != j
-    sines, diagonal, row, shrink = np.ones(k), np.empty(k), np.empty(k), np.empty(k)
-    W = C[-1].T.copy()  # with the vectors side by side, one pass solves for them all
+    groups = None if (first == np.arange(len(first))).all() else first  # None compiles faster
+    # With the vectors side by side, one pass solves for them all.
+    _backward(R, groups, C, growth, C[-1].T.copy(), np.empty((4, len(first))))
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _backward(
+    R: np.ndarray,
+    first: np.ndarray | None,
+    C: np.ndarray,
+    growth: np.ndarray,
+    W: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    k, sines, diagonal, row, shrink = len(W), work[0], work[1], work[2], work[3]
     for n in range(len(R) - 1, -1, -1):
         size = largest(R[n].reshape(R[n].size))
         for j in range(k):
@@ -94,7 +102,9 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
             if 1e-280 < shrink[j] < 1e280:
                 shrink[j] = 1 / math.sqrt(shrink[j])
             else:
-                shrink[j] = 1 / normalise(W[:, j].copy())
+                for i in range(k):
+                    row[i] = W[i, j]
+                shrink[j] = 1 / normalise(row)
             growth[n, 1, j] = diagonal[j] / size
             growth[n, 0, j] = growth[n, 1, j] * shrink[j]
         for i in range(k):
@@ -104,8 +114,8 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
         for j in range(k):
             for i in range(j + 1):
                 C[n, j, i] = W[i, j]
-        if grouped and separate(C[n], first, sines):
-            for j in range(k):
+        if first is not None:
+            for j in range(k if separate(C[n], first, sines) else 0):
                 growth[n, 0, j] /= sines[j]
                 for i in range(j + 1):
                     W[i, j] = C[n, j, i]
@@ -176,13 +186,15 @@ def errors_from_past(
     the faster ones shows how much error comes with that along its column.
     """
     k, m = errors.shape[1], len(first)
-    following = np.searchsorted(first, first, side="right")
-    columns = np.zeros(m)
+    columns = np.empty(m)
     for n in range(len(C)):
+        after = 0
         for i in range(m if n else 0):
             columns[i] = growth[n - 1, 1, i] ** 2
         for j in range(k):
-            total, after = 0.0, following[j]
+            total = 0.0
+            while after < m and first[after] <= j:
+                after += 1
             if n:
                 faster, added = 1 / max(growth[n - 1, 0, j], _TINY) ** 2, noise[j] ** 2
                 for i in range(after, m):

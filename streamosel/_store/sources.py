@@ -178,7 +178,8 @@ class StoredMatrices(Source):
                 if listing.rows.start < stop and listing.rows.stop > start
             ]
             reads = [[listing] for listing in needed]
-            if not self.location.is_local:  # a request costs more than its bytes
+            # A request costs more than its bytes, and two narrow slabs fit the cache as one does.
+            if not self.location.is_local or 2 * reader.stored_bytes < block.nbytes:
                 reads = list(blocks.in_reads(needed, self.dim, SLAB_BYTES))
             for read in reads[::order]:
                 rows = range(read[0].rows.start, read[-1].rows.stop)

@@ -30,6 +30,30 @@ def test_products_match_scipy(seed, d, m, transposed):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(
+    ("index", "code", "tabled"),
+    [("u1", "u1", False), ("u2", "u2", False), ("i4", "f4", False), ("u2", "u1", True)],
+)
+def test_narrow_entries_give_the_same_steps_as_their_values(transposed, index, code, tabled):
+    rng, d = np.random.default_rng(0), 256 if index == "u1" else 40_000
+    # The second matrix annihilates a column, which takes the careful QR and the magnitudes.
+    thin = sp.csr_array((np.ones(4), ([0, 1, d - 1, d - 1], [0, d - 1, 0, d - 1])), shape=(d, d))
+    A = stack([sp.random_array((d, d), density=4 / d, random_state=rng), thin], transposed)
+    codes = rng.integers(1, 65_536 if code == "u2" else 256, len(A.data)).astype(code)
+    scale, table = (1.0, rng.standard_normal(256)) if tabled else (2.0**-9, None)
+    narrow = Stack(A.indptr, A.indices.astype(index), codes, transposed, scale, table)
+    wide = A._replace(data=table[codes] if tabled else codes.astype(float) * scale)
+    X, found = np.linalg.qr(rng.standard_normal((d, 3))).Q.copy(), []
+    for each in narrow, wide:
+        found.append((np.empty((2, d, 3)), np.empty((2, 3, 3))))
+        qr_steps(each, X, np.empty_like(X), *found[-1], 0, False)
+    (Q, R), (_, known) = found
+    assert abs(R - known).max() < 1e-13 * abs(known).max()
+    assert R[1 - transposed, 2, 2] == 0 < R[1 - transposed, 1, 1]
+    assert abs(Q[1].T @ Q[1] - np.eye(3)).max() < 1e-13
+
+
+@pytest.mark.parametrize("transposed", [False, True])
 def test_products_too_large_for_the_cache(transposed):
     rng = np.random.default_rng(0)
     A = sp.random_array((130_001, 130_001), density=2e-5, random_state=rng)
