@@ -53,11 +53,11 @@ class Stack(NamedTuple):
         """For blocks of m columns. If `absolute`, each entry stands for its magnitude."""
         if not len(self.indptr):
             return Ready(0, self.indptr, _NOTHING, _NOTHING, self.data, self.size, self.transposed)
-        code, tabled = self.data.dtype, self.table is not None
-        if code == np.float64:
-            code, parts = None, (_NOTHING, self.data, 0.0)
-        else:
-            values = self.table if tabled else np.array([self.scale])
+        code = None if self.data.dtype == np.float64 else self.data.dtype
+        tabled = self.table is not None
+        parts: tuple[np.ndarray, np.ndarray, float] = _NOTHING, self.data, 0.0
+        if code is not None:
+            values = np.array([self.scale]) if self.table is None else self.table
             parts = self.data.view(np.uint8), values, self.size
         loop = sparse_rows(m, self.transposed, self.indices.dtype, code, tabled, absolute)
         return Ready(loop, self.indptr, self.indices.view(np.uint8), *parts, self.transposed)
@@ -121,7 +121,7 @@ def multiply(A: Ready, i: int, X: np.ndarray, Y: np.ndarray) -> None:
 def largest(values: np.ndarray) -> float:
     """The greatest magnitude in a flat array, or NaN if there is one."""
     # As integers, floats keep their order and the loop vectorises.
-    top = 0
+    top = np.int64(0)
     for i in range(len(values)):
         bits = np.float64(values[i]).view(np.int64) & 0x7FFFFFFFFFFFFFFF
         top = bits if bits > top else top

@@ -82,9 +82,10 @@ def test_equal_moduli_are_in_the_order_of_their_phases():
     ids=["defective", "long cycle", "non-normal"],
 )
 def test_what_cannot_be_known_is_said(A, true):
-    with pytest.warns(so.StreamoselWarning):
-        result = so.floquet_modes([A], 1)
-    assert abs(result.exponents[0] - np.log(true)) < result.exponent_error[0]
+    for seed in range(3):
+        with pytest.warns(so.StreamoselWarning):
+            result = so.floquet_modes([A], 1, seed=seed)
+        assert abs(result.exponents[0] - np.log(true)) < result.exponent_error[0]
 
 
 @pytest.mark.parametrize("factors", [[2, -1, 0, 0], [0, 0, 0, 0]])

@@ -96,7 +96,9 @@ def multiplier_errors(ours: Modes, other: Modes | None, k: int, length: int) -> 
             np.where(between < 100 * errors[:, None], between / _MARGIN, 0).max(axis=1) + errors
         )
     errors = _MARGIN * (errors + ours.residuals[:k]) + 4 * EPS * (abs(logs) + np.sqrt(length))
-    return np.where(errors < _LOST, errors, np.inf)
+    # Where rounding alone moves a multiplier far, it moves both starts' alike, and much further.
+    lost = np.where(ours.residuals[:k] < 1e-10, _LOST / 1000, _LOST)
+    return np.where(errors < lost, errors, np.inf)
 
 
 def vector_errors(ours: Modes, other: Modes | None, steps: np.ndarray, V: np.ndarray) -> np.ndarray:
