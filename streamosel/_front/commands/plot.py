@@ -1,3 +1,5 @@
+from typing import Any
+
 import click
 
 from streamosel._front.options import Shared, output_option, parse_steps, shared_options
@@ -10,14 +12,18 @@ from streamosel._front.report import print_json
 @click.option("--mode", type=int, help="The mode to draw; by default the second vector.")
 @click.option("--steps", metavar="A:B:S", help="The steps to draw, or a list like 10,20,30.")
 @click.option("--sets", metavar="STORE", help="Coherent sets to outline on a vector.")
+@click.option("--region", metavar="W,E,S,N", help="The part of a map to show.")
+@click.option(
+    "--field",
+    metavar="FILES:VARIABLE",
+    help="A field to draw underneath, such as 'ssh/*.nc:adt'; or spread, for transport barriers.",
+)
 @shared_options
-def command(
-    result: str, out: str, mode: int | None, steps: str | None, sets: str | None, shared: Shared
-) -> None:
+def command(result: str, out: str, steps: str | None, shared: Shared, **options: Any) -> None:
     """Draw a stored result."""
     from streamosel._front.plots import plot
 
-    plot(result, out, mode=mode, steps=parse_steps(steps), sets=sets, memory=shared.memory)
+    plot(result, out, steps=parse_steps(steps), memory=shared.memory, **options)
     if shared.json:
         print_json({"path": out})
     else:

@@ -15,16 +15,17 @@ from streamosel._engine import budget
 from streamosel._errors import InputError
 from streamosel._front.plots import checks, exponents, spectrum, vectors
 from streamosel._front.plots import sets as coherent
-from streamosel._front.plots.footprint import Subject
+from streamosel._front.plots.field_files import field_paths
+from streamosel._front.plots.footprint import Subject, reading_bytes
+from streamosel._front.plots.maps import Scene
 from streamosel._front.plots.movie import save_movie
 from streamosel._front.plots.selection import with_outlines
 from streamosel._store.guard import replacing, spare_inputs
 from streamosel._store.results import open_result
 
-_DRAWERS = {"exponents": exponents.draw, "spectrum": spectrum.draw, "vectors": vectors.draw}
-_DRAWERS |= {"sets": coherent.draw, **checks.DRAWERS}
-_DRAWERS["floquet"] = vectors.draw
-_FILMERS = {"vectors": vectors.frames, "floquet": vectors.frames, "sets": coherent.frames}
+_CHARTS = {"exponents": exponents.draw, "spectrum": spectrum.draw, **checks.DRAWERS}
+# These have `frames` too, and may be maps.
+_THROUGH_TIME = {"vectors": vectors, "floquet": vectors, "sets": coherent}
 _DOTS_PER_INCH = 200
 
 
@@ -35,6 +36,8 @@ def plot(
     mode: int | None = None,
     steps: Iterable[int] | slice | None = None,
     sets: Any = None,
+    region: Any = None,
+    field: Any = None,
     memory: str | float | None = None,
 ) -> Figure:
     """Draw a result.
@@ -54,9 +57,17 @@ def plot(
         The mode to draw, counted from 1. The default is the second vector, or every exponent.
     steps
         A list or slice of the steps to draw. The default is six, for a vector the successive ones
-        with the least estimated error; or in a movie all of them, thinned to at most 300.
+        with the least estimated error; one, if over 100 sets are in view or the flow is steady;
+        or in a movie all of them, thinned to at most 300.
     sets
         Coherent sets of the same cocycle, or their path, to outline on a vector.
+    region
+        The part of a map to show: west, east, south and north. `(170, -170, -50, -30)` crosses
+        the dateline.
+    field
+        What to draw under sets, or as contours on a vector, at the nearest time: a DataArray, or
+        `"FILES:VARIABLE"`. Or one of the sets' own fields: `"forward_spread"`,
+        `"backward_spread"`, `"spread"` for the greater of those, `"still"` or `"membership"`.
     memory
         Refuse a picture that would need more than this, such as `"2GB"`. The default is no limit.
 
@@ -76,29 +87,33 @@ def plot(
     target = None if out is None else picture_path(out)
     result = _opened(result)
     kind = result.attrs.get("kind")
-    if kind not in _DRAWERS:
+    if kind not in (kinds := [*_THROUGH_TIME, *_CHARTS]):
         raise InputError(
-            f"plot draws results of these kinds: {', '.join(_DRAWERS)}. "
+            f"plot draws results of these kinds: {', '.join(kinds)}. "
             f"This dataset's kind is {kind!r}."
         )
     sets = None if sets is None else _opened(sets)
     if target is not None:
         stores = [drawn.encoding.get("source") for drawn in (result, sets) if drawn is not None]
-        spare_inputs([target], stores)
+        spare_inputs([target], [*stores, *field_paths(field)])
     gif = target is not None and target.suffix.lower() == ".gif"
     if np.iterable(steps):
         steps = list(steps)
-    if memory is not None:
-        least = Subject.of(result).least_bytes(steps, gif, sets is not None)
-        budget.require(least, memory, ", or draw fewer --steps" if kind in _FILMERS else "")
     # A chunk at a time, however many cores there are.
     with dask.config.set(scheduler="synchronous"):
         if sets is not None:
             result = with_outlines(result, sets)
-        if gif and kind in _FILMERS:
-            count, figures = _FILMERS[kind](result, mode, steps)
+        scene = Scene.of(result, region, field)
+        if memory is not None:
+            least = Subject.of(result).least_bytes(steps, gif, sets is not None, field is not None)
+            advice = ", or draw fewer --steps" if kind in _THROUGH_TIME else ""
+            budget.require(least + reading_bytes(scene), memory, advice)
+        if kind in _CHARTS:
+            count, figures = 1, iter([_CHARTS[kind](result, mode, steps)])
+        elif gif:
+            count, figures = _THROUGH_TIME[kind].frames(result, mode, steps, scene)
         else:
-            count, figures = 1, iter([_DRAWERS[kind](result, mode, steps)])
+            count, figures = 1, iter([_THROUGH_TIME[kind].draw(result, mode, steps, scene)])
         if target is None:
             return next(figures)
         with replacing(target, "picture") as draft:

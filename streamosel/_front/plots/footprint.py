@@ -11,6 +11,8 @@ import xarray as xr
 
 from streamosel._engine.budget import BASE_BYTES
 from streamosel._engine.stream import SEGMENT_BYTES
+from streamosel._front.plots.field_files import FieldFiles
+from streamosel._front.plots.maps import MOST_PIXELS, Scene
 from streamosel._front.plots.movie import MOST_GARBAGE
 from streamosel._front.plots.profiles import MAX_POINTS
 from streamosel._front.plots.selection import MAX_FRAMES, MAX_PANELS
@@ -21,6 +23,8 @@ from streamosel._store.grid import Grid
 _FIGURE_BYTES = 60_000_000  # matplotlib, and the resampling of one large map
 _PANEL_BYTES = 4_000_000
 _FRAME_BYTES = 600_000
+_COAST_BYTES = 30_000_000
+_UNDERLAY_BYTES = 150_000_000  # the pixels of a page, as they are resampled and contoured
 # For each box in each panel: numbers, colours, and an outline on two sides.
 _FIELD_BYTES, _COLOUR_BYTES, _OUTLINE_BYTES = 40, 32, 100
 
@@ -49,7 +53,9 @@ class Subject:
         last_step = int(result["step"].values.max()) if "step" in result else times
         return cls(kind, times, last_step, layers, size("state"), grid)
 
-    def least_bytes(self, steps: Any, movie: bool, outlined: bool = False) -> int:
+    def least_bytes(
+        self, steps: Any, movie: bool, outlined: bool = False, field: bool = False
+    ) -> int:
         least = BASE_BYTES + _FIGURE_BYTES + 64 * self.times
         if self.kind not in ("vectors", "sets"):
             return least + 32 * min(self.times, 2**18) * min(self.layers, 10) + 24 * self.states
@@ -65,6 +71,7 @@ class Subject:
         per_box += _OUTLINE_BYTES * (outlined or self.kind == "sets")
         panel = _PANEL_BYTES * (3 if axes == 3 else 1) + per_box * boxes
         least += panel  # for the making of one
+        least += _COAST_BYTES * bool(self.grid and self.grid.spherical) + _UNDERLAY_BYTES * field
         if movie:
             frames = self._count(steps, MAX_FRAMES, MAX_FRAMES)
             scaling = min(frames, SCALE_FRAMES) * _FIELD_BYTES * self.states
@@ -80,3 +87,14 @@ class Subject:
             with contextlib.suppress(TypeError, ValueError):  # drawing says what is wrong
                 return min(len(range(self.last_step + 1)[steps]), self.times, most)
         return min(len(steps) if isinstance(steps, list) else 1, most)
+
+
+def reading_bytes(scene: Scene | None) -> int:
+    """For the user's field. One with axes is thinned as it is read; any other is held whole."""
+    if scene is None or not isinstance(files := scene.field, FieldFiles):
+        return 0
+    if files.x.ndim == 2:
+        return files.chunk_bytes + 130 * files.x.size
+    return files.chunk_bytes + 30 * min(files.x.size, 2 * MOST_PIXELS) * min(
+        files.y.size, 2 * MOST_PIXELS
+    )

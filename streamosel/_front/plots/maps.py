@@ -1,122 +1,236 @@
-"""Panels of fields on a grid of two or three dimensions."""
+"""Panels of a grid of two or three dimensions, with land, a field and a key."""
 
 import math
+import textwrap
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgb
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.legend_handler import HandlerTuple
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from streamosel._errors import InputError
+from streamosel._front.plots.coast import Coast
+from streamosel._front.plots.field import Field, drawn_field, find_field
+from streamosel._front.plots.field_files import FieldFiles
 from streamosel._front.plots.style import PLAIN, WIDTH, new_figure, number
+from streamosel._front.plots.view import View
 from streamosel._store.grid import Axis, Grid
 
-_LAND_COLOUR = "#a9a598"
+LAND, NO_DATA, _SHORE = "#d8ccb0", "#dfe3e8", "#5c5340"
+_GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.8, 48)))
 _LEVELS = 3  # of a 3-D grid, drawn side by side
-_SIDES_PER_LINE = 2000
 _ROUND_DEGREES = [1, 2, 3, 5, 6, 10]
+_PIXELS_PER_INCH, MOST_PIXELS = 200, 1800  # of a field
+_CONTOURS = 14
+
+Key = dict[str, Any]  # what each entry says, and its symbol or a tuple of them
 
 
-def draw_maps(
-    grid: Grid,
-    fields: np.ndarray,
-    titles: list[str],
-    labels: np.ndarray | None = None,
-    into: SubFigure | None = None,
-    columns: int | None = None,
-    **colouring: Any,
-) -> tuple[Figure, AxesImage]:
-    """Draw each of `fields` (time, state), or (time, state, RGB), with the outlines of `labels`.
+@dataclass(frozen=True)
+class Scene:
+    """What the user asked a map to show, besides the result."""
 
-    Also returns an image, for its colour bar.
-    """
-    shape = _panel_shape(grid)
-    planes = [
-        plane
-        for field, title in zip(fields, titles, strict=True)
-        for plane in planes_of(grid, field, title)
-    ]
-    if len(grid.axes) == 3:
-        columns = len(planes) // len(fields)
-    columns = columns or _columns(len(planes), shape)
-    rows = math.ceil(len(planes) / columns)
-    side = min(max((WIDTH - 1.5) / columns, 2.2), 4.5 / max(shape, 0.65))
-    if into:
-        figure = into.figure
-    else:
-        figure = new_figure(rows * (side * shape + 0.4) + 0.8, columns * side + 1.5)
+    view: View
+    field: FieldFiles | xr.DataArray | None = None
+
+    @classmethod
+    def of(cls, result: xr.Dataset, region: Any = None, field: Any = None) -> "Scene | None":
+        """None if the result makes no map."""
+        mapped = result.attrs["kind"] in ("vectors", "floquet", "sets")
+        if not (mapped and (grid := Grid.of_result(result)) and len(grid.axes) > 1):
+            if region is not None or field is not None:
+                raise InputError(
+                    "region and field are for maps, of vectors or sets on a grid of 2 or 3 "
+                    "dimensions. Leave them out."
+                )
+            return None
+        view = View.of(grid, region)
+        return cls(view, None if field is None else find_field(field, result, view))
+
+
+class Maps:
+    """What the panels of a picture, or the frames of a movie, have in common."""
+
+    def __init__(
+        self,
+        scene: Scene,
+        result: xr.Dataset,
+        positions: np.ndarray,
+        movie: bool = False,
+        columns: int | None = None,
+    ) -> None:
+        """`positions` are all those along the result's time that will be drawn."""
+        self.view = view = scene.view
+        self.grid, shape = view.grid, view.shape
+        self.levels = _levels(self.grid)
+        panels = len(self.levels) * (1 if movie else len(positions))
+        self.columns = len(self.levels) if len(self.grid.axes) == 3 else columns
+        self.columns = self.columns or _columns(panels, shape)
+        self.rows = math.ceil(panels / self.columns)
+        self.side = min(max((WIDTH - 0.8) / self.columns, 2.2), 5.2 / max(shape, 0.6))  # inches
+        self.points = 72 * self.side * np.array([1 / view.size(0), shape / view.size(1)])
+        self.coast = Coast.of(view) if self.grid.spherical else None
+        self.field: Field | None = None
+        if scene.field is not None:
+            pixels = self.side * max(shape, 1) * _PIXELS_PER_INCH / (2 if movie else 1)
+            self.field = drawn_field(
+                scene.field, result, positions, view, min(int(pixels), MOST_PIXELS)
+            )
+
+    def figure(self, bars: int) -> Figure:
+        """With room for a heading, a key and so many colour bars."""
+        width = max(self.columns * self.side + 0.8 + 0.8 * bars, 6.0)
+        figure = new_figure(self.rows * (self.side * self.view.shape + 0.35) + 1.1, width)
         figure.set_layout_engine("compressed")
-    outlined = [] if labels is None else [p for own in labels for p, _ in planes_of(grid, own, "")]
-    x, y = grid.axes[:2]
-    for place, (plane, title) in enumerate(planes):
-        axes = (into or figure).add_subplot(rows, columns, place + 1, facecolor=_LAND_COLOUR)
-        image = axes.imshow(
-            plane,
-            origin="lower",
-            extent=(x.lower, x.upper, y.lower, y.upper),
-            aspect=shape * (x.upper - x.lower) / (y.upper - y.lower),
-            interpolation="nearest",
-            **colouring,
-        )
-        if outlined:
-            axes.add_collection(_outlines(grid, outlined[place]), autolim=False)
-        axes.set_title(title, fontsize=9, **PLAIN)
-        _label(axes, grid, bottom=place + columns >= len(planes), left=place % columns == 0)
-    return figure, image
+        return figure
+
+    def planes(self, values: np.ndarray, absent: float) -> list[np.ndarray]:
+        """Values by state, as boxes (y, x) at each level that is drawn."""
+        boxes = np.full(self.grid.mask.shape, absent, np.result_type(values, absent))
+        boxes[self.grid.mask] = values
+        return [boxes[level] for level in self.levels]
+
+    def panels(self, figure: Figure | SubFigure, titles: list[str]) -> Iterator[list[Axes]]:
+        """For each time, an empty map of each level."""
+        count, place, columns = len(titles) * len(self.levels), 0, self.columns
+        for title in titles:
+            found = []
+            for level in self.levels:
+                axes = figure.add_subplot(self.rows, columns, place + 1, facecolor=NO_DATA)
+                axes.set_title(title + _level_name(self.grid, level), fontsize=9, **PLAIN)
+                axes.set(xlim=self.view.limits[0], ylim=self.view.limits[1], autoscale_on=False)
+                axes.set_aspect(self.points[1] / self.points[0])
+                _label(axes, self.grid, bottom=place + columns >= count, left=place % columns == 0)
+                self._draw_land(axes)
+                found.append(axes)
+                place += 1
+            yield found
+
+    def _draw_land(self, axes: Axes) -> None:
+        if self.coast and len(self.coast.land):
+            # Land hides the ragged ends of an ocean's boxes, but never the boxes of a wind.
+            order = -1 if self.coast.is_ashore else 3
+            land = PathPatch(self.coast.land, fc=LAND, lw=0, zorder=order, gid="land")
+            width = 0.3 if self.points[0] < 4 else 0.5
+            shore = PathPatch(self.coast.shore, fill=False, ec=_SHORE, lw=width, zorder=4)
+            shore.set(joinstyle="round", gid="shore")
+            for patch in (land, shore):
+                patch.set_in_layout(False)
+                axes.add_artist(patch)
+
+    def draw_boxes(self, axes: Axes, plane: np.ndarray, **style: Any) -> AxesImage:
+        """One value for each box, unsmoothed."""
+        for rows, up in self.view.stretches(1):
+            for columns, across in self.view.stretches(0):
+                part = plane[np.ix_(rows, columns)]
+                image = self._image(axes, part, (*across, *up), interpolation="nearest", **style)
+        return image
+
+    def _image(self, axes: Axes, values: np.ndarray, extent: Any, **style: Any) -> AxesImage:
+        return axes.imshow(values, origin="lower", extent=extent, aspect=axes.get_aspect(), **style)
+
+    def draw_sea(self, axes: Axes, states: np.ndarray, position: int) -> None:
+        """White in the boxes that are `states`, or else the field."""
+        sea = np.where(states, np.float32(1), np.float32(np.nan))
+        alpha = 0.6 if self.coast and self.coast.is_ashore else 1
+        self.draw_boxes(axes, sea, cmap=ListedColormap(["white"]), alpha=alpha, gid="states")
+        if field := self.field:
+            image = field.image(position)
+            style = {"cmap": _GREYS, "norm": field.norm, "interpolation": "nearest", "gid": "field"}
+            self._image(axes, image, self.view.extent, **style)
+            if not field.is_own and self.points[0] > 4 * self.grid.spherical:
+                self.draw_contours(axes, image, "0.25", 0.25)
+
+    def draw_contours(self, axes: Axes, image: np.ndarray, colour: str, width: float) -> None:
+        assert self.field
+        levels = MaxNLocator(_CONTOURS).tick_values(self.field.norm.vmin, self.field.norm.vmax)
+        style = {"colors": colour, "linewidths": width, "linestyles": "solid", "zorder": 2}
+        if np.isfinite(image).any():
+            axes.contour(image, levels, origin="lower", extent=self.view.extent, **style)
+
+    def contour_key(self) -> Key:
+        assert self.field
+        levels = MaxNLocator(_CONTOURS).tick_values(self.field.norm.vmin, self.field.norm.vmax)
+        text = f"{self.field.label}, every {number(levels[1] - levels[0])}"
+        return {text: Line2D([], [], color="0.3", linewidth=0.5)}
+
+    def add_field_bar(self, figure: Figure | SubFigure) -> None:
+        if field := self.field:
+            bar = add_bar(figure, ScalarMappable(field.norm, _GREYS), field.label)
+            if isinstance(field.norm, LogNorm):
+                decades = np.log10(np.divide(field.norm.vmax, field.norm.vmin))
+                steps = (1,) if decades > 3 else (1, 2, 5) if decades > 0.7 else range(1, 10)
+                bar.set_ticks(LogLocator(subs=steps))
+                bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+                bar.ax.yaxis.set_minor_formatter(NullFormatter())
+
+    def add_key(self, figure: Figure | SubFigure, key: Key) -> None:
+        """Land and missing data are added to it, where the map has any."""
+        if self.coast and len(self.coast.land):
+            key = key | {"land": Patch(facecolor=LAND, edgecolor=_SHORE, linewidth=0.5)}
+        if self._has_gaps():
+            key = key | {"no data": Patch(facecolor=NO_DATA, edgecolor="0.6", linewidth=0.5)}
+        if key:
+            inches = sum(0.55 + 0.062 * len(text) for text in key)
+            rows = math.ceil(inches / (figure.bbox.width / figure.dpi - 0.3))
+            legend = figure.legend(
+                key.values(),
+                key.keys(),
+                loc="outside lower center",
+                ncols=math.ceil(len(key) / rows),
+                frameon=False,
+                fontsize=8,
+                columnspacing=1.4,
+                handletextpad=0.5,
+                handler_map={tuple: HandlerTuple(None, pad=0)},
+            )
+            for text in legend.get_texts():
+                text.set(**PLAIN)
+
+    def _has_gaps(self) -> bool:
+        across, up = (self.view.stretches(along) for along in (0, 1))
+        for along, stretches in enumerate((across, up)):
+            if sum(end - start for _, (start, end) in stretches) < 0.999 * self.view.size(along):
+                return True
+        mask = self.grid.mask
+        return not all(mask[..., rows, :][..., own].all() for rows, _ in up for own, _ in across)
+
+
+def add_bar(figure: Figure | SubFigure, colours: ScalarMappable, label: str) -> Any:
+    bar = figure.colorbar(colours, ax=figure.axes, extend="both", shrink=0.85, aspect=28, pad=0.02)
+    bar.set_label(textwrap.fill(label, 48), fontsize=9, **PLAIN)
+    bar.ax.tick_params(labelsize=8)
+    return bar
 
 
 def axis_label(axis: Axis) -> str:
     return f"{axis.name} ({axis.units})" if axis.units else axis.name
 
 
-def planes_of(grid: Grid, field: np.ndarray, title: str) -> list[tuple[np.ndarray, str]]:
-    boxes = np.full(grid.mask.shape + field.shape[1:], np.nan)
-    if field.ndim == 2:
-        boxes[:] = to_rgb(_LAND_COLOUR)
-    boxes[grid.mask] = field
+def _levels(grid: Grid) -> list[Any]:
     if len(grid.axes) == 2:
-        return [(boxes, title)]
-    z = grid.axes[2]
+        return [...]
     occupied = np.flatnonzero(grid.mask.any(axis=(1, 2)))
-    levels = np.unique(occupied[((np.arange(_LEVELS) + 0.5) * len(occupied) / _LEVELS).astype(int)])
-    return [
-        (boxes[level], f"{title}\n{z.name} = {number(z.centres[level])} {z.units}".rstrip())
-        for level in levels
-    ]
+    chosen = ((np.arange(_LEVELS) + 0.5) * len(occupied) / _LEVELS).astype(int)
+    return list(np.unique(occupied[chosen]))
 
 
-def _outlines(grid: Grid, plane: np.ndarray) -> LineCollection:
-    """The sides of boxes across which the label changes."""
-    (x, y), labels = (axis.edges for axis in grid.axes[:2]), np.nan_to_num(plane)
-    row, column = np.nonzero(np.diff(labels, axis=1))
-    upright = [[x[column + 1], y[row]], [x[column + 1], y[row + 1]]]
-    row, column = np.nonzero(np.diff(labels, axis=0))
-    level = [[x[column], y[row + 1]], [x[column + 1], y[row + 1]]]
-    sides = np.concatenate([upright, level], axis=2).transpose(2, 0, 1)
-    lines = list(sides) if len(sides) <= _SIDES_PER_LINE else list(_broken_lines(sides))
-    return LineCollection(lines, colors="0.12", linewidths=0.5, capstyle="projecting")
-
-
-def _broken_lines(sides: np.ndarray) -> Iterator[np.ndarray]:
-    """Many sides in each line, parted by NaN, since a line costs ten times what its points do."""
-    for start in range(0, len(sides), _SIDES_PER_LINE):
-        some = sides[start : start + _SIDES_PER_LINE]
-        yield np.pad(some, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
-
-
-def _panel_shape(grid: Grid) -> float:
-    """Height over width: true to scale, unless that would make a sliver."""
-    x, y = grid.axes[:2]
-    shape = (y.upper - y.lower) / (x.upper - x.lower)
-    if grid.spherical:
-        shape /= max(math.cos(math.radians((y.lower + y.upper) / 2)), 0.1)
-    elif x.units != y.units:
-        shape = y.count / x.count
-    return min(max(shape, 0.2), 3.0)
+def _level_name(grid: Grid, level: Any) -> str:
+    if len(grid.axes) == 2:
+        return ""
+    z = grid.axes[2]
+    return f"\n{z.name} = {number(z.centres[level])} {z.units}".rstrip()
 
 
 def _columns(panels: int, shape: float) -> int:
@@ -129,7 +243,7 @@ def _label(axes: Axes, grid: Grid, bottom: bool, left: bool) -> None:
     axes.tick_params(labelsize=8, labelbottom=bottom, labelleft=left, length=2.5)
     if grid.spherical:
         for axis, name in ((axes.xaxis, _longitude), (axes.yaxis, _latitude)):
-            axis.set_major_locator(MaxNLocator(5, steps=_ROUND_DEGREES))
+            axis.set_major_locator(MaxNLocator(6, steps=_ROUND_DEGREES))
             axis.set_major_formatter(FuncFormatter(name))
         return
     if bottom:

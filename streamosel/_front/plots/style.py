@@ -51,7 +51,7 @@ def time_titles(result: xr.Dataset) -> list[str]:
     """A title for each of a result's times: its date or its time, and its step."""
     times, steps = result["time"].values, np.atleast_1d(result["step"].values)
     if times.dtype.kind in "MO":
-        names = _dates(times)
+        names = dates(times)
     elif np.array_equal(times, steps) and result.attrs.get("dt", 1) == 1:
         return [f"step {step}" for step in steps]
     else:
@@ -59,7 +59,7 @@ def time_titles(result: xr.Dataset) -> list[str]:
     return [f"{name} (step {step})" for name, step in zip(names, steps, strict=True)]
 
 
-def _dates(times: np.ndarray) -> list[str]:
+def dates(times: np.ndarray) -> list[str]:
     """Dates, with only as much of the time of day as they use."""
     if times.dtype.kind == "M":
         # Fractions of a day are stored in floating point, so they decode a hair early or late.

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.patches import Patch
 
 from streamosel._errors import InputError
-from streamosel._front.plots.maps import draw_maps
+from streamosel._front.plots.maps import Maps, Scene, add_bar
 from streamosel._front.plots.profiles import draw_profiles
 from streamosel._front.plots.selection import (
     best_positions,
@@ -16,6 +17,7 @@ from streamosel._front.plots.selection import (
     frame_positions,
     positions_of_steps,
 )
+from streamosel._front.plots.shapes import INK, draw_outlines, pieces_of
 from streamosel._front.plots.style import number, rate_unit, time_titles
 from streamosel._store.grid import Grid
 
@@ -26,51 +28,48 @@ _COLOUR_PERCENTILE = 99
 SCALE_FRAMES = 16
 
 
-def draw(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
-    grid, result = Grid.of_result(result), _one_vector(result, mode)
+def draw(result: xr.Dataset, mode: int | None, steps: Any, scene: Scene | None) -> Figure:
+    result = _one_vector(result, mode)
     if steps is not None:
-        return panels(result, positions_of_steps(result, steps))
-    return panels(result, best_positions(_errors(result), 3 if grid and len(grid.axes) == 3 else 6))
+        positions = positions_of_steps(result, steps)
+    else:
+        count = 3 if scene and len(scene.view.grid.axes) == 3 else 6
+        positions = best_positions(_errors(result), count)
+    return panels(result, positions, scene and Maps(scene, result, positions))
 
 
-def frames(result: xr.Dataset, mode: int | None, steps: Any) -> tuple[int, Iterator[Figure]]:
+def frames(
+    result: xr.Dataset, mode: int | None, steps: Any, scene: Scene | None
+) -> tuple[int, Iterator[Figure]]:
     """All on one scale, which a few of them set."""
     result = _one_vector(result, mode)
     positions = frame_positions(result, steps)
-    limit = _limit(result, _fields(result, positions[:: -(-len(positions) // SCALE_FRAMES)]))
-    return len(positions), (panels(result, np.array([position]), limit) for position in positions)
+    maps = scene and Maps(scene, result, positions, movie=True)
+    limit = _limit(result, _fields(result, positions[:: -(-len(positions) // SCALE_FRAMES)]), maps)
+    return len(positions), (panels(result, at, maps, limit) for at in positions[:, None])
 
 
 def panels(
     result: xr.Dataset,
     positions: np.ndarray,
+    maps: Maps | None,
     limit: float | None = None,
     into: SubFigure | None = None,
-    columns: int | None = None,
 ) -> Figure:
     """`result` holds one mode; and labels, if sets are to be outlined."""
-    grid, shown = Grid.of_result(result), result.isel(time=positions)
-    fields = _fields(result, positions)
-    scale = limit or _limit(result, fields)
+    shown, fields = result.isel(time=positions), _fields(result, positions)
+    scale = limit or _limit(result, fields, maps)
     titles = [
         title + _caveat(field, error)
         for title, field, error in zip(time_titles(shown), fields, _errors(shown), strict=True)
     ]
-    if grid is None or len(grid.axes) == 1:
-        figure = draw_profiles(grid, fields, titles, "component")
+    if maps is None:
+        figure = draw_profiles(Grid.of_result(result), fields, titles, "component")
         if limit:
             figure.axes[0].set_ylim(-2 * limit, 2 * limit)
     else:
-        labels = shown["labels"].transpose("time", "state").values if "labels" in shown else None
-        figure, image = draw_maps(
-            grid, fields, titles, labels, into, columns, cmap="RdBu_r", vmin=-scale, vmax=scale
-        )
-        if into is None:
-            bar = figure.colorbar(
-                image, ax=figure.axes, extend="both", shrink=0.8, aspect=30, pad=0.02
-            )
-            bar.set_label("component of the unit vector", fontsize=9)
-            bar.ax.tick_params(labelsize=8)
+        figure = into.figure if into else maps.figure(bars=1)
+        _draw_maps(into or figure, maps, result, positions, fields, titles, scale)
     heading = f"{_name(result)} {result['mode'].item()}"
     if "exponents" in result:
         heading += f", exponent {number(result['exponents'].values.item())} {rate_unit(result)}"
@@ -78,6 +77,29 @@ def panels(
         heading += f", phase {phase:.3g} (real part)"
     (into or figure).suptitle(heading, fontsize=11)
     return figure
+
+
+def _draw_maps(
+    figure: Figure | SubFigure,
+    maps: Maps,
+    result: xr.Dataset,
+    positions: np.ndarray,
+    fields: np.ndarray,
+    titles: list[str],
+    scale: float,
+) -> None:
+    for position, field, levels in zip(positions, fields, maps.panels(figure, titles), strict=True):
+        for axes, plane in zip(levels, maps.planes(field, np.nan), strict=True):
+            image = maps.draw_boxes(axes, plane, cmap="RdBu_r", vmin=-scale, vmax=scale)
+        if maps.field:
+            maps.draw_contours(axes, maps.field.image(position), "0.3", 0.35)
+        if "labels" in result:
+            labels = result["labels"].isel(time=position).values
+            for axes, plane in zip(levels, maps.planes(labels, 0), strict=True):
+                draw_outlines(axes, pieces_of(maps.view, plane, maps.points))
+    add_bar(figure, image, "component of the unit vector")
+    key = {"coherent set": Patch(fill=False, edgecolor=INK, lw=0.7)} if "labels" in result else {}
+    maps.add_key(figure, key | (maps.contour_key() if maps.field else {}))
 
 
 def _name(result: xr.Dataset) -> str:
@@ -114,7 +136,8 @@ def _caveat(field: np.ndarray, error: float) -> str:
     return f", error {error:.1f}" if error > _DOUBTFUL_ERROR else ""
 
 
-def _limit(result: xr.Dataset, fields: np.ndarray) -> float:
+def _limit(result: xr.Dataset, fields: np.ndarray, maps: Maps | None) -> float:
+    fields = fields[:, maps.view.holds()] if maps else fields
     sizes = np.abs(fields[np.isfinite(fields)])
     if not len(sizes):
         raise InputError(

@@ -54,7 +54,7 @@ class Options:
     def __post_init__(self) -> None:
         self.boxes = box_counts(self.boxes, 2)
         self.samples = whole_number("samples", self.samples)
-        self.region = _region(self.region)
+        self.region = read_region(self.region)
         self.periodic = _periodic(self.periodic)
         if not isinstance(self.select or {}, Mapping):
             raise InputError(f"select must map dimensions to values, not {self.select!r}.")
@@ -110,7 +110,7 @@ class Options:
         return {"source": f"ulam, from {kind}", "files": files, **given, "read": read}
 
 
-def _region(region: Any) -> tuple[float, ...] | None:
+def read_region(region: Any) -> tuple[float, ...] | None:
     if region is None:
         return None
     try:

@@ -1,0 +1,125 @@
+"""The field that lies under the sets: one of the result's own, or the user's."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import LogNorm, Normalize
+
+from streamosel._errors import InputError
+from streamosel._front.plots.field_files import FieldFiles, split_field
+from streamosel._front.plots.resampling import rectilinear
+from streamosel._front.plots.view import View
+
+OWN_FIELDS = {
+    "spread": "the greater of the forward and backward spread",
+    "forward_spread": "forward spread",
+    "backward_spread": "backward spread",
+    "still": "still water",
+    "membership": "greatest membership",
+}
+_SCALE_TIMES = 8
+
+
+@dataclass(frozen=True)
+class Field:
+    image: Callable[[int], np.ndarray]  # at a position along the result's time
+    label: str
+    norm: Normalize
+    is_own: bool
+
+
+def find_field(field: Any, result: xr.Dataset, view: View) -> FieldFiles | xr.DataArray:
+    """The user's files, or values by time and state. Only coordinates are read."""
+    if len(view.grid.axes) != 2:
+        raise InputError("--field needs a grid of 2 dimensions. Leave it out.")
+    if isinstance(field, str) and field in OWN_FIELDS:
+        return _own(field, result).assign_attrs(long_name=OWN_FIELDS[field])
+    if not isinstance(field, str | os.PathLike | xr.DataArray):
+        raise InputError(
+            f"field must be FILES:VARIABLE, a DataArray or a name, not a {type(field).__name__}."
+        )
+    if isinstance(field, xr.DataArray) and "state" in field.dims:
+        return _by_state(field, result)
+    if (
+        isinstance(field, str)
+        and field.isidentifier()
+        and not os.path.exists(split_field(field)[0])
+    ):
+        raise InputError(
+            f"There is no field or file {field!r}. Give FILES:VARIABLE, or one of: "
+            f"{', '.join(OWN_FIELDS)}."
+        )
+    return FieldFiles(field, view)
+
+
+def _own(name: str, result: xr.Dataset) -> xr.DataArray:
+    needed = ["forward_spread", "backward_spread"] if name == "spread" else [name]
+    if not all(each in result for each in needed):
+        method = "oseledets or finite-time" if name == "membership" else "local"
+        raise InputError(f"This result has no {name}, which comes from `sets --method {method}`.")
+    if name == "spread":
+        forward, backward = (result[each] for each in needed)
+        return forward.copy(data=np.fmax(forward.data, backward.data))
+    return result[name].max("set") if name == "membership" else result[name]
+
+
+def _by_state(field: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    fits = field.sizes["state"] == result.sizes["state"] and set(field.dims) <= {"time", "state"}
+    if fits and "time" in field.dims:
+        fits = "time" in field.indexes and result.indexes["time"].isin(field.indexes["time"]).all()
+    if not fits:
+        raise InputError(
+            f"A field by state needs the result's states and times, but has {dict(field.sizes)}. "
+            "Select from it, or put it on its grid with so.to_grid."
+        )
+    return field.sel(time=result["time"].values) if "time" in field.dims else field
+
+
+def drawn_field(
+    source: FieldFiles | xr.DataArray,
+    result: xr.Dataset,
+    positions: np.ndarray,
+    view: View,
+    pixels: int,
+) -> Field:
+    """On one scale for all the positions, which a few of them set."""
+    if isinstance(source, FieldFiles):
+        slices = dict(zip(positions, source.nearest(result["time"].values[positions]), strict=True))
+        label, sample = source.label, source.sampler(pixels)
+        if len(source.times) == 1 and source.clock.calendar:
+            label += f", {source.clock.label(source.times[0])}"
+
+        def image(position: int) -> np.ndarray:
+            return sample(lambda rows, columns: source.read(slices[position], rows, columns))
+    else:
+        grid, units = view.grid, source.attrs.get("units")
+        label = f"{source.attrs.get('long_name') or source.name or 'field'}"
+        label += f" ({units})" if units else ""
+        sample = rectilinear(view, pixels, *(axis.centres for axis in grid.axes))
+
+        def image(position: int) -> np.ndarray:
+            boxes = np.full(grid.mask.shape, np.nan, np.float32)
+            boxes[grid.mask] = source.isel(time=position, missing_dims="ignore").values
+            return sample(lambda rows, columns: boxes[rows, columns])
+
+    some = positions[:: -(-len(positions) // _SCALE_TIMES)]
+    values = np.concatenate([(each := image(at))[np.isfinite(each)][::7] for at in some])
+    is_own = not isinstance(source, FieldFiles)
+    if not len(values):
+        remedy = "Draw other --steps" if is_own else "Check its coordinates, and --region"
+        raise InputError(f"The field, {label}, has no values on this map. {remedy}.")
+    if is_own and str(source.name).endswith("_spread") and (values > 0).any():
+        return Field(image, label, LogNorm(*_range(values[values > 0]), clip=True), is_own)
+    return Field(image, label, Normalize(*_range(values)), is_own)
+
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    """Without the extremes, unless that leaves nothing."""
+    for low, high in (np.percentile(values, [1, 99]), (values.min(), values.max())):
+        if high - low > 1e-5 * abs(high):
+            return float(low), float(high)
+    return float(low - abs(low) / 2), float(high + (abs(high) / 2 or 1))
