@@ -51,6 +51,5 @@ def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
         kind, layers = "vectors", layers * (2 if kind == "floquet" else 1)
     subject = Subject(kind, length + 1, length, layers, cocycle.dim, cocycle.grid)
     movie = picture.out.path.lower().endswith(".gif")
-    return subject.least_bytes(
-        picture.options.get("steps"), movie, picture.options.get("sets", False)
-    )
+    options = picture.options
+    return subject.least_bytes(options.get("steps"), movie, options.get("sets", False), "field" in options)

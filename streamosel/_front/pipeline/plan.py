@@ -105,7 +105,7 @@ def _stages(
     plots, pictures = top.get("plots", []), []
     for number, table in enumerate(plots if isinstance(plots, list) else [plots], 1):
         with blaming(title := f"[[plots]] number {number}"):
-            pictures.append(stages.plot_stage(table, title, folders, results, extent))
+            pictures.append(stages.plot_stage(table, title, base, folders, results, extent))
     return [source, *results.values(), *pictures]
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from streamosel import __version__
 from streamosel._engine.budget import TooLittleMemoryError, memory_bytes
+from streamosel._engine.recipe import file_identities
 from streamosel._errors import InputError
 from streamosel._front.clusters import connected, deferred
 from streamosel._front.pipeline.memory import check_memory
@@ -119,6 +120,10 @@ def _draw(stage: Stage, done: dict[str, Outcome], afresh: bool) -> Outcome:
         options["sets"] = done["sets"].value
     draw = partial(public("plot"), inputs[0].value, stage.out.path, **options)
     request = [stage.options, *(_seal(drawn.stage.out) for drawn in inputs)]
+    if "field" in options:
+        from streamosel._front.plots.field_files import field_paths
+
+        request.append(file_identities(field_paths(options["field"])))
     made = _make_file(stage.out, request, draw, afresh or not all(i.skipped for i in inputs))
     return Outcome(stage, Path(stage.out.path), not made)
 

@@ -14,6 +14,7 @@ from streamosel._front.options import parse_steps
 from streamosel._front.pipeline.paths import Folders, input_files, resolved
 from streamosel._front.pipeline.table import checked, keys_of, nearest
 from streamosel._sources.gallery import is_model_file, model_recipe, recipe_maker
+from streamosel._store.guard import spare_inputs
 from streamosel._store.location import Location
 from streamosel._store.paths import locate
 
@@ -29,6 +30,8 @@ _DRAWN_WITH = {
     "mode": tuple(SOLVERS),
     "steps": ("vectors", "orthonormal", "floquet", "sets"),
     "sets": ("vectors",),
+    "region": ("vectors", "orthonormal", "floquet", "sets"),
+    "field": ("vectors", "orthonormal", "floquet", "sets"),
 }
 
 
@@ -211,11 +214,13 @@ def sets_stage(table: Any, folders: Folders, extent: Extent) -> Stage:
 
 
 def plot_stage(
-    table: Any, title: str, folders: Folders, results: dict[str, Stage], extent: Extent
+    table: Any, title: str, base: str, folders: Folders, results: dict[str, Stage], extent: Extent
 ) -> Stage:
     from streamosel._front.plots import picture_path
+    from streamosel._sources.ulam.options import read_region
 
-    options = checked(table, {"of": str, **keys_of(public("plot"))[0], "sets": bool}, ["of"])
+    keys = {"of": str, **keys_of(public("plot"))[0], "sets": bool, "field": str}
+    options = checked(table, keys, ["of"])
     if (drawn := options.pop("of")) not in results:
         choices = nearest(drawn, results) if results else "Add a [solve] or [sets] table."
         raise InputError(f"of = {drawn!r} names no result of this pipeline. {choices}")
@@ -232,4 +237,27 @@ def plot_stage(
         raise InputError("sets = true outlines this pipeline's sets. Add a [sets] table.")
     if "mode" in options:
         whole_number("mode", options["mode"], most=results[drawn].options.get("k"))
+    read_region(options.get("region"))
+    if "field" in options:
+        options["field"] = _field(options["field"], base, results[drawn], out)
     return Stage(os.fspath(name), title, "plot", out, None, options, drawn)
+
+
+def _field(field: str, base: str, drawn: Stage, out: Location) -> str:
+    """The name of one of the sets' own fields, or files that exist and their variable."""
+    from streamosel._front.plots.field import OWN_FIELDS, lacking
+    from streamosel._front.plots.field_files import field_paths
+
+    if field in OWN_FIELDS:
+        is_local = drawn.options.get("method") == "local"
+        if drawn.name != "sets" or is_local == (field == "membership"):
+            raise lacking(field)
+        return field
+    field = resolved("field", field, base)
+    if not (paths := field_paths(field)):
+        raise InputError(
+            f"There is no file for {field}. Correct `field`, which is FILES:VARIABLE or one of: "
+            f"{', '.join(OWN_FIELDS)}."
+        )
+    spare_inputs([out], paths)
+    return field

@@ -10,11 +10,12 @@ from matplotlib.path import Path
 from streamosel._errors import RunError
 from streamosel._front.plots.view import View
 
-_LAKE = 2  # the other levels are land, islands in lakes, and Antarctica's ice
+_LAKE, _IN_LAKE = 2, 3  # the other levels are land, and Antarctica's ice
 _KM_PER_DEGREE = 111.2
-_FINE_DEGREES = 60  # narrower views take shores that are good to 1 km, and wider ones to 5 km
+_FINE_DEGREES = 100  # narrower views take shores that are good to 1 km, and wider ones to 5 km
 # Smaller islands and lakes would be specks. These are their sides, as shares of the view's.
-_LEAST_ISLAND, _LEAST_LAKE = 1 / 1500, 1 / 150
+_LEAST_ISLAND, _LEAST_LAKE = 1 / 1500, 1 / 60
+_GREAT_LAKE_KM = 150  # always drawn
 _SAMPLES = 1000
 
 
@@ -39,15 +40,19 @@ def _rings(view: View) -> list[np.ndarray]:
     degrees = max(view.size(0), view.size(1))
     index, points = _shores("i" if degrees < _FINE_DEGREES else "l")
     level, area, count, south, north, offset = index.T
-    least = np.where(level == _LAKE, _LEAST_LAKE, _LEAST_ISLAND) * degrees * _KM_PER_DEGREE
+    km = degrees * _KM_PER_DEGREE
+    least = np.where(level == _LAKE, min(_LEAST_LAKE * km, _GREAT_LAKE_KM), _LEAST_ISLAND * km)
     wanted = (area >= least**2) & (north > view.limits[1][0]) & (south < view.limits[1][1])
-    rings = []
-    for i in np.flatnonzero(wanted & (count > 3)):
+    rings, lakes = [], []
+    for i in sorted(np.flatnonzero(wanted & (count > 3)), key=level.__getitem__):
         start = int(offset[i]) // 8
         ring = points[start : start + int(count[i])].astype(float)
-        if copies := view.copies(ring):
-            x, y = (ring - ring[0]).T
-            turn = 1 if (x[:-1] @ y[1:] > x[1:] @ y[:-1]) != (level[i] == _LAKE) else -1
+        if not (copies := view.copies(ring)):
+            continue
+        if level[i] == _LAKE:
+            lakes.append(shapely.Polygon(ring))
+        if level[i] != _IN_LAKE or shapely.intersects_xy(lakes, *ring[0]).any():
+            turn = 1 if shapely.LinearRing(ring).is_ccw != (level[i] == _LAKE) else -1
             rings += [_trimmed(copy[::turn], view) for copy in copies]
     return [ring for ring in rings if len(ring) > 3]
 
@@ -85,11 +90,9 @@ def _shore(ring: np.ndarray) -> Path:
 
 def _is_ashore(view: View, rings: list[np.ndarray]) -> bool:
     """Whether over 1% of the states in view have land all round them."""
-    grid = view.grid
-    centres = grid.centres[view.holds(), :2]
+    centres = view.grid.centres[view.holds(), :2]
     centres = centres[np.random.default_rng(0).integers(len(centres), size=_SAMPLES)]
-    sides = np.array([(axis.upper - axis.lower) / axis.count for axis in grid.axes[:2]])
-    places = centres[:, None] + sides * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
+    places = centres[:, None] + view.sides * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
     places[..., 0] = view.limits[0][0] + (places[..., 0] - view.limits[0][0]) % 360
     tree = shapely.STRtree(shapely.points(places.reshape(-1, 2)))
     _, inside = tree.query([shapely.Polygon(ring) for ring in rings], predicate="contains")

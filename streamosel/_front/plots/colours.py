@@ -15,10 +15,11 @@ Colour = tuple[float, ...]
 
 # No greys, which are for land and fields. Strong colours come first, then their pale twins.
 MIXED = colormaps["tab20"]([0, 2, 4, 6, 8, 18, 12, 16, 10, 1, 3, 5, 7, 9, 19, 13, 17, 11])[:, :3]
+# Reds, blues and yellows, which most colour-blind readers can also tell apart.
 BY_SENSE = {
-    1: to_rgba_array(["#d7301f", "#f58a2e", "#a81248", "#f4726b"])[:, :3],
-    -1: to_rgba_array(["#1f6fc4", "#3db7e4", "#27408f", "#7fa6f0"])[:, :3],
-    0: to_rgba_array(["#3f9e4d", "#9ccb4f", "#1d6b45", "#7fcf9f"])[:, :3],
+    1: to_rgba_array(["#d7301f", "#f58f86", "#99123a", "#f2622e"])[:, :3],
+    -1: to_rgba_array(["#1f6fc4", "#5cc4ea", "#27408f", "#8aa6f0"])[:, :3],
+    0: to_rgba_array(["#e9c02a", "#f7e98a", "#a8922a", "#cfd14a"])[:, :3],
 }
 _NEAR = 2  # boxes; sets that are this close look as if they touch
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap, Normalize
 
 from streamosel._errors import InputError
 from streamosel._front.plots.field_files import FieldFiles, split_field
@@ -15,7 +16,7 @@ from streamosel._front.plots.resampling import rectilinear
 from streamosel._front.plots.view import View
 
 OWN_FIELDS = {
-    "spread": "the greater of the forward and backward spread",
+    "spread": "greater of forward and backward spread",
     "forward_spread": "forward spread",
     "backward_spread": "backward spread",
     "still": "still water",
@@ -30,6 +31,11 @@ class Field:
     label: str
     norm: Normalize
     is_own: bool
+
+    @property
+    def greys(self) -> ListedColormap:
+        """Ridges are thin, and can be dark. Few shades leave a GIF colours for the sets."""
+        return ListedColormap(colormaps["Greys"](np.linspace(0, 0.9 if self.is_own else 0.6, 48)))
 
 
 def find_field(field: Any, result: xr.Dataset, view: View) -> FieldFiles | xr.DataArray:
@@ -56,11 +62,15 @@ def find_field(field: Any, result: xr.Dataset, view: View) -> FieldFiles | xr.Da
     return FieldFiles(field, view)
 
 
+def lacking(name: str) -> InputError:
+    method = "oseledets or finite-time" if name == "membership" else "local"
+    return InputError(f"This result has no {name}, which comes from `sets --method {method}`.")
+
+
 def _own(name: str, result: xr.Dataset) -> xr.DataArray:
     needed = ["forward_spread", "backward_spread"] if name == "spread" else [name]
     if not all(each in result for each in needed):
-        method = "oseledets or finite-time" if name == "membership" else "local"
-        raise InputError(f"This result has no {name}, which comes from `sets --method {method}`.")
+        raise lacking(name)
     if name == "spread":
         forward, backward = (result[each] for each in needed)
         return forward.copy(data=np.fmax(forward.data, backward.data))
@@ -112,14 +122,12 @@ def drawn_field(
     if not len(values):
         remedy = "Draw other --steps" if is_own else "Check its coordinates, and --region"
         raise InputError(f"The field, {label}, has no values on this map. {remedy}.")
-    if is_own and str(source.name).endswith("_spread") and (values > 0).any():
-        return Field(image, label, LogNorm(*_range(values[values > 0]), clip=True), is_own)
     return Field(image, label, Normalize(*_range(values)), is_own)
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:
     """Without the extremes, unless that leaves nothing."""
-    for low, high in (np.percentile(values, [1, 99]), (values.min(), values.max())):
+    for low, high in (np.percentile(values, [0.5, 99.5]), (values.min(), values.max())):
         if high - low > 1e-5 * abs(high):
             return float(low), float(high)
     return float(low - abs(low) / 2), float(high + (abs(high) / 2 or 1))

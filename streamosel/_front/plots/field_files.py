@@ -127,7 +127,7 @@ def field_paths(field: Any) -> list[str]:
     """The files behind a field, which no picture may replace."""
     if isinstance(field, xr.DataArray):
         return [source] if (source := field.encoding.get("source")) else []
-    if not isinstance(field, str | os.PathLike):
+    if not isinstance(field, str | os.PathLike) or not os.fspath(field):
         return []
     return sorted(map(str, expand(Path(split_field(field)[0]))))
 

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.legend_handler import HandlerTuple
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from streamosel._errors import InputError
 from streamosel._front.plots.coast import Coast
@@ -27,10 +26,10 @@ from streamosel._front.plots.style import PLAIN, WIDTH, new_figure, number
 from streamosel._front.plots.view import View
 from streamosel._store.grid import Axis, Grid
 
-LAND, NO_DATA, _SHORE = "#d8ccb0", "#dfe3e8", "#5c5340"
-_GREYS = ListedColormap(colormaps["Greys"](np.linspace(0, 0.8, 48)))
+LAND, _SHORE = "#d8cfbb", "#5c5340"
+# For no data: a colour that the field's greys, or else a vector's reds and blues, do not have.
+PALE_BLUE, PALE_GREY = "#d9e7f2", "#c9c9c9"
 _LEVELS = 3  # of a 3-D grid, drawn side by side
-_ROUND_DEGREES = [1, 2, 3, 5, 6, 10]
 _PIXELS_PER_INCH, MOST_PIXELS = 200, 1800  # of a field
 _CONTOURS = 14
 
@@ -101,17 +100,19 @@ class Maps:
         boxes[self.grid.mask] = values
         return [boxes[level] for level in self.levels]
 
-    def panels(self, figure: Figure | SubFigure, titles: list[str]) -> Iterator[list[Axes]]:
-        """For each time, an empty map of each level."""
+    def panels(
+        self, figure: Figure | SubFigure, titles: list[str], blank: str
+    ) -> Iterator[list[Axes]]:
+        """For each time, an empty map of each level, in the colour for no data."""
         count, place, columns = len(titles) * len(self.levels), 0, self.columns
         for title in titles:
             found = []
             for level in self.levels:
-                axes = figure.add_subplot(self.rows, columns, place + 1, facecolor=NO_DATA)
+                axes = figure.add_subplot(self.rows, columns, place + 1, facecolor=blank)
                 axes.set_title(title + _level_name(self.grid, level), fontsize=9, **PLAIN)
                 axes.set(xlim=self.view.limits[0], ylim=self.view.limits[1], autoscale_on=False)
                 axes.set_aspect(self.points[1] / self.points[0])
-                _label(axes, self.grid, bottom=place + columns >= count, left=place % columns == 0)
+                _label(axes, self.grid, place + columns >= count, place % columns == 0, self.side > 3.5)
                 self._draw_land(axes)
                 found.append(axes)
                 place += 1
@@ -141,15 +142,21 @@ class Maps:
         return axes.imshow(values, origin="lower", extent=extent, aspect=axes.get_aspect(), **style)
 
     def draw_sea(self, axes: Axes, states: np.ndarray, position: int) -> None:
-        """White in the boxes that are `states`, or else the field."""
-        sea = np.where(states, np.float32(1), np.float32(np.nan))
-        alpha = 0.6 if self.coast and self.coast.is_ashore else 1
-        self.draw_boxes(axes, sea, cmap=ListedColormap(["white"]), alpha=alpha, gid="states")
-        if field := self.field:
-            image = field.image(position)
-            style = {"cmap": _GREYS, "norm": field.norm, "interpolation": "nearest", "gid": "field"}
-            self._image(axes, image, self.view.extent, **style)
-            if not field.is_own and self.points[0] > 4 * self.grid.spherical:
+        """White in the boxes that are `states`; or else the field, which is veiled elsewhere."""
+        if not (field := self.field):
+            alpha = 0.6 if self.coast and self.coast.is_ashore else 1
+            sea = np.where(states, np.float32(1), np.float32(np.nan))
+            self.draw_boxes(axes, sea, cmap=ListedColormap(["white"]), alpha=alpha, gid="states")
+            return
+        image = field.image(position)
+        style = {"cmap": field.greys, "norm": field.norm, "interpolation": "nearest", "gid": "field"}
+        self._image(axes, image, self.view.extent, **style)
+        if not field.is_own:
+            covered = self.view.sampled(states, image.shape)
+            veil = np.where(covered | np.isnan(image), np.float32(np.nan), np.float32(1))
+            style = {"cmap": ListedColormap([PALE_BLUE]), "interpolation": "nearest", "alpha": 0.6}
+            self._image(axes, veil, self.view.extent, **style)
+            if self.points[0] > 4 * self.grid.spherical:  # a whole ocean would be all lines
                 self.draw_contours(axes, image, "0.25", 0.25)
 
     def draw_contours(self, axes: Axes, image: np.ndarray, colour: str, width: float) -> None:
@@ -167,20 +174,18 @@ class Maps:
 
     def add_field_bar(self, figure: Figure | SubFigure) -> None:
         if field := self.field:
-            bar = add_bar(figure, ScalarMappable(field.norm, _GREYS), field.label)
-            if isinstance(field.norm, LogNorm):
-                decades = np.log10(np.divide(field.norm.vmax, field.norm.vmin))
-                steps = (1,) if decades > 3 else (1, 2, 5) if decades > 0.7 else range(1, 10)
-                bar.set_ticks(LogLocator(subs=steps))
-                bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
-                bar.ax.yaxis.set_minor_formatter(NullFormatter())
+            add_bar(figure, ScalarMappable(field.norm, field.greys), field.label)
 
     def add_key(self, figure: Figure | SubFigure, key: Key) -> None:
         """Land and missing data are added to it, where the map has any."""
         if self.coast and len(self.coast.land):
             key = key | {"land": Patch(facecolor=LAND, edgecolor=_SHORE, linewidth=0.5)}
-        if self._has_gaps():
-            key = key | {"no data": Patch(facecolor=NO_DATA, edgecolor="0.6", linewidth=0.5)}
+        if self._has_gaps() or self.field:
+            key = key | {
+                "no data": Patch(
+                    facecolor=figure.axes[0].get_facecolor(), edgecolor="0.6", linewidth=0.5
+                )
+            }
         if key:
             inches = sum(0.55 + 0.062 * len(text) for text in key)
             rows = math.ceil(inches / (figure.bbox.width / figure.dpi - 0.3))
@@ -207,11 +212,10 @@ class Maps:
         return not all(mask[..., rows, :][..., own].all() for rows, _ in up for own, _ in across)
 
 
-def add_bar(figure: Figure | SubFigure, colours: ScalarMappable, label: str) -> Any:
+def add_bar(figure: Figure | SubFigure, colours: ScalarMappable, label: str) -> None:
     bar = figure.colorbar(colours, ax=figure.axes, extend="both", shrink=0.85, aspect=28, pad=0.02)
     bar.set_label(textwrap.fill(label, 48), fontsize=9, **PLAIN)
     bar.ax.tick_params(labelsize=8)
-    return bar
 
 
 def axis_label(axis: Axis) -> str:
@@ -239,11 +243,13 @@ def _columns(panels: int, shape: float) -> int:
     return min(range(1, panels + 1), key=lambda n: abs(n - ideal) + 0.4 * (-panels % n))
 
 
-def _label(axes: Axes, grid: Grid, bottom: bool, left: bool) -> None:
+def _label(axes: Axes, grid: Grid, bottom: bool, left: bool, wide: bool) -> None:
+    axes.spines[:].set_zorder(10)
     axes.tick_params(labelsize=8, labelbottom=bottom, labelleft=left, length=2.5)
     if grid.spherical:
         for axis, name in ((axes.xaxis, _longitude), (axes.yaxis, _latitude)):
-            axis.set_major_locator(MaxNLocator(6, steps=_ROUND_DEGREES))
+            steps = [1, 2, 3, 6, 10] if np.ptp(axis.get_view_interval()) > 60 else [1, 2, 5, 10]
+            axis.set_major_locator(MaxNLocator(7 if wide else 5, steps=steps))
             axis.set_major_formatter(FuncFormatter(name))
         return
     if bottom:

@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from streamosel._front.plots import shapes
 from streamosel._front.plots.colours import BY_SENSE, MIXED, Colour, choose_colours, touching
-from streamosel._front.plots.maps import Key, Maps
+from streamosel._front.plots.maps import PALE_BLUE, Key, Maps
 from streamosel._front.plots.style import time_titles
 
 _SENSES = {1: "anticlockwise", -1: "clockwise", 0: "sense unknown"}
@@ -66,7 +66,7 @@ class SetMaps:
 
     def draw(self, figure: Figure | SubFigure, positions: np.ndarray) -> None:
         maps = self.maps
-        panels = maps.panels(figure, time_titles(self.result.isel(time=positions)))
+        panels = maps.panels(figure, time_titles(self.result.isel(time=positions)), PALE_BLUE)
         for position, levels in zip(positions, panels, strict=True):
             for axes, plane in zip(levels, maps.planes(self._labels(position), -1), strict=True):
                 maps.draw_sea(axes, plane >= 0, position)
@@ -131,7 +131,7 @@ class SetMaps:
             key["path of the centre"] = Line2D([], [], color="0.25", linewidth=1.1)
         if 0 < self.most <= _MOST_NUMBERS:
             digit = {"marker": r"$\mathdefault{7}$", "markersize": 6, "markeredgewidth": 0}
-            key["track"] = Line2D([], [], color="black", linestyle="none", **digit)
+            key["track number"] = Line2D([], [], color="black", linestyle="none", **digit)
         if not self.maps.field:
             key["in no set"] = Patch(facecolor="white", edgecolor="0.6", linewidth=0.5)
         return key

@@ -9,6 +9,9 @@ from matplotlib.collections import LineCollection, PathCollection, PolyCollectio
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Affine2D
+from scipy.ndimage import gaussian_filter1d
+from shapely.geometry.polygon import orient
+from shapely.ops import polylabel
 
 from streamosel._analyses.sets.outlines import outlines
 from streamosel._front.plots.colours import Colour
@@ -17,10 +20,10 @@ from streamosel._store.grid import Grid
 
 INK = "0.1"
 _ZORDER = 5  # above land
-_HALO = [withStroke(linewidth=1.6, foreground="white")]
+_NUMBER: dict[str, Any] = {"ha": "center", "va": "center_baseline", "zorder": _ZORDER + 3}
+_NUMBER["path_effects"] = [withStroke(linewidth=1.6, foreground="white")]
 _ARROW = np.array([[0.6, 0], [-0.5, 0.45], [-0.25, 0], [-0.5, -0.45]])
-# The least widths, in points, of a set with an arrow and of one with a number.
-ARROWED, NUMBERED = 7.0, 9.0
+_ARROWED = 7.0  # the least width, in points, of a set with arrows
 
 
 class Piece(NamedTuple):
@@ -41,9 +44,25 @@ def pieces_of(view: View, plane: np.ndarray, points: np.ndarray) -> list[Piece]:
     grid, found = Grid(view.grid.axes[:2], wanted, view.grid.spherical), []
     for label, shape in outlines(grid, plane[wanted].astype(int)).items():
         for part in _placed(view, shape):
-            rings = [shapely.get_coordinates(ring) for ring in shapely.get_rings(part)]
+            rings = [_eased(view, ring) for ring in shapely.get_rings(part)]
             found.append(Piece(label, rings, float(np.sqrt(part.area * points.prod()))))
     return found
+
+
+def _eased(view: View, ring: Any) -> np.ndarray:
+    """Without the last trace of the boxes' stairs. No point moves by over a fifth of a box."""
+    points = shapely.get_coordinates(shapely.segmentize(ring, 1.5 * view.sides.max()))[:-1]
+    if len(points) >= 12:
+        # Adding back what a second blur takes keeps small sets from shrinking.
+        once = gaussian_filter1d(points, 2.0, axis=0, mode="wrap")
+        moves = (2 * once - gaussian_filter1d(once, 2.0, axis=0, mode="wrap") - points) / view.sides
+        moves /= np.maximum(np.hypot(*moves.T) / 0.2, 1)[:, None]
+        for along, axis in enumerate(view.grid.axes[:2]):
+            edges = view.limits[along] if axis.periodic else (axis.lower, axis.upper)
+            gaps = np.abs(points[:, along, None] - edges).min(axis=1)
+            moves[gaps < 1e-3 * view.sides[along]] = 0
+        points += moves * view.sides
+    return np.r_[points, points[:1]]
 
 
 def _placed(view: View, shape: Any) -> list[Any]:
@@ -58,7 +77,7 @@ def _placed(view: View, shape: Any) -> list[Any]:
     joined = shapely.union_all(shapely.buffer(copies, min(margin), join_style="mitre"))
     parts = shapely.get_parts(joined)
     frame = shapely.box(*np.transpose(view.limits).flat)
-    return [shapely.geometry.polygon.orient(p) for p in parts[shapely.intersects(parts, frame)]]
+    return [orient(p) for p in parts[shapely.intersects(parts, frame)]]
 
 
 def draw_outlines(
@@ -85,11 +104,11 @@ def draw_arrows(
     """Arrowheads on the rim, pointing the way that the set turns."""
     places, heads = [], []
     for label, (rim, *_), width in pieces:
-        if senses[label] and width >= ARROWED:
+        if senses[label] and width >= _ARROWED:
             ring = shapely.LinearRing(rim * points)
             top = ring.project(shapely.Point(rim[rim[:, 1].argmax()] * points), normalized=True)
             for share in top + np.array([0.125, 0.625]):
-                near = (share + senses[label] * np.array([-0.03, 0, 0.03])) % 1
+                near = (share + senses[label] * np.array([-0.05, 0, 0.05])) % 1
                 behind, at, ahead = shapely.get_coordinates(ring.interpolate(near, normalized=True))
                 dx, dy = (ahead - behind) / np.linalg.norm(ahead - behind)
                 places.append(at / points)
@@ -111,21 +130,29 @@ def draw_arrows(
 def write_numbers(
     axes: Axes, view: View, pieces: list[Piece], numbers: dict[int, int], points: np.ndarray
 ) -> None:
-    """Each goes deep inside what is seen of its set, whose centre may well lie outside it."""
-    from shapely.ops import polylabel
-
+    """Each goes deep inside what is seen of its set; or else beside it, if there is room."""
     frame = shapely.box(*(np.transpose(view.limits) * points).flat)
     largest: dict[int, Any] = {}
     for label, (rim, *holes), _ in pieces:
         seen = shapely.Polygon(rim * points, [hole * points for hole in holes]).buffer(0) & frame
         parts = [*shapely.get_parts(seen), largest.get(label, shapely.Polygon())]
         largest[label] = max(parts, key=shapely.area)
-    for label, part in largest.items():
-        if (width := np.sqrt(part.area)) >= NUMBERED:
-            x, y = shapely.get_coordinates(polylabel(part, width / 50))[0] / points
-            style: dict[str, Any] = {"ha": "center", "va": "center_baseline", "path_effects": _HALO}
-            size = np.clip(width / 2.4, 5.5, 8)
-            axes.text(x, y, f"{numbers[label]}", size=size, zorder=_ZORDER + 3, **style)
+    taken = [frame.exterior]
+    for label, part in sorted(largest.items(), key=lambda item: -item[1].area):
+        if part.is_empty:
+            break
+        text, width = f"{numbers[label]}", np.sqrt(part.area)
+        size = np.clip(width / 2.4, 6, 8)
+        half = size * np.array([0.33 * len(text), 0.45])
+        x, y = shapely.get_coordinates(polylabel(part, width / 50))[0]
+        heights = [y] * bool(width >= 2 * half[0] + 5)
+        for height in [*heights, part.bounds[3] + 5, part.bounds[1] - 5]:
+            place = np.array([x, height])
+            room = shapely.box(*(place - half), *(place + half))
+            if frame.intersects(room) and not shapely.intersects(taken, room).any():
+                taken.append(room)
+                axes.text(x / points[0], height / points[1], text, size=size, **_NUMBER)
+                break
 
 
 def draw_trails(
@@ -138,8 +165,7 @@ def draw_trails(
             if period := view.period(along):
                 trail[:, along] = np.unwrap(trail[:, along], period=period)
                 # Round a periodic channel, whole trails would lie on top of each other.
-                far = np.abs(trail[:, along] - trail[-1, along]) > period / 4
-                trail = trail[np.flatnonzero(np.r_[True, far])[-1] :]
+                trail = _cut_short(trail, along, period / (2 if view.grid.spherical else 8))
         for copy in view.copies(trail) if len(trail) > 1 else ():
             lines.append(copy)
             colours.append(0.6 * np.array(colour))
@@ -149,3 +175,13 @@ def draw_trails(
             lines, colors=colours, linewidths=thickness, zorder=_ZORDER + 1, **style
         )
         axes.add_collection(drawn, autolim=False)
+
+
+def _cut_short(trail: np.ndarray, along: int, reach: float) -> np.ndarray:
+    """From where it was last as far as `reach` from its end."""
+    distances = np.abs(trail[:, along] - trail[-1, along])
+    if not (far := np.flatnonzero(distances > reach)).size:
+        return trail
+    i = far[-1]
+    share = (distances[i] - reach) / (distances[i] - distances[i + 1])
+    return np.vstack([trail[i] + share * (trail[i + 1] - trail[i]), trail[i + 1 :]])

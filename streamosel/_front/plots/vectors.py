@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
 from streamosel._errors import InputError
-from streamosel._front.plots.maps import Maps, Scene, add_bar
+from streamosel._front.plots.maps import PALE_GREY, Maps, Scene, add_bar
 from streamosel._front.plots.profiles import draw_profiles
 from streamosel._front.plots.selection import (
     best_positions,
@@ -88,7 +88,9 @@ def _draw_maps(
     titles: list[str],
     scale: float,
 ) -> None:
-    for position, field, levels in zip(positions, fields, maps.panels(figure, titles), strict=True):
+    for position, field, levels in zip(
+        positions, fields, maps.panels(figure, titles, PALE_GREY), strict=True
+    ):
         for axes, plane in zip(levels, maps.planes(field, np.nan), strict=True):
             image = maps.draw_boxes(axes, plane, cmap="RdBu_r", vmin=-scale, vmax=scale)
         if maps.field:

@@ -49,6 +49,11 @@ class View:
     def extent(self) -> tuple[float, float, float, float]:
         return (*self.limits[0], *self.limits[1])
 
+    @property
+    def sides(self) -> np.ndarray:
+        """Of a box."""
+        return np.array([(axis.upper - axis.lower) / axis.count for axis in self.grid.axes[:2]])
+
     def size(self, along: int) -> float:
         return self.limits[along][1] - self.limits[along][0]
 
@@ -67,7 +72,7 @@ class View:
         if self.grid.spherical:
             shape /= max(math.cos(math.radians(sum(self.limits[1]) / 2)), 0.1)
         elif x.units != y.units:
-            shape *= y.count / (y.upper - y.lower) * (x.upper - x.lower) / x.count
+            shape *= self.sides[0] / self.sides[1]
         return min(max(shape, 0.2), 3.0)
 
     def shifts(self, along: int, lower: float, upper: float) -> list[float]:
@@ -87,7 +92,7 @@ class View:
     def stretches(self, along: int) -> list[tuple[np.ndarray, Limits]]:
         """Each run of boxes in view: their indices, and where it is drawn."""
         axis, found = self.grid.axes[along], []
-        side = (axis.upper - axis.lower) / axis.count
+        side = self.sides[along]
         for shift in [0.0] if axis.periodic else self.shifts(along, axis.lower, axis.upper):
             start = axis.lower + shift
             low, high = ((limit - start) / side for limit in self.limits[along])
@@ -109,8 +114,16 @@ class View:
     def pixels(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The x and the y of an image's pixels, with `most` along its longer side."""
         counts = round(most / max(self.shape, 1)), round(most * min(self.shape, 1))
-        x, y = (
-            self.limits[along][0] + (np.arange(n) + 0.5) * self.size(along) / n
-            for along, n in enumerate(counts)
-        )
-        return x, y
+        return self._centres(0, counts[0]), self._centres(1, counts[1])
+
+    def _centres(self, along: int, count: int) -> np.ndarray:
+        return self.limits[along][0] + (np.arange(count) + 0.5) * self.size(along) / count
+
+    def sampled(self, boxes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Values of boxes (y, x) at the pixels of an image of this shape; 0 off the grid."""
+        places = []
+        for along, axis in enumerate(self.grid.axes[:2]):
+            offsets = self._centres(along, shape[1 - along]) - axis.lower
+            offsets = offsets % period if (period := self.period(along)) else offsets
+            places.append(np.floor(offsets / self.sides[along]).clip(-1, axis.count).astype(int))
+        return np.pad(boxes, (0, 1))[np.ix_(*places[::-1])]
