@@ -7,10 +7,11 @@ from streamosel._front.commands.sets import set_lines
 from streamosel._front.options import Shared, shared_options
 from streamosel._front.report import exponent_lines, report_result
 
-_SHORT = (
-    "64 steps are quick, and too few for these gaps, as the errors show. "
-    "pipelines/cylinder.toml runs for longer."
-)
+# Four matrices are one period of the gyres. Their second vector needs some 300 periods on each side.
+_PERIODS = 1000
+_GYRES: dict[str, Any] = {"length": 4, "boxes": "120x60", "amplitude": 0.5}
+_VECTORS: dict[str, Any] = {"k": 2, "steps": range(2 * _PERIODS, 2 * _PERIODS + 4)}
+_JET: dict[str, Any] = {"length": 11}
 
 
 @click.command("demo")
@@ -27,32 +28,32 @@ def command(out: str, shared: Shared) -> None:
     from streamosel._sources.gallery import generate, model_recipe
     from streamosel._store.guard import replacing
 
-    parts: dict[str, tuple[str, str, int, Any, int, dict[str, Any]]] = {
-        "vectors": ("cylinder", "cylinder", 64, oseledets_vectors, 4, {}),
-        "sets": ("bickley-jet", "jet", 10, coherent_sets, 8, {"method": "finite-time"}),
+    parts: dict[str, tuple[str, str, dict[str, Any], int, Any, dict[str, Any]]] = {
+        "vectors": ("double-gyre", "gyres", _GYRES, _PERIODS, oseledets_vectors, _VECTORS),
+        "sets": ("bickley-jet", "jet", _JET, 1, coherent_sets, {"method": "local"}),
     }
     needs, results = [], []
-    for kind, (model, _, length, solver, count, options) in parts.items():
-        c = foreseen(model_recipe(model, length=length))
+    for kind, (model, _, settings, periods, solver, options) in parts.items():
+        c = foreseen(model_recipe(model, **settings))
+        drawn = Subject(kind, len(c) + 1, len(c), 2, c.dim, c.grid)
         needs += [
-            least_bytes(generate, model, out, length=length),
-            least_bytes(solver, c, count, out=out, **options),
-            Subject(kind, length + 1, length, count, c.dim, c.grid).least_bytes(None, movie=False),
+            least_bytes(generate, model, out, **settings),
+            least_bytes(solver, c.repeat(periods), out=out, **options),
+            drawn.least_bytes(None, movie=False, field=True),
         ]
     budget.require(max(needs) + CARRIED_BYTES, shared.memory)
     with shared.keywords() as keywords:
         keywords["memory"] = budget.memory_bytes(shared.memory) - CARRIED_BYTES
-        for kind, (model, name, length, solver, count, options) in parts.items():
-            c = generate(model, Path(out, f"{name}.zarr"), length=length, **keywords)
+        for kind, (model, name, settings, periods, solver, options) in parts.items():
+            c = generate(model, Path(out, f"{name}.zarr"), **settings, **keywords).repeat(periods)
             store = Path(out, f"{kind}.zarr")
-            results.append(solver(c, count, out=store, seed=shared.seed, **options, **keywords))
+            results.append(solver(c, out=store, seed=shared.seed, **options, **keywords))
     vectors, vortices = results
     with replacing(picture := Path(out, "demo.png"), "picture") as draft:
         save_showcase(vortices, vectors, draft)
     lines = [
-        "The cylinder:",
+        f"The double gyre, as {4 * _PERIODS} matrices of {vectors.sizes['state']} x {vectors.sizes['state']}:",
         *exponent_lines(vectors),
-        _SHORT,
         "",
         "The jet:",
         *set_lines(vortices),

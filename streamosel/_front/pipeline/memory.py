@@ -52,4 +52,6 @@ def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
     subject = Subject(kind, length + 1, length, layers, cocycle.dim, cocycle.grid)
     movie = picture.out.path.lower().endswith(".gif")
     options = picture.options
-    return subject.least_bytes(options.get("steps"), movie, options.get("sets", False), "field" in options)
+    return subject.least_bytes(
+        options.get("steps"), movie, options.get("sets", False), "field" in options
+    )

@@ -16,7 +16,7 @@ from streamosel._front.plots.resampling import rectilinear
 from streamosel._front.plots.view import View
 
 OWN_FIELDS = {
-    "spread": "greater of forward and backward spread",
+    "spread": "greater spread",
     "forward_spread": "forward spread",
     "backward_spread": "backward spread",
     "still": "still water",

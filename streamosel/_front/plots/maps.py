@@ -77,7 +77,10 @@ class Maps:
         self.columns = len(self.levels) if len(self.grid.axes) == 3 else columns
         self.columns = self.columns or _columns(panels, shape)
         self.rows = math.ceil(panels / self.columns)
-        self.side = min(max((WIDTH - 0.8) / self.columns, 2.2), 5.2 / max(shape, 0.6))  # inches
+        tallest = min(5.2, 4.2 / self.rows + 1.2)  # inches, as is the side
+        self.side = min(
+            max((WIDTH - 0.8) / self.columns, 2.2), max(tallest / shape, 2.2 / max(shape, 1))
+        )
         self.points = 72 * self.side * np.array([1 / view.size(0), shape / view.size(1)])
         self.coast = Coast.of(view) if self.grid.spherical else None
         self.field: Field | None = None
@@ -112,7 +115,9 @@ class Maps:
                 axes.set_title(title + _level_name(self.grid, level), fontsize=9, **PLAIN)
                 axes.set(xlim=self.view.limits[0], ylim=self.view.limits[1], autoscale_on=False)
                 axes.set_aspect(self.points[1] / self.points[0])
-                _label(axes, self.grid, place + columns >= count, place % columns == 0, self.side > 3.5)
+                _label(
+                    axes, self.grid, place + columns >= count, place % columns == 0, self.side > 3.5
+                )
                 self._draw_land(axes)
                 found.append(axes)
                 place += 1
@@ -149,7 +154,12 @@ class Maps:
             self.draw_boxes(axes, sea, cmap=ListedColormap(["white"]), alpha=alpha, gid="states")
             return
         image = field.image(position)
-        style = {"cmap": field.greys, "norm": field.norm, "interpolation": "nearest", "gid": "field"}
+        style = {
+            "cmap": field.greys,
+            "norm": field.norm,
+            "interpolation": "nearest",
+            "gid": "field",
+        }
         self._image(axes, image, self.view.extent, **style)
         if not field.is_own:
             covered = self.view.sampled(states, image.shape)

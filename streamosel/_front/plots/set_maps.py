@@ -1,5 +1,6 @@
 """Maps of sets. A first pass over the steps settles what must not change between them."""
 
+import itertools
 from collections import Counter
 
 import numpy as np
@@ -45,6 +46,9 @@ class SetMaps:
                 firsts.setdefault(tracks[label], label)
                 turns[tracks[label]] += senses[label]
             pairs |= {(tracks[one], tracks[other]) for one, other in touching(grid, labels)}
+            if "sense" not in result and len(seen) <= len(MIXED):
+                # These sets may lie in several pieces, which only their colour unites.
+                pairs.update(itertools.combinations(map(tracks.__getitem__, seen[seen > 0]), 2))
             self.most = max(self.most, np.count_nonzero(seen))
             self.any_trail = self.any_trail or bool(self._trails(position, seen))
         self.senses = {track: int(np.sign(turn)) for track, turn in turns.items()}
@@ -81,7 +85,7 @@ class SetMaps:
         shapes.draw_outlines(axes, pieces, colours, alpha=0.7 if self.maps.field else 1)
         shapes.draw_arrows(axes, pieces, self._by_label("sense", position), points)
         trails = self._trails(position, np.array(list(colours)))
-        thickness = np.clip(np.median([piece.width for piece in pieces] or [0]) / 12, 0.3, 1.1)
+        thickness = 0.9 if self.most <= _MOST_NUMBERS else 0.6 if self.most < 500 else 0.25
         shapes.draw_trails(axes, view, [(t, colours[n]) for n, t in trails.items()], thickness)
         if self.most <= _MOST_NUMBERS:
             shapes.write_numbers(axes, view, pieces, tracks, points)

@@ -1,0 +1,79 @@
+"""Draws the maps of real eddies in the README and docs/, and times a whole ocean's.
+
+    python scripts/map_figures.py DATA [WORK]
+
+DATA/altimetry holds a day of the Copernicus Marine Service's global altimetry (nrt_global_*.nc),
+and DATA/agulhas holds GlobCurrent's daily files for 2002. The stores are kept in WORK.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+import streamosel as so
+
+DOCS = Path(__file__).parents[1] / "docs"
+ALTIMETRY = "Currents and sea level: E.U. Copernicus Marine Service. Coastlines: GSHHG."
+GLOBCURRENT = "Currents: ESA GlobCurrent. Coastlines: GSHHG."
+
+
+def save(figure, name, heading, credit):
+    figure.suptitle(heading, fontsize=11)
+    figure.text(0.99, -0.005, credit, ha="right", va="top", fontsize=6.5, color="0.4")
+    figure.savefig(path := DOCS / name, dpi=160, bbox_inches="tight")
+    with Image.open(path) as image:
+        small = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1)
+    small.save(path, optimize=True)
+
+
+def main(data, work):
+    (day,) = (data / "altimetry").glob("nrt_global_*.nc")
+
+    def eddies(name, files, window, **options):
+        c = so.ulam(files, work / f"{name}.zarr", **options)
+        return so.coherent_sets(c, method="local", window=window, out=work / f"{name}-sets.zarr")
+
+    # Short steps, since the sense is lost in a ring that turns more than once in a step.
+    cape = eddies("cape", day, 7, boxes="480x176", dt="2d", region=(-10, 50, -48, -26))
+    figure = so.plot(cape, region=(-8, 48, -46, -28), field=f"{day}:adt")
+    save(
+        figure, "eddies.png", "Eddies south of Africa, in one day's currents held steady", ALTIMETRY
+    )
+
+    year = eddies("agulhas", data / "agulhas", 3, boxes="160x80", dt="7d")
+    tiles = so.coherent_sets(
+        work / "agulhas.zarr", 12, method="finite-time", window=3, out=work / "tiles.zarr"
+    )
+    save(so.plot(tiles), "agulhas-sets.png", "Coherent sets (finite-time, window 3)", GLOBCURRENT)
+    most = int((year.track > 0).sum("set")[8:-3].argmax()) + 8
+    figure = so.plot(year, steps=[most], field="backward_spread")
+    save(figure, "barriers.png", "Eddies, and the barriers that attract", GLOBCURRENT)
+
+    ocean = eddies("ocean", day, 7, boxes="1440x720", dt="2d")
+    figure = so.plot(ocean, region=(20, 380, -78, 78))
+    save(figure, "ocean.png", f"The {ocean.attrs['tracks']} eddies of one day", ALTIMETRY)
+    plot = [sys.executable, "-m", "streamosel", "plot", work / "ocean-sets.zarr"]
+    for flags in ([], ["--field", f"{day}:adt"]):
+        measure = [sys.executable, __file__, "--measure", *plot, "-o", work / "ocean.png", *flags]
+        subprocess.run(measure, check=True)
+
+
+def measure(command):
+    """From a fresh process, since a child's peak starts at its parent's size."""
+    subprocess.run(command, check=True)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)
+    print(f"{used.ru_utime + used.ru_stime:.1f} s of processor time, {used.ru_maxrss / 1e3:.0f} MB")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--measure"]:
+        measure(sys.argv[2:])
+    elif len(sys.argv) in (2, 3):
+        with tempfile.TemporaryDirectory() as scratch:
+            main(Path(sys.argv[1]), Path([*sys.argv[2:], scratch][0]))
+    else:
+        sys.exit(__doc__)
