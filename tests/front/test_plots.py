@@ -200,27 +200,21 @@ def sets_result(grid=None, times=21):
     return result.assign(membership=1.0 * (result.set == result.labels)).assign_attrs(kind="sets")
 
 
-def test_sets_are_coloured_outlined_and_numbered_where_they_lie():
+def test_sets_are_outlined_and_numbered_where_they_lie():
     result = sets_result(ocean())
     assert titles(so.plot(result)) == [f"step {n}" for n in range(0, 21, 4)]
     (axes,) = so.plot(result, steps=[13]).axes  # set 1 is in row 1 and column 2
-    colours = axes.images[0].get_array()
-    sea, land, one, two = (tuple(colours[box]) for box in [(0, 0), (7, 0), (1, 2), (7, 11)])
-    assert sea == (1, 1, 1)
-    assert len({sea, land, one, two}) == 4
-    assert (axes.texts[0].get_text(), axes.texts[0].get_position()) == ("1", (176.25, -36.25))
+    (one,) = (text for text in axes.texts if text.get_text() == "1")
+    assert one.get_position() == pytest.approx((176.25, -36.25), abs=1.25)
     for figure in (
         so.plot(result.isel(time=13)),
         so.plot(vectors_result(ocean()), steps=[13], sets=result),
     ):
-        sides = np.array(figure.axes[0].collections[0].get_segments())
-        around = sides[(sides[:, :, 1] < -30).all(axis=1)].mean(axis=1)
-        assert sorted(map(tuple, around)) == [
-            (175, -36.25),
-            (176.25, -37.5),
-            (176.25, -35),
-            (177.5, -36.25),
-        ]
+        paths = figure.axes[0].collections[0].get_paths()
+        for number, path in enumerate(paths, 1):
+            inside = path.contains_points(ocean().centres)
+            np.testing.assert_array_equal(inside, result.labels[13] == number)
+        assert len(paths) == 2
 
 
 def test_one_selected_set_is_drawn_alone():

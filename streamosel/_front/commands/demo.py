@@ -7,7 +7,7 @@ from streamosel._front.commands.sets import set_lines
 from streamosel._front.options import Shared, shared_options
 from streamosel._front.report import exponent_lines, report_result
 
-# Four matrices are one period of the gyres. Their second vector needs some 300 periods on each side.
+# Four matrices are one period of the gyres. The sweep takes some 300 to forget its start.
 _PERIODS = 1000
 _GYRES: dict[str, Any] = {"length": 4, "boxes": "120x60", "amplitude": 0.5}
 _VECTORS: dict[str, Any] = {"k": 2, "steps": range(2 * _PERIODS, 2 * _PERIODS + 4)}

@@ -31,6 +31,7 @@ class Field:
     label: str
     norm: Normalize
     is_own: bool
+    has_gaps: bool
 
     @property
     def greys(self) -> ListedColormap:
@@ -116,13 +117,14 @@ def drawn_field(
             boxes[grid.mask] = source.isel(time=position, missing_dims="ignore").values
             return sample(lambda rows, columns: boxes[rows, columns])
 
-    some = positions[:: -(-len(positions) // _SCALE_TIMES)]
-    values = np.concatenate([(each := image(at))[np.isfinite(each)][::7] for at in some])
+    some = np.unique(positions[np.linspace(0, len(positions) - 1, _SCALE_TIMES).astype(int)])
+    samples = [image(at).ravel()[::7].copy() for at in some]
+    has_gaps, values = not np.isfinite(samples).all(), np.extract(np.isfinite(samples), samples)
     is_own = not isinstance(source, FieldFiles)
     if not len(values):
         remedy = "Draw other --steps" if is_own else "Check its coordinates, and --region"
         raise InputError(f"The field, {label}, has no values on this map. {remedy}.")
-    return Field(image, label, Normalize(*_range(values)), is_own)
+    return Field(image, label, Normalize(*_range(values)), is_own, has_gaps)
 
 
 def _range(values: np.ndarray) -> tuple[float, float]:

@@ -190,7 +190,7 @@ class Maps:
         """Land and missing data are added to it, where the map has any."""
         if self.coast and len(self.coast.land):
             key = key | {"land": Patch(facecolor=LAND, edgecolor=_SHORE, linewidth=0.5)}
-        if self._has_gaps() or self.field:
+        if self._has_gaps() or (self.field and self.field.has_gaps):
             key = key | {
                 "no data": Patch(
                     facecolor=figure.axes[0].get_facecolor(), edgecolor="0.6", linewidth=0.5

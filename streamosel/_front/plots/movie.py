@@ -1,9 +1,11 @@
 """Figures, one after another, as a GIF."""
 
 import gc
+import heapq
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -11,6 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 _DOTS_PER_INCH = 100
+_EXACT = 100  # colours of a frame
 _SECONDS = 12  # for the whole movie, within these limits on one frame's milliseconds
 _QUICKEST, _SLOWEST = 60, 400
 _FIGURE_BYTES, _BOX_BYTES, MOST_GARBAGE = 4_000_000, 128, 50_000_000
@@ -22,7 +25,17 @@ def paletted(figure: Figure, dots_per_inch: int) -> Image.Image:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    return image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    rough = image.quantize(256 - _EXACT, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    # The commonest stay exact, so that sets do not flicker, and greys take no tint.
+    counted: Any = image.getcolors(image.width * image.height)
+    exact = np.array(sorted(colour for _, colour in heapq.nlargest(_EXACT, counted)))
+    digits = np.array([1 << 16, 1 << 8, 1], np.int32)
+    codes, wanted = np.asarray(image) @ digits, exact @ digits
+    places = np.searchsorted(wanted, codes).clip(max=len(exact) - 1)
+    places = np.where(wanted[places] == codes, places, np.asarray(rough) + len(exact))
+    image = Image.fromarray(places.astype(np.uint8))
+    image.putpalette([*exact.ravel().tolist(), *(rough.getpalette() or [])][: 3 * 256])
+    return image
 
 
 def save_movie(figures: Iterator[Figure], count: int, path: Path) -> Figure:
