@@ -15,18 +15,16 @@ from pathlib import Path
 from PIL import Image
 
 import streamosel as so
+from streamosel._front.plots.movie import in_few_colours
 
 DOCS = Path(__file__).parents[1] / "docs"
-ALTIMETRY = "Currents and sea level: E.U. Copernicus Marine Service. Coastlines: GSHHG."
-GLOBCURRENT = "Currents: ESA GlobCurrent. Coastlines: GSHHG."
 
 
-def save(figure, name, heading, credit):
+def save(figure, name, heading):
     figure.suptitle(heading, fontsize=11)
-    figure.text(0.99, -0.005, credit, ha="right", va="top", fontsize=6.5, color="0.4")
     figure.savefig(path := DOCS / name, dpi=160, bbox_inches="tight")
     with Image.open(path) as image:
-        small = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1)
+        small = in_few_colours(image)
     small.save(path, optimize=True)
 
 
@@ -38,24 +36,20 @@ def main(data, work):
         return so.coherent_sets(c, method="local", window=window, out=work / f"{name}-sets.zarr")
 
     # Short steps, since the sense is lost in a ring that turns more than once in a step.
-    cape = eddies("cape", day, 7, boxes="480x176", dt="2d", region=(-10, 50, -48, -26))
+    cape = eddies("cape", day, 10, boxes="720x264", dt="1.5d", region=(-10, 50, -48, -26))
     figure = so.plot(cape, region=(-8, 48, -46, -28), field=f"{day}:adt")
-    save(
-        figure, "eddies.png", "Eddies south of Africa, in one day's currents held steady", ALTIMETRY
-    )
+    save(figure, "eddies.png", "Eddies south of Africa, in one day's currents held steady")
+    figure = so.plot(cape, region=(5, 35, -44, -31), field="spread")
+    save(figure, "barriers.png", "Eddies, and the barriers between them")
 
-    year = eddies("agulhas", data / "agulhas", 3, boxes="160x80", dt="7d")
-    tiles = so.coherent_sets(
-        work / "agulhas.zarr", 12, method="finite-time", window=3, out=work / "tiles.zarr"
-    )
-    save(so.plot(tiles), "agulhas-sets.png", "Coherent sets (finite-time, window 3)", GLOBCURRENT)
-    most = int((year.track > 0).sum("set")[8:-3].argmax()) + 8
-    figure = so.plot(year, steps=[most], field="backward_spread")
-    save(figure, "barriers.png", "Eddies, and the barriers that attract", GLOBCURRENT)
+    year = so.ulam(data / "agulhas", work / "agulhas.zarr", boxes="160x80", dt="7d")
+    tiles = so.coherent_sets(year, 12, method="finite-time", window=3, out=work / "tiles.zarr")
+    figure = so.plot(tiles, steps=range(23, 27))
+    save(figure, "agulhas-sets.png", figure.get_suptitle())
 
-    ocean = eddies("ocean", day, 7, boxes="1440x720", dt="2d")
+    ocean = eddies("ocean", day, 3, boxes="1440x720", dt="7d")
     figure = so.plot(ocean, region=(20, 380, -78, 78))
-    save(figure, "ocean.png", f"The {ocean.attrs['tracks']} eddies of one day", ALTIMETRY)
+    save(figure, "ocean.png", f"{ocean.attrs['tracks']} eddies, in one day's currents held steady")
     plot = [sys.executable, "-m", "streamosel", "plot", work / "ocean-sets.zarr"]
     for flags in ([], ["--field", f"{day}:adt"]):
         measure = [sys.executable, __file__, "--measure", *plot, "-o", work / "ocean.png", *flags]

@@ -101,7 +101,7 @@ def field_of(figure, panel=0):
 )
 def test_land_is_where_it_is_and_unvisited_water_is_not_land(region, land, water):
     mask = np.zeros((180, 360), bool)
-    visited = {"5": (18, 35), "1": (175, 59), "-": (277, 44)}[region[0]]
+    visited = {"5": (18, 35), "1": (175, 59), "-": (278, 44)}[region[0]]
     mask[visited[1] + 90, visited[0]] = True
     figure = so.plot(empty(sphere(0, 360, -90, 90, 1, mask)), region=region)
     assert kinds_at(figure, land + water) == ["land"] * len(land) + ["no data"] * len(water)
@@ -339,7 +339,7 @@ def test_bad_requests(options, message):
 
 def test_only_maps_take_a_region():
     with pytest.raises(so.InputError, match="are for maps"):
-        so.plot(so.lyapunov_exponents([np.eye(2)] * 9, 1), region=(0, 1, 0, 1))
+        so.plot(xr.Dataset(attrs={"kind": "exponents"}), region=(0, 1, 0, 1))
 
 
 PIPELINE = """

@@ -51,8 +51,9 @@ def command(out: str, shared: Shared) -> None:
     vectors, vortices = results
     with replacing(picture := Path(out, "demo.png"), "picture") as draft:
         save_showcase(vortices, vectors, draft)
+    d = vectors.sizes["state"]
     lines = [
-        f"The double gyre, as {4 * _PERIODS} matrices of {vectors.sizes['state']} x {vectors.sizes['state']}:",
+        f"The double gyre, as {4 * _PERIODS} matrices of {d} x {d}:",
         *exponent_lines(vectors),
         "",
         "The jet:",

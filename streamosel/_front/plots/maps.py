@@ -92,8 +92,9 @@ class Maps:
 
     def figure(self, bars: int) -> Figure:
         """With room for a heading, a key and so many colour bars."""
-        width = max(self.columns * self.side + 0.8 + 0.8 * bars, 6.0)
-        figure = new_figure(self.rows * (self.side * self.view.shape + 0.35) + 1.1, width)
+        width = max(self.columns * self.side + 0.9 + 0.9 * bars, 6.0)
+        margins = 0.95 if self.grid.spherical else 1.15
+        figure = new_figure(self.rows * (self.side * self.view.shape + 0.3) + margins, width)
         figure.set_layout_engine("compressed")
         return figure
 

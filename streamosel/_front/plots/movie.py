@@ -20,11 +20,15 @@ _FIGURE_BYTES, _BOX_BYTES, MOST_GARBAGE = 4_000_000, 128, 50_000_000
 
 
 def paletted(figure: Figure, dots_per_inch: int) -> Image.Image:
-    """The figure in 256 colours, which takes a third of the space."""
     figure.set_dpi(dots_per_inch)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    return in_few_colours(Image.fromarray(np.asarray(canvas.buffer_rgba())))
+
+
+def in_few_colours(image: Image.Image) -> Image.Image:
+    """In 256 colours, which takes a third of the space."""
+    image = image.convert("RGB")
     rough = image.quantize(256 - _EXACT, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     # The commonest stay exact, so that sets do not flicker, and greys take no tint.
     counted: Any = image.getcolors(image.width * image.height)

@@ -16,7 +16,7 @@ from streamosel._front.plots.maps import PALE_BLUE, Key, Maps
 from streamosel._front.plots.style import time_titles
 
 _SENSES = {1: "anticlockwise", -1: "clockwise", 0: "sense unknown"}
-_MOST_NUMBERS = 40
+_MOST_NUMBERS, _MOST_ARROWS = 40, 500  # sets in view
 _TRAIL_STEPS = 52
 _BASIN = 0.1  # the centre of a set with this share of the whole area tells little
 
@@ -83,9 +83,12 @@ class SetMaps:
         pieces = shapes.pieces_of(view, plane, points)
         colours: dict[int, Colour] = {p.label: self.colours[tracks[p.label]] for p in pieces}
         shapes.draw_outlines(axes, pieces, colours, alpha=0.7 if self.maps.field else 1)
-        shapes.draw_arrows(axes, pieces, self._by_label("sense", position), points)
+        if self.most <= _MOST_ARROWS:
+            shapes.draw_arrows(axes, pieces, self._by_label("sense", position), points)
         trails = self._trails(position, np.array(list(colours)))
-        thickness = 0.9 if self.most <= _MOST_NUMBERS else 0.6 if self.most < 500 else 0.25
+        thickness = (
+            0.9 if self.most <= _MOST_NUMBERS else 0.6 if self.most <= _MOST_ARROWS else 0.25
+        )
         shapes.draw_trails(axes, view, [(t, colours[n]) for n, t in trails.items()], thickness)
         if self.most <= _MOST_NUMBERS:
             shapes.write_numbers(axes, view, pieces, tracks, points)
