@@ -119,7 +119,7 @@ def _draw(stage: Stage, done: dict[str, Outcome], afresh: bool) -> Outcome:
         inputs.append(done["sets"])
         options["sets"] = done["sets"].value
     draw = partial(public("plot"), inputs[0].value, stage.out.path, **options)
-    request = [stage.options, *(_seal(drawn.stage.out) for drawn in inputs)]
+    request: list[Any] = [stage.options, *(_seal(drawn.stage.out) for drawn in inputs)]
     if "field" in options:
         from streamosel._front.plots.field_files import field_paths
 

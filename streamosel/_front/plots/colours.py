@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgba_array
 
 from streamosel._store.grid import Grid
 
-Colour = tuple[float, ...]
+Colour = tuple[float, float, float]
 
 # No greys, which are for land and fields. Strong colours come first, then their pale twins.
 MIXED = colormaps["tab20"]([0, 2, 4, 6, 8, 18, 12, 16, 10, 1, 3, 5, 7, 9, 19, 13, 17, 11])[:, :3]

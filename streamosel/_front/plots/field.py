@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.ticker import MaxNLocator
 
 from streamosel._errors import InputError
 from streamosel._front.plots.field_files import FieldFiles, split_field
@@ -32,6 +33,12 @@ class Field:
     norm: Normalize
     is_own: bool
     has_gaps: bool
+
+    @property
+    def levels(self) -> np.ndarray:
+        """Of its contours."""
+        limits: Any = self.norm.vmin, self.norm.vmax
+        return np.asarray(MaxNLocator(14).tick_values(*limits))
 
     @property
     def greys(self) -> ListedColormap:

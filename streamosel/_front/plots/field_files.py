@@ -90,7 +90,8 @@ class FieldFiles:
         return (rectilinear if self.x.ndim == 1 else curvilinear)(self.view, pixels, self.x, self.y)
 
     def read(self, at: int, rows: slice, columns: slice) -> np.ndarray:
-        index, chosen = self.slices[at].index, dict[str | int, Any](x=columns, y=rows)
+        index = self.slices[at].index
+        chosen: dict[str | int, slice] = {"x": columns, "y": rows}
         with open_arrays(self.slices[at].path) as arrays:
             variable = arrays.variables[self.name]
             fetch = variable.fetch

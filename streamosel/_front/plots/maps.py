@@ -31,7 +31,6 @@ LAND, _SHORE = "#d8cfbb", "#5c5340"
 PALE_BLUE, PALE_GREY = "#d9e7f2", "#c9c9c9"
 _LEVELS = 3  # of a 3-D grid, drawn side by side
 _PIXELS_PER_INCH, MOST_PIXELS = 200, 1800  # of a field
-_CONTOURS = 14
 
 Key = dict[str, Any]  # what each entry says, and its symbol or a tuple of them
 
@@ -74,8 +73,8 @@ class Maps:
         self.grid, shape = view.grid, view.shape
         self.levels = _levels(self.grid)
         panels = len(self.levels) * (1 if movie else len(positions))
-        self.columns = len(self.levels) if len(self.grid.axes) == 3 else columns
-        self.columns = self.columns or _columns(panels, shape)
+        columns = len(self.levels) if len(self.grid.axes) == 3 else columns
+        self.columns: int = columns or _columns(panels, shape)
         self.rows = math.ceil(panels / self.columns)
         tallest = min(5.2, 4.2 / self.rows + 1.2)  # inches, as is the side
         self.side = min(
@@ -172,15 +171,14 @@ class Maps:
 
     def draw_contours(self, axes: Axes, image: np.ndarray, colour: str, width: float) -> None:
         assert self.field
-        levels = MaxNLocator(_CONTOURS).tick_values(self.field.norm.vmin, self.field.norm.vmax)
-        style = {"colors": colour, "linewidths": width, "linestyles": "solid", "zorder": 2}
-        if np.isfinite(image).any():
-            axes.contour(image, levels, origin="lower", extent=self.view.extent, **style)
+        if np.isfinite(coarse := image[1::3, 1::3]).any():
+            x, y = (self.view.centres(along, image.shape[1 - along])[1::3] for along in (0, 1))
+            style: dict[str, Any] = {"linewidths": width, "linestyles": "solid", "zorder": 2}
+            axes.contour(x, y, coarse, self.field.levels, colors=colour, **style)
 
     def contour_key(self) -> Key:
         assert self.field
-        levels = MaxNLocator(_CONTOURS).tick_values(self.field.norm.vmin, self.field.norm.vmax)
-        text = f"{self.field.label}, every {number(levels[1] - levels[0])}"
+        text = f"{self.field.label}, every {number(np.diff(self.field.levels)[0])}"
         return {text: Line2D([], [], color="0.3", linewidth=0.5)}
 
     def add_field_bar(self, figure: Figure | SubFigure) -> None:

@@ -69,14 +69,15 @@ def curvilinear(view: View, most: int, x: np.ndarray, y: np.ndarray) -> Sampler:
 
     def placed(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         if not view.grid.spherical:
-            return np.stack([x, y], axis=-1)
+            return np.stack(np.broadcast_arrays(x, y), axis=-1)
         lon, lat = np.radians(x), np.radians(y)
-        return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+        parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+        return np.stack(np.broadcast_arrays(*parts), axis=-1)
 
     points = placed(x, y)
     reach = 0.6 * np.hypot(_spacing(points, 0), _spacing(points, 1))
     cells = np.flatnonzero(reach > 0)
-    pixels = np.meshgrid(*view.pixels(most))
+    pixels = list(np.meshgrid(*view.pixels(most), sparse=True))
     if not view.grid.spherical and len(cells):
         for along, own in enumerate((x, y)):
             if period := view.period(along):

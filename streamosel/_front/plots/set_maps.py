@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -49,7 +50,7 @@ class SetMaps:
             if "sense" not in result and len(seen) <= len(MIXED):
                 # These sets may lie in several pieces, which only their colour unites.
                 pairs.update(itertools.combinations(map(tracks.__getitem__, seen[seen > 0]), 2))
-            self.most = max(self.most, np.count_nonzero(seen))
+            self.most = max(self.most, int(np.count_nonzero(seen)))
             self.any_trail = self.any_trail or bool(self._trails(position, seen))
         self.senses = {track: int(np.sign(turn)) for track, turn in turns.items()}
         if "sense" not in result:
@@ -137,7 +138,11 @@ class SetMaps:
         if self.any_trail:
             key["path of the centre"] = Line2D([], [], color="0.25", linewidth=1.1)
         if 0 < self.most <= _MOST_NUMBERS:
-            digit = {"marker": r"$\mathdefault{7}$", "markersize": 6, "markeredgewidth": 0}
+            digit: dict[str, Any] = {
+                "marker": r"$\mathdefault{7}$",
+                "markersize": 6,
+                "markeredgewidth": 0,
+            }
             key["track number"] = Line2D([], [], color="black", linestyle="none", **digit)
         if not self.maps.field:
             key["in no set"] = Patch(facecolor="white", edgecolor="0.6", linewidth=0.5)

@@ -35,7 +35,7 @@ def draw(result: xr.Dataset, mode: int | None, steps: Any, scene: Scene | None) 
     else:
         count = 3 if scene and len(scene.view.grid.axes) == 3 else 6
         positions = best_positions(_errors(result), count)
-    return panels(result, positions, scene and Maps(scene, result, positions))
+    return panels(result, positions, Maps(scene, result, positions) if scene else None)
 
 
 def frames(
@@ -44,7 +44,7 @@ def frames(
     """All on one scale, which a few of them set."""
     result = _one_vector(result, mode)
     positions = frame_positions(result, steps)
-    maps = scene and Maps(scene, result, positions, movie=True)
+    maps = Maps(scene, result, positions, movie=True) if scene else None
     limit = _limit(result, _fields(result, positions[:: -(-len(positions) // SCALE_FRAMES)]), maps)
     return len(positions), (panels(result, at, maps, limit) for at in positions[:, None])
 

@@ -114,16 +114,17 @@ class View:
     def pixels(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The x and the y of an image's pixels, with `most` along its longer side."""
         counts = round(most / max(self.shape, 1)), round(most * min(self.shape, 1))
-        return self._centres(0, counts[0]), self._centres(1, counts[1])
+        return self.centres(0, counts[0]), self.centres(1, counts[1])
 
-    def _centres(self, along: int, count: int) -> np.ndarray:
+    def centres(self, along: int, count: int) -> np.ndarray:
+        """Of so many pixels."""
         return self.limits[along][0] + (np.arange(count) + 0.5) * self.size(along) / count
 
     def sampled(self, boxes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """Values of boxes (y, x) at the pixels of an image of this shape; 0 off the grid."""
         places = []
         for along, axis in enumerate(self.grid.axes[:2]):
-            offsets = self._centres(along, shape[1 - along]) - axis.lower
+            offsets = self.centres(along, shape[1 - along]) - axis.lower
             offsets = offsets % period if (period := self.period(along)) else offsets
             places.append(np.floor(offsets / self.sides[along]).clip(-1, axis.count).astype(int))
         return np.pad(boxes, (0, 1))[np.ix_(*places[::-1])]
