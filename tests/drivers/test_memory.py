@@ -78,6 +78,7 @@ def test_one_figure_serves_a_whole_pipeline_and_each_other_command(tmp_path, mon
     for line in (
         "run p.toml",
         "plot p/sets.zarr -o m.gif",
+        "plot p/sets.zarr -o m.png --steps 1 --field membership",
         "verify p/sets.zarr",
         "info p/sets.zarr",
     ):

@@ -94,7 +94,7 @@ def reading_bytes(scene: Scene | None) -> int:
     if scene is None or not isinstance(files := scene.field, FieldFiles):
         return 0
     if files.x.ndim == 2:
-        return files.chunk_bytes + 130 * files.x.size
+        return files.chunk_bytes + 150 * files.x.size
     return files.chunk_bytes + 30 * min(files.x.size, 2 * MOST_PIXELS) * min(
         files.y.size, 2 * MOST_PIXELS
     )

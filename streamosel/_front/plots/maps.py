@@ -149,9 +149,8 @@ class Maps:
     def draw_sea(self, axes: Axes, states: np.ndarray, position: int) -> None:
         """White in the boxes that are `states`; or else the field, which is veiled elsewhere."""
         if not (field := self.field):
-            alpha = 0.6 if self.coast and self.coast.is_ashore else 1
             sea = np.where(states, np.float32(1), np.float32(np.nan))
-            self.draw_boxes(axes, sea, cmap=ListedColormap(["white"]), alpha=alpha, gid="states")
+            self.draw_boxes(axes, sea, cmap=ListedColormap(["white"]), zorder=-2)
             return
         image = field.image(position)
         style = {

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 _DOTS_PER_INCH = 100
-_EXACT = 100  # colours of a frame
+_EXACT = 60  # colours of a frame
 _SECONDS = 12  # for the whole movie, within these limits on one frame's milliseconds
 _QUICKEST, _SLOWEST = 60, 400
 _FIGURE_BYTES, _BOX_BYTES, MOST_GARBAGE = 4_000_000, 128, 50_000_000
@@ -29,12 +29,14 @@ def paletted(figure: Figure, dots_per_inch: int) -> Image.Image:
 def in_few_colours(image: Image.Image) -> Image.Image:
     """In 256 colours, which takes a third of the space."""
     image = image.convert("RGB")
-    rough = image.quantize(256 - _EXACT, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
-    # The commonest stay exact, so that sets do not flicker, and greys take no tint.
+    # Greys take no tint, and the commonest colours stay exact, so that sets do not flicker.
     counted: Any = image.getcolors(image.width * image.height)
-    exact = np.array(sorted(colour for _, colour in heapq.nlargest(_EXACT, counted)))
+    common = heapq.nlargest(_EXACT, (each for each in counted if len(set(each[1])) > 1))
+    exact = np.array(sorted([(n, n, n) for n in range(0, 256, 5)] + [rgb for _, rgb in common]))
+    rough = image.quantize(256 - len(exact), Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     digits = np.array([1 << 16, 1 << 8, 1], np.int32)
-    codes, wanted = np.asarray(image) @ digits, exact @ digits
+    codes, wanted, grey = np.asarray(image) @ digits, exact @ digits, digits.sum()
+    codes = np.where(codes % grey == 0, (codes // grey + 2) // 5 * 5 * grey, codes)
     places = np.searchsorted(wanted, codes).clip(max=len(exact) - 1)
     places = np.where(wanted[places] == codes, places, np.asarray(rough) + len(exact))
     image = Image.fromarray(places.astype(np.uint8))

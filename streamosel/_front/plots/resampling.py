@@ -9,6 +9,7 @@ from streamosel._front.plots.view import View
 
 Reader = Callable[[slice, slice], np.ndarray]  # of some rows and columns
 Sampler = Callable[[Reader], np.ndarray]  # gives an image, with NaN where there is no value
+_CURVED_PIXELS = 900  # along an image's longer side, since each costs a search
 
 
 class _Between(NamedTuple):
@@ -54,52 +55,69 @@ def rectilinear(view: View, most: int, x: np.ndarray, y: np.ndarray) -> Sampler:
         pairs = zip(across.nodes, across.weights, strict=True)
         return np.asarray(sum(w * np.take(rows, n, axis=1) for n, w in pairs))
 
-    def sample(read: Reader) -> np.ndarray:
-        values = read(up.read, across.read).astype(np.float32)
-        known = np.isfinite(values)
-        total, weight = spread(np.where(known, values, 0)), spread(known)
-        return total / np.where(weight > 0.4, weight, np.nan)
-
-    return sample
+    return lambda read: _round_gaps(spread, read(up.read, across.read))
 
 
 def curvilinear(view: View, most: int, x: np.ndarray, y: np.ndarray) -> Sampler:
-    """Takes each pixel from the cell that it lies in, which seams and poles do not upset."""
+    """Places each pixel from its nearest node, so that seams and poles do no harm."""
+    from scipy.ndimage import map_coordinates
     from scipy.spatial import KDTree
 
-    def placed(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if not view.grid.spherical:
-            return np.stack(np.broadcast_arrays(x, y), axis=-1)
-        lon, lat = np.radians(x), np.radians(y)
-        parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-        return np.stack(np.broadcast_arrays(*parts), axis=-1)
+    pixels = list(np.meshgrid(*view.pixels(min(most, _CURVED_PIXELS)), sparse=True))
+    for along, own in enumerate((x, y)):
+        if (period := view.period(along)) and not view.grid.spherical:
+            pixels[along] = np.nanmin(own) + (pixels[along] - np.nanmin(own)) % period
+    nodes, targets = _in_space(view, x, y), _in_space(view, *pixels)
+    reach = np.hypot(*(np.linalg.norm(_steps(nodes, axis), axis=-1) for axis in (0, 1)))
+    (cells,) = np.nonzero(reach.ravel() > 0)
+    tree = KDTree(nodes.reshape(x.size, -1)[cells], balanced_tree=False, compact_nodes=False)
+    _, nearest = tree.query(targets, distance_upper_bound=reach.ravel()[cells].max(initial=0))
+    inside = nearest < len(cells)
+    node = np.unravel_index(cells[nearest[inside]], x.shape)
 
-    points = placed(x, y)
-    reach = 0.6 * np.hypot(_spacing(points, 0), _spacing(points, 1))
-    cells = np.flatnonzero(reach > 0)
-    pixels = list(np.meshgrid(*view.pixels(most), sparse=True))
-    if not view.grid.spherical and len(cells):
-        for along, own in enumerate((x, y)):
-            if period := view.period(along):
-                pixels[along] = np.nanmin(own) + (pixels[along] - np.nanmin(own)) % period
-    tree = KDTree(points.reshape(x.size, -1)[cells], balanced_tree=False, compact_nodes=False)
-    reach = np.append(reach.ravel()[cells], 0)
-    distance, nearest = tree.query(placed(*pixels), distance_upper_bound=reach.max())
-    inside = distance <= reach[nearest]
-    if not inside.any():
+    # Least squares, for the way from the node in steps along its row and its column.
+    way, up, across = targets[inside] - nodes[node], _steps(nodes, 0)[node], _steps(nodes, 1)[node]
+    pairs = (up, up), (up, across), (across, across), (way, up), (way, across)
+    a, b, c, p, q = (np.einsum("ij,ij->i", *pair) for pair in pairs)
+    with np.errstate(all="ignore"):
+        offsets = np.array([c * p - b * q, a * q - b * p]) / (a * c - b * b)
+    places, ends = node + offsets, np.array(x.shape)[:, None] - 1
+    near = ((abs(offsets) < 1) & (abs(places - ends / 2) < ends / 2 + 0.6)).all(axis=0)
+    near &= np.linalg.norm(way, axis=1) < reach[node]
+    inside[inside], places = near, places[:, near].clip(0, ends)
+    if not near.any():
         return lambda read: np.full(inside.shape, np.nan, np.float32)
-    rows, columns = np.unravel_index(cells[nearest[inside]], x.shape)
-    window = [slice(int(each.min()), int(each.max()) + 1) for each in (rows, columns)]
+    firsts = places.min(axis=1).astype(int)
+    window = list(map(slice, firsts.tolist(), (places.max(axis=1).astype(int) + 2).tolist()))
+    places -= firsts[:, None]
 
-    def sample(read: Reader) -> np.ndarray:
-        image = np.full(inside.shape, np.nan, np.float32)
-        image[inside] = read(*window)[rows - window[0].start, columns - window[1].start]
+    def spread(values: np.ndarray) -> np.ndarray:
+        image = np.zeros(inside.shape, np.float32)
+        image[inside] = map_coordinates(values, places, order=1, mode="nearest")
         return image
 
-    return sample
+    return lambda read: _round_gaps(spread, read(*window))
 
 
-def _spacing(points: np.ndarray, axis: int) -> np.ndarray:
-    """To the nearer neighbour, since models put the points that they leave out at one place."""
-    gaps = np.moveaxis(np.linalg.norm(np.diff(points, axis=axis), axis=-1), axis, 0)
-    return np.moveaxis(np.fmin(np.r_[gaps[:1], gaps], np.r_[gaps, gaps[-1:]]), 0, axis)
+def _round_gaps(spread: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Interpolates what is known, as far as about halfway to a missing value."""
+    known = np.isfinite(values)
+    total = spread(np.where(known, values, 0).astype(np.float32))
+    weight = spread(known.astype(np.float32))
+    return total / np.where(weight > 0.4, weight, np.nan)
+
+
+def _in_space(view: View, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    parts = [x, y]
+    if view.grid.spherical:
+        lon, lat = np.radians(x), np.radians(y)
+        parts = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    return np.stack(np.broadcast_arrays(*parts), axis=-1)
+
+
+def _steps(nodes: np.ndarray, axis: int) -> np.ndarray:
+    """By the nearer neighbour, since models put the nodes that they leave out at one place."""
+    gaps = np.moveaxis(np.diff(nodes, axis=axis).astype(np.float32), axis, 0)
+    before, after = np.r_[gaps[:1], gaps], np.r_[gaps, gaps[-1:]]
+    sizes = [np.nan_to_num((each**2).sum(axis=-1), nan=np.inf) for each in (before, after)]
+    return np.moveaxis(np.where((sizes[0] < sizes[1])[..., None], before, after), 0, axis)
