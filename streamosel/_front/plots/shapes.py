@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection, PathCollection, PolyCollectio
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Affine2D
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from shapely.geometry.polygon import orient
 from shapely.ops import polylabel
 
@@ -60,7 +60,8 @@ def _eased(view: View, ring: Any) -> np.ndarray:
         for along, axis in enumerate(view.grid.axes[:2]):
             edges = view.limits[along] if axis.periodic else (axis.lower, axis.upper)
             gaps = np.abs(points[:, along, None] - edges).min(axis=1)
-            moves[gaps < 1e-3 * view.sides[along]] = 0
+            # Nor is the corner rounded where a set meets the grid's edge.
+            moves[maximum_filter1d(gaps < 1e-3 * view.sides[along], 13, mode="wrap")] = 0
         points += moves * view.sides
     return np.r_[points, points[:1]]
 
