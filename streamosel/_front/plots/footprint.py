@@ -25,8 +25,9 @@ _PANEL_BYTES = 4_000_000
 _FRAME_BYTES = 600_000
 _COAST_BYTES = 30_000_000
 _UNDERLAY_BYTES = 150_000_000  # the pixels of a page, as they are resampled and contoured
-# For each box in each panel: numbers, colours, and an outline on two sides.
-_FIELD_BYTES, _COLOUR_BYTES, _OUTLINE_BYTES = 40, 32, 100
+# For each box in each panel: numbers, and outlines as ragged as can be; or the few of `local`.
+_FIELD_BYTES, _OUTLINE_BYTES, _EDDY_BYTES = 40, 100, 30
+_MAKING_BYTES = 200  # for each box, while one panel is made
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,11 @@ class Subject:
         if self.kind == "sets" and axes < 2:
             least += _FIELD_BYTES * boxes
             return least + self._count(steps, MOST_TIMES, MOST_TIMES) * 150 * min(boxes, MAX_POINTS)
-        per_box = _FIELD_BYTES + _COLOUR_BYTES * (self.kind == "sets")
-        per_box += _OUTLINE_BYTES * (outlined or self.kind == "sets")
+        per_box = _FIELD_BYTES + _OUTLINE_BYTES * (outlined or self.kind == "sets")
+        if self.kind == "sets" and self.layers == 1:
+            per_box = _EDDY_BYTES
         panel = _PANEL_BYTES * (3 if axes == 3 else 1) + per_box * boxes
-        least += panel  # for the making of one
+        least += max(panel, _MAKING_BYTES * boxes * (self.kind == "sets"))
         least += _COAST_BYTES * bool(self.grid and self.grid.spherical) + _UNDERLAY_BYTES * field
         if movie:
             frames = self._count(steps, MAX_FRAMES, MAX_FRAMES)

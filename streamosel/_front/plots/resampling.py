@@ -120,4 +120,5 @@ def _steps(nodes: np.ndarray, axis: int) -> np.ndarray:
     gaps = np.moveaxis(np.diff(nodes, axis=axis).astype(np.float32), axis, 0)
     before, after = np.r_[gaps[:1], gaps], np.r_[gaps, gaps[-1:]]
     sizes = [np.nan_to_num((each**2).sum(axis=-1), nan=np.inf) for each in (before, after)]
-    return np.moveaxis(np.where((sizes[0] < sizes[1])[..., None], before, after), 0, axis)
+    nearer = np.less(*sizes)[..., None]
+    return np.moveaxis(np.asarray(np.where(nearer, before, after)), 0, axis)
