@@ -131,7 +131,7 @@ def sense_against_vorticity(name, grid, sets, field):
     count = counts(sets)[0]
     told = sets.sense.values[0, :count] * np.bincount(sets.labels.values[0], curl)[1:]
     return verdict(
-        np.sum(told < 0) <= 0.02 * count and np.sum(told > 0) > count / 3,
+        np.sum(told < 0) <= 0.01 * count and np.sum(told > 0) > count / 3,
         f"{name}: {count} sets; their sense agrees with the vorticity in {np.sum(told > 0)}, is "
         f"unknown in {np.sum(told == 0)} and wrong in {np.sum(told < 0)}",
     )

@@ -15,6 +15,7 @@ from streamosel._analyses.sets.local.surface import Surface, means_by
 
 _RING_BOXES, _MOST_RINGS = 6, 8
 _LEAST_LAG = 0.1  # over one radius, against the angle itself
+_LEAST_HIDDEN_LAG = 0.25  # beyond half a turn, where a slow set's uneven lag would mislead
 _STEADY_LAG = 0.85  # the correlation of angle with radius
 _WIDEST_LAG = 2.6  # between two rings; nearer to half a turn, it too could be either way
 
@@ -138,8 +139,9 @@ class _Rings:
         xx, xy, yy = (np.sum(weights * product, axis=1) for product in (x * x, x * y, y * y))
         sense, lag = -np.sign(xy), abs(xy / xx)
         whole = sense * middle % (2 * np.pi)
+        least = whole * np.where(whole > np.pi, _LEAST_HIDDEN_LAG, _LEAST_LAG)
         # Sampling moves each image by a fraction of a box, and so small sets need more.
-        clear = lag > np.maximum(_LEAST_LAG * whole, 1 / np.sqrt(boxes))
+        clear = lag > np.maximum(least, 1 / np.sqrt(boxes))
         clear &= xy**2 > _STEADY_LAG**2 * xx * yy
         clear &= np.all(abs(np.diff(phases)) * (self.boxes[:, 1:] > 0) < _WIDEST_LAG, axis=1)
         # With its sense known, a turn that just comes full circle is not taken for none.
