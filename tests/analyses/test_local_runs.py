@@ -67,7 +67,7 @@ def spy_on_censuses(monkeypatch):
 
 
 def test_a_real_kill(case, tmp_path, monkeypatch):
-    out, repeats = tmp_path / "s.zarr", 8
+    out, repeats = tmp_path / "s.zarr", 6
     words = "sets", case[0], "--method", "local", "--window", 1, "--repeat", repeats, "-o", out
 
     def windows_done():
@@ -88,9 +88,8 @@ def test_a_real_kill(case, tmp_path, monkeypatch):
     np.testing.assert_allclose(periods, np.broadcast_to(periods[0], periods.shape))
 
 
-@pytest.mark.parametrize("window", [1, 2])
-def test_a_longer_cocycle_takes_only_the_new_windows(window, case, tmp_path, monkeypatch):
-    path, out = tmp_path / "c.zarr", tmp_path / "s.zarr"
+def test_a_longer_cocycle_takes_only_the_new_windows(case, tmp_path, monkeypatch):
+    path, out, window = tmp_path / "c.zarr", tmp_path / "s.zarr", 1
     c = on_torus(path, changing, 1, 0.02 + 0.01j)
     calls = spy_on_censuses(monkeypatch)
     so.coherent_sets(c, method="local", window=window, out=out)

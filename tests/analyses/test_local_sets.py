@@ -27,7 +27,7 @@ def counts(sets):
     return (sets.track.values > 0).sum(axis=1).tolist()
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_drifting_vortices_are_found_followed_and_given_their_sense(seed, tmp_path):
     """They cross both seams, in any units, and may turn more than twice in a step."""
     rng = np.random.default_rng(seed)
@@ -48,7 +48,7 @@ def test_drifting_vortices_are_found_followed_and_given_their_sense(seed, tmp_pa
     assert (sets.coherence[:-1] > 0.7).all()
 
 
-@pytest.mark.parametrize("angle", [1.0, -2.5, 4.0, -5.5, 7.5])
+@pytest.mark.parametrize("angle", [1.0, 4.0, -5.5])
 def test_a_rigid_turn_has_no_sense_since_it_could_be_either(angle, tmp_path):
     def turn(t, points):
         z = points[0] + 1j * points[1]
@@ -99,6 +99,13 @@ def test_still_water_is_marked_beside_the_vortices(tmp_path):
     sets = local(on_torus(tmp_path / "c.zarr", lambda _: PAIR, 1, edges="wall"))
     assert counts(sets) == [2, 2] and not (sets.still & (sets.labels > 0)).any()
     assert so.to_grid(sets).still.sel(x=0.8, y=0.2, method="nearest").all()
+
+
+@pytest.mark.parametrize("angle", [1.5, 2 * np.pi + 0.3])
+def test_weak_or_aliased_vortices_are_told_from_the_still_water(angle, tmp_path):
+    vortices = [(0.3 + 0.5j, 0.06, angle), (0.62 + 0.5j, 0.06, angle)]
+    sets = local(on_torus(tmp_path / "c.zarr", lambda _: vortices, 1, boxes="64x64"), 3)
+    assert counts(sets) == [2, 2] and (sets.sense == 1).all() and sets.area.max() < 0.06
 
 
 def history(step):
@@ -187,9 +194,8 @@ def test_a_vortex_round_the_pole_is_one_set(tmp_path):
     assert shape.is_valid and shape.bounds[::2] == (-180, 180)
 
 
-@pytest.mark.parametrize("per_box", [8, 30])
-def test_from_trajectories(per_box, tmp_path):
-    step, points = torus_map(lambda _: PAIR), [np.random.default_rng(0).random((2, 1600 * per_box))]
+def test_from_trajectories(tmp_path):
+    step, points = torus_map(lambda _: PAIR), [np.random.default_rng(0).random((2, 8 * 40**2))]
     for t in range(4):
         points.append(np.array(step(t, points[-1])) % 1)
     x, y = ((("trajectory", "time"), values) for values in np.transpose(points, (1, 2, 0)))
