@@ -19,12 +19,12 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from streamosel._engine.schedule import Chain
-from streamosel._engine.spread import is_heavy
 from streamosel._engine.sweeps import FullSweep, Replayed, Stored, Sweep
 from streamosel._kernels.products import dense_stack
 from streamosel._kernels.qr import orthonormal, qr_steps
 
 SEAM_TOLERANCE = 1e-12
+_HEAVY_FLOPS = 2e7
 _WARM_UP_NATS = 40.0  # the tolerance, the smallness of a random start, and some to spare
 _MOST_GAIN_NATS = 18.0  # lifts a rounding error to 1e-8
 
@@ -86,8 +86,8 @@ def _slots(sweep: Sweep, segments: list[range]) -> int:
         return 1
     if executor.is_remote:
         return executor.slots
-    # Threads share a heavy step among them, which needs no warm-up.
-    return 1 if is_heavy(run.dim, sweep.k + 1) else min(executor.slots, CPU_COUNT)
+    # Threads share a heavy step among them as well as they would lanes, and need no warm-up.
+    return 1 if run.dim * (sweep.k + 1) ** 2 > _HEAVY_FLOPS else min(executor.slots, CPU_COUNT)
 
 
 def _warm_up_segments(sweep: Sweep, pilot: list[range], most: int) -> int:

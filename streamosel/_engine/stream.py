@@ -46,7 +46,9 @@ class Crew:
 
     def __init__(self, size: int = 0, slow_reads: bool = False) -> None:
         self.slow_reads, self.size = slow_reads, max(size, READ_AHEAD * slow_reads)
-        self.pool = ThreadPoolExecutor(self.size + 1, "streamosel-read")
+        # A thread for each spare core, so that one reads ahead first and then helps.
+        self.pool = ThreadPoolExecutor(max(self.size + slow_reads, 1), "streamosel-read")
+        self._cores = size
         self.crowded = self.stopped = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,6 +58,10 @@ class Crew:
     def helpers(self) -> int:
         """When every core has a task, a further thread would only compete, unless it waits."""
         return 0 if self.crowded and not self.slow_reads else self.size
+
+    @property
+    def idle_cores(self) -> int:
+        return 0 if self.crowded else self._cores
 
     def raise_if_stopped(self) -> None:
         if self.stopped:

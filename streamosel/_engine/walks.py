@@ -1,12 +1,10 @@
 """Carrying a few vectors across steps, within one task."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._engine.spread import is_heavy, spread_qr_steps
 from streamosel._errors import InputError
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.products import Stack, largest, multiply
@@ -82,7 +80,7 @@ def qr_walk(
     if not steps:
         return
     d, m = Q.shape
-    take_steps = partial(spread_qr_steps, run.stream.crew) if is_heavy(d, m) else qr_steps
+    crew = run.stream.crew
     Q, Y, frames = np.ascontiguousarray(Q), recycled(d, m), np.empty((0, d, m))
     for piece in run.stream.pieces(steps):
         count = len(piece.steps) if every else 1
@@ -90,7 +88,8 @@ def qr_walk(
             frames = recycled(count, d, m)
         at = slice(piece.steps.start - steps.start, piece.steps.stop - steps.start)
         R = recycled(len(piece.steps), m, m) if factors is None else factors[at]
-        take_steps(piece.operand(Q, Y), Q, Y, frames[:count], R, piece.steps.start, guard)
+        A, first = piece.operand(Q, Y), piece.steps.start
+        qr_steps(A, Q, Y, frames[:count], R, first, guard, crew.together, 1 + crew.idle_cores)
         if not largest(R.reshape(-1)) < np.inf:
             step = piece.steps[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
             raise InputError(f"The product overflows near step {step}. Scale the matrices down.")

@@ -62,11 +62,6 @@ class Stack(NamedTuple):
         loop = sparse_rows(m, self.transposed, self.indices.dtype, code, tabled, absolute)
         return Ready(loop, self.indptr, self.indices.view(np.uint8), *parts, self.transposed)
 
-    def step(self, i: int, d: int) -> "Stack":
-        """Step i alone."""
-        first = len(self.indptr) - 1 - (i + 1) * d if self.transposed else i * d
-        return self._replace(indptr=self.indptr[first : first + d + 1])
-
 
 def applied(size: float, transposed: bool) -> Stack:
     """The stand-in for a matrix that has been applied outside the kernel; `size` is its scale."""

@@ -1,11 +1,20 @@
-"""Tall thin QR with a positive diagonal: Cholesky where that is safe, else Gram-Schmidt."""
+"""Tall thin QR with a positive diagonal: Cholesky where that is safe, else Gram-Schmidt.
+
+A step's rows are cut into strips. One thread leads, and announces on a board each pass over them;
+it and any helpers then claim strips until none is left. So nobody waits for a helper that has not
+come. The strips do not depend on the threads, so neither does the answer.
+"""
 
 import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamosel._kernels.assembly import call
+from streamosel._kernels.atomics import claim, count_up, give_way, peek
 from streamosel._kernels.buffers import recycled
+from streamosel._kernels.cholesky import ONE_PASS, factor
 from streamosel._kernels.gram_schmidt import EPS as EPS
 from streamosel._kernels.gram_schmidt import gram_schmidt
 from streamosel._kernels.jit import kernel
@@ -19,62 +28,26 @@ from streamosel._kernels.products import (
     multiply_tile,
     rows_of,
 )
-from streamosel._kernels.simd import PER_REGISTER, add_rows, gram_rows, triangle_rows
+from streamosel._kernels.simd import NARROW, gram_rows, triangle_rows
 
-# Bounds on the squared condition number of the block, once its columns have unit length.
-ONE_PASS, _TWO_PASSES = 1e2, 1e12
-
-
-@kernel
-def gram(loop: int, Y: np.ndarray, G: np.ndarray) -> None:
-    """The upper triangle of G = Y^T Y. Sums over tiles round less than one long sum."""
-    G.fill(0.0)
-    for first in range(0, len(Y), TILE):
-        call(loop, (Y, G), (first, min(first + TILE, len(Y))))
+_MOST_STRIPS = 64
+# The board: what the leader writes, the count of finished strips, and then each strip's last pass.
+# Those that different threads write are a cache line apart.
+_PASS, _STEP, _KIND, _CLOSED, _FINISHED, _STRIPS, _LINE = 0, 1, 2, 3, 8, 16, 8
+# The kinds of pass. The last two repeat the first two on Q, if that is not yet orthonormal.
+_PRODUCT, _TRIANGLE, _GRAM_AGAIN, _TRIANGLE_AGAIN = range(4)
 
 
-@kernel
-def times(loop: int, Y: np.ndarray, U: np.ndarray, Q: np.ndarray) -> None:
-    """Q = Y U, for an upper triangular U. Q may be Y."""
-    for first in range(0, len(Y), TILE):
-        call(loop, (Y, U, Q), (first, min(first + TILE, len(Y))))
-
-
-@kernel(fastmath={"reassoc", "contract"})
-def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> float:
-    """Scale row j of R and column j of its inverse, and return that column's condition."""
-    reciprocal, condition = 1 / math.sqrt(row[j]), 0.0
-    for i in range(len(row)):
-        row[i] = row[i] * reciprocal if i >= j else 0.0
-        inverse[i] *= reciprocal
-    for i in range(j + 1):
-        condition += G[i, i] * inverse[i] ** 2
-    return condition
-
-
-@kernel
-def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, size: float) -> float:
-    """G = R^T R. Returns the squared condition number, or infinity if that is not safe.
-
-    It is not where a remainder is so far below the matrix's `size` that it may be rounding error.
-    """
-    m, least = len(G), 1e-9 * size
-    worst = 0.0
-    for j in range(m):  # the inverse is transposed until the end, so that it too comes in rows
-        if not 1e-280 < G[j, j] < 1e280:
-            return math.inf
-        for column in range(m):
-            R[j, column], inverse[j, column] = G[j, column], 0.0
-        add_rows(R[j], -1.0, R[:, j], R, (0, j), (j - j % PER_REGISTER, m))
-        if not R[j, j] > max(G[j, j] / _TWO_PASSES, least * least):
-            return math.inf
-        inverse[j, j] = 1.0
-        add_rows(inverse[j], -1.0, R[:, j], inverse, (0, j), (0, min(j + -j % PER_REGISTER, m)))
-        worst = max(worst, _finish_row(R[j], inverse[j], j, G))
-    for j in range(m):
-        for i in range(j):
-            inverse[i, j], inverse[j, i] = inverse[j, i], 0.0
-    return worst if worst <= _TWO_PASSES else math.inf
+class _Job(NamedTuple):
+    X: np.ndarray
+    Y: np.ndarray
+    frames: np.ndarray
+    inverse: np.ndarray
+    grams: np.ndarray  # of each strip; sums over strips also round less than one long sum
+    sizes: np.ndarray  # of each strip's entries
+    board: np.ndarray
+    gram_loop: int
+    triangle_loop: int
 
 
 @kernel
@@ -97,62 +70,98 @@ def reopen(Q: np.ndarray, step: int) -> None:
 
 
 @kernel
-def _cholesky_steps(
-    A: Ready, loops: tuple, X: np.ndarray, room: tuple, start: int, step: int, guard: bool
-) -> int:
+def _take_strips(A: Ready, job: _Job, number: int, start: int) -> None:
+    """Of pass `number`. Each thread begins at its own `start`, so strips stay in one cache."""
+    Y, frames, board, strips = job.Y, job.frames, job.board, len(job.grams)
+    d, tiles = len(Y), (len(Y) + TILE - 1) // TILE
+    for n in range(start, start + strips):
+        strip = n % strips
+        if not claim(board, _STRIPS + _LINE * strip, number):
+            continue
+        i, kind, G, size = board[_STEP], board[_KIND], job.grams[strip], A.size
+        X, Q = frames[(i - 1) % len(frames)] if i else job.X, frames[i % len(frames)]
+        rows, block = rows_of(A, i, d), Y if kind < _GRAM_AGAIN else Q
+        if kind in (_PRODUCT, _GRAM_AGAIN):
+            G.fill(0.0)
+        for tile in range(tiles * strip // strips, tiles * (strip + 1) // strips):
+            first, last = tile * TILE, min(tile * TILE + TILE, d)
+            if kind == _PRODUCT and len(rows):
+                if not A.transposed:
+                    multiply_tile(A, rows, first, last, X, Y)
+                size = max(size, entry_size(A, rows[first : last + 1]))
+            if kind in (_PRODUCT, _GRAM_AGAIN):  # while the tile is cached
+                call(job.gram_loop, (block, G), (first, last))
+            else:
+                call(job.triangle_loop, (block, job.inverse, Q), (first, last))
+        job.sizes[strip] = size
+        count_up(board, _FINISHED)
+
+
+@kernel
+def _help(A: Ready, job: _Job, start: int) -> None:
+    seen = 0
+    while not peek(job.board, _CLOSED):
+        number = peek(job.board, _PASS)
+        if number == seen:
+            give_way()
+        else:
+            seen = number
+            _take_strips(A, job, number, start)
+
+
+@kernel
+def _cholesky_steps(A: Ready, job: _Job, R: np.ndarray, start: int, step: int, guard: bool) -> int:
     """`qr_steps` from step `start`, until one is not safe. Returns that, with its product in Y."""
-    (grams, triangles), (Y, frames, R, work), d = loops, room, len(X)
-    G, inverse, again = work[0], work[1], work[2]
+    Y, frames, board, grams = job.Y, job.frames, job.board, job.grams
+    (d, m), again = Y.shape, np.empty_like(job.inverse)
     for i in range(start, len(R)):
-        rows, size, Q = rows_of(A, i, d), A.size, frames[i % len(frames)]
-        if A.transposed and len(rows):
+        if A.transposed and len(A.indptr):  # every row adds to all of Y, so it cannot be shared
             Y.fill(0.0)
-            multiply_tile(A, rows, 0, d, X, Y)
-        G.fill(0.0)
-        for first in range(0, d, TILE):  # all that uses a tile, while it is cached
-            last = min(first + TILE, d)
-            if len(rows) and not A.transposed:
-                multiply_tile(A, rows, first, last, X, Y)
-            call(grams, (Y, G), (first, last))
-            size = max(size, entry_size(A, rows[first : last + 1]))
-        for repeat in range(2):
-            condition = factor(G, again if repeat else R[i], inverse, 0.0 if repeat else size)
+            X = frames[(i - 1) % len(frames)] if i else job.X
+            multiply_tile(A, rows_of(A, i, d), 0, d, X, Y)
+        condition = 0.0
+        for kind in range(4):
+            if kind == _GRAM_AGAIN and condition <= ONE_PASS:
+                break
+            board[_STEP], board[_KIND] = i, kind
+            number = count_up(board, _PASS)
+            _take_strips(A, job, number, 0)
+            while peek(board, _FINISHED) < number * len(grams):
+                give_way()
+            if kind in (_TRIANGLE, _TRIANGLE_AGAIN):
+                continue
+            G, size = grams[0], job.sizes[0]
+            for strip in range(1, len(grams)):
+                size = max(size, job.sizes[strip])
+                for row in range(m):
+                    for column in range(m):
+                        G[row, column] += grams[strip, row, column]
+            into, size = (again, 0.0) if kind else (R[i], size)
+            condition = factor(G, into, job.inverse, size)
             if condition == math.inf:
                 return i
-            times(triangles, Q if repeat else Y, inverse, Q)
-            if repeat:
-                times(triangles, again, R[i], again)
+            if kind:
+                call(job.triangle_loop, (again, R[i], again), (0, m))
                 copy_into(R[i], again)
-            if repeat or condition <= ONE_PASS:
-                break
-            gram(grams, Q, G)
         if guard:
-            reopen(Q, step + i)
-        X = Q
+            reopen(frames[i % len(frames)], step + i)
     return len(R)
 
 
 @kernel
 def _careful_steps(
-    A: Ready,
-    magnitudes: Ready,
-    loops: tuple,
-    X: np.ndarray,
-    room: tuple,
-    i: int,
-    step: int,
-    guard: bool,
+    A: Ready, magnitudes: Ready, job: _Job, R: np.ndarray, i: int, step: int, guard: bool
 ) -> None:
     """From a step that was not safe. It is compiled only for those who meet one."""
-    Y, frames, R, _ = room
+    Y, frames = job.Y, job.frames
     while i < len(R):
         Q, bound = frames[i % len(frames)], np.empty((len(Y) if len(A.indptr) else 0, Y.shape[1]))
         if len(bound):
-            multiply(magnitudes, i, np.abs(frames[(i - 1) % len(frames)] if i else X), bound)
+            multiply(magnitudes, i, np.abs(frames[(i - 1) % len(frames)] if i else job.X), bound)
         gram_schmidt(Y, Q, R[i], bound, A.size, step + i)
         if guard:
             reopen(Q, step + i)
-        i = _cholesky_steps(A, loops, Q, room, i + 1, step, guard)
+        i = _cholesky_steps(A, job, R, i + 1, step, guard)
 
 
 def qr_steps(
@@ -163,13 +172,32 @@ def qr_steps(
     R: np.ndarray,
     step: int,
     guard: bool,
+    together: Callable[[Callable[[int], None], Any], Iterable[None]] = map,
+    threads: int = 1,
 ) -> None:
-    """A_i Q_i = Q_{i+1} R[i] from Q_0 = X. Q_{i+1} goes to `frames[i]`, or to its only entry."""
-    m = X.shape[1]
-    ready, loops = A.ready(m), (gram_rows(m), triangle_rows(m))
-    room = Y, frames, R, np.empty((3, m, m))
-    if (done := _cholesky_steps(ready, loops, X, room, 0, step, guard)) < len(R):
-        _careful_steps(ready, A.ready(m, absolute=True), loops, X, room, done, step, guard)
+    """A_i Q_i = Q_{i+1} R[i] from Q_0 = X. Q_{i+1} goes to `frames[i]`, or to its only entry.
+
+    `together` is a `map` that has up to so many `threads`.
+    """
+    d, m = X.shape
+    strips = max(min(d // (2 * TILE if m <= NARROW else TILE), d // (2 * m), _MOST_STRIPS), 1)
+    threads = max(min(threads, strips // (3 if m <= NARROW else 1)), 1)
+    room = np.empty((m, m)), np.empty((strips, m, m)), np.empty(strips)
+    board, ready = np.zeros(_STRIPS + _LINE * strips, np.int64), A.ready(m)
+    job = _Job(X, Y, frames, *room, board, gram_rows(m), triangle_rows(m))
+
+    def work(thread: int) -> None:
+        if thread:
+            _help(ready, job, strips * thread // threads)
+            return
+        try:
+            done = _cholesky_steps(ready, job, R, 0, step, guard)
+        finally:
+            board[_CLOSED] = 1
+        if done < len(R):
+            _careful_steps(ready, A.ready(m, absolute=True), job, R, done, step, guard)
+
+    list((together if threads > 1 else map)(work, range(threads)))
 
 
 def orthonormal(block: np.ndarray) -> np.ndarray:

@@ -88,16 +88,17 @@ def test_lanes_on_threads_survive_crashes(tmp_path, tiny_pieces, either_basis, m
     assert_serial(found, expected)
 
 
-@pytest.mark.parametrize("slab", [3000, 100_000], ids=["bands", "whole"])
+@pytest.mark.parametrize("slab", [30_000, 1_000_000], ids=["bands", "whole"])
 @pytest.mark.parametrize("adjoint", [False, True])
 def test_a_step_shared_by_threads_is_the_same_step(
     tmp_path, tiny_pieces, monkeypatch, slab, adjoint
 ):
-    tiny_pieces(slab=slab, block=4_000_000, segment=24_000)
-    c = cocycle(tmp_path, [1.0] * 40)
-    expected = so.oseledets_vectors(c, 2, adjoint=adjoint)
-    monkeypatch.setattr("streamosel._engine.spread._HEAVY_FLOPS", 200)
-    assert_serial(so.oseledets_vectors(c, 2, adjoint=adjoint), expected)
+    tiny_pieces(slab=slab, block=4_000_000, segment=2_400_000)
+    c, found = so.generate("sparse-exact", tmp_path / "c.zarr", length=40, dim=3300), []
+    for cores in 0, 3:
+        monkeypatch.setattr("streamosel._engine.stream.Crew.idle_cores", cores)
+        found.append(so.oseledets_vectors(c, 2, adjoint=adjoint))
+    xr.testing.assert_equal(*found)
 
 
 @pytest.mark.parametrize(

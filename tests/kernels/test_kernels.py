@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -100,6 +102,25 @@ def test_qr_is_accurate_however_the_block_is_conditioned(seed, m, extra, digits,
     assert abs(Q[0] @ (R[0] / scale) - block).max() < 1e-13
     assert not np.tril(R[0], -1).any()
     assert (R[0].diagonal() >= 0).all()
+
+
+@pytest.mark.parametrize(("d", "m"), [(9001, 3), (1500, 17)])
+@pytest.mark.parametrize("transposed", [False, True])
+def test_threads_that_share_steps_change_no_bit(d, m, transposed):
+    rng, found = np.random.default_rng(d), []
+    # A few heavy rows make a step need two passes, or Gram-Schmidt.
+    weights = [np.where(np.arange(d) % (d // 2), 1, 10.0 ** (n % 12)) for n in range(150)]
+    A = [sp.diags_array([w, rng.random(d - 7)], offsets=[0, 7], format="csr") for w in weights]
+    X = np.linalg.qr(rng.standard_normal((d, m))).Q.copy()
+    with ThreadPoolExecutor(5) as pool:
+        for frames, shared in [(150, ()), (150, (pool.map, 5)), (1, (pool.map, 2))]:
+            found.append((np.empty((frames, d, m)), np.empty((150, m, m))))
+            qr_steps(stack(A, transposed), X, np.empty_like(X), *found[-1], 0, True, *shared)
+    (Q, R), *others = found
+    assert all(np.array_equal(R, S) and np.array_equal(Q[-1], P[-1]) for P, S in others)
+    for n, B in enumerate([B.T for B in A[::-1]] if transposed else A):
+        image = B @ (Q[n - 1] if n else X)
+        assert abs(Q[n] @ R[n] - image).max() < 1e-12 * abs(image).max()
 
 
 def test_singular_values_beyond_the_range_of_a_float():
