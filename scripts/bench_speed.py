@@ -2,7 +2,7 @@
 
 Contestants take turns, each run in a fresh process after a warm-up. Times and ratios are medians.
 The store is in the page cache, except for the contestant "cold". The error is the greatest sine
-between a vector and the true one, at the middle step.
+between a vector and the true one, at the middle step, where that is known.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import streamosel as so
 
 # model, d, T
 COCYCLES = {
+    "cylinder": ("cylinder", 7200, 4000),
     "medium": ("sparse-exact", 7200, 4000),
     "large": ("sparse-exact", 10**6, 40),
     "small": ("exact", 8, 10**5),
@@ -29,6 +30,8 @@ COCYCLES = {
 ALL = ("numpy loop", "scipy loop", "clvlib", "lyapynov")
 # cocycle, k, vectors, peers
 CASES = {
+    **{f"cylinder-exponents-{k}": ("cylinder", k, False, ALL[1:2]) for k in (1, 4, 8)},
+    **{f"cylinder-vectors-{k}": ("cylinder", k, True, ALL[1:2]) for k in (1, 4, 8, 32)},
     "vectors": ("medium", 8, True, ALL),
     "large-vectors": ("large", 8, True, ALL[1:3]),  # lyapynov allocates d x d
     "exponents": ("medium", 8, False, ALL),
@@ -50,7 +53,7 @@ SCALINGS = {
 
 def stored(cocycle, folder):
     (model, d, T), store = COCYCLES[cocycle], folder / f"{cocycle}.zarr"
-    so.generate(model, store, length=T, dim=d)
+    so.generate(model, store, length=T, **({} if model == "cylinder" else {"dim": d}))
     return store, d, T
 
 
@@ -104,7 +107,7 @@ def main():
         "--only", nargs="+", choices=[*CASES, *SCALINGS], default=[*CASES, *SCALINGS]
     )
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--folder", type=Path, help="keep the cocycles (22 GB) here between runs")
+    parser.add_argument("--folder", type=Path, help="keep the cocycles (20 GB) here between runs")
     parser.add_argument("--peers", nargs="*", choices=ALL, default=ALL)
     parser.add_argument("--cold", action="store_true", help="also run with the store not cached")
     arguments = parser.parse_args()

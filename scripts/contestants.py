@@ -182,7 +182,7 @@ def measure(name, store, k, vectors, out):
         middle = solve(*given)
         found = {"seconds": time.perf_counter() - began}
     found["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    if middle and k <= 8:
+    if middle and k <= 8 and c.grid is None:
         V, true = middle(), so.true_vectors(c, k, [len(c) // 2])[0]
         found["error"] = np.linalg.norm(V - true * (V * true).sum(1, keepdims=True), axis=1).max()
     return found

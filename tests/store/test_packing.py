@@ -140,6 +140,30 @@ def test_a_changed_scale_is_noticed(tmp_path):
         so.open_cocycle(path)[0]
 
 
+def frozen_wide_matrices():
+    """One for each way of keeping values, with differences of columns and far ones among them."""
+    d, n = 70_000, np.arange(12_000)
+    places = n // 40, n * 7 % 40 * 100 + n // 40 * 200 + (n % 400 == 0) * 5000
+    values = (n % 999 + 1) / 1024, n % 7 - 2.5 + 0.1, np.float32((n + 1) / 7).astype(float)
+    rows, columns = places[0], (places[1] + 40_000 * (places[0] % 2)) % d
+    return [sp.csr_array((each, (rows, columns)), shape=(d, d)) for each in values]
+
+
+def test_the_frozen_stores_of_format_2_open_whole(tmp_path):
+    shutil.copytree(STORES / "format-2", tmp_path, dirs_exist_ok=True)
+    assert_kept(tmp_path / "wide.zarr", frozen_wide_matrices())
+    # A drift of a box and a half, round a ring of four.
+    c, shift = so.open_cocycle(tmp_path / "drift.zarr"), np.roll(np.eye(4), 1, axis=0)
+    A = sp.csr_array((shift + shift @ shift) / 2)
+    assert_kept(tmp_path / "drift.zarr", [A] * 40)
+    assert (c.dt, c.grid.dim, c.lost_share, c.sampling_error) == (0.5, 4, 0, 0)
+    question = {"k": 1, "steps": [20], "out": tmp_path / "vectors.zarr"}
+    assert so.verify(question["out"])["ok"]
+    assert abs(abs(so.oseledets_vectors(c, **question).vectors) - 0.5).max() < 1e-3
+    longer = so.oseledets_vectors(so.append_cocycle(tmp_path / "drift.zarr", [A]), **question)
+    assert longer.extended_from == 40
+
+
 def test_a_store_of_format_1_grows_in_format_1_and_can_be_copied_to_2(tmp_path):
     old = Path(shutil.copytree(STORES / "format-1/cocycle.zarr", tmp_path / "old.zarr"))
     matrices = list(so.open_cocycle(old))
