@@ -309,7 +309,7 @@ def test_the_spreads_are_drawn():
     spreads = {"forward_spread": lon - 170, "backward_spread": -lat}
     result = empty(grid).assign({name: (("time", "state"), v) for name, v in spreads.items()})
     for field in ["forward_spread", "backward_spread", "spread", result.forward_spread]:
-        x, y, values = field_of(so.plot(result, field=field))
+        x, y, values = field_of(so.plot(result.sel(set=1), field=field))
         expected = {"forward_spread": x - 170, "backward_spread": -y}
         name = getattr(field, "name", field)
         np.testing.assert_allclose(values, expected.get(name, np.maximum(x - 170, -y)), atol=0.26)
@@ -322,6 +322,7 @@ def test_the_spreads_are_drawn():
         ({"region": "-30,-10,170,200"}, "order is WEST"),
         ({"region": "0,20,-30,-10"}, "none of the result's boxes, which lie in 170,200,-30,-10"),
         ({"field": "spread"}, "--method local"),
+        ({"field": ""}, "one of: spread"),
         ({"field": "sprad"}, "one of: spread"),
         ({"field": "nowhere.nc:adt"}, "no such file"),
         ({"field": np.ones((3, 3))}, "not a ndarray"),

@@ -1,6 +1,7 @@
 """The field that lies under the sets: one of the result's own, or the user's."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from streamosel._errors import InputError
-from streamosel._front.plots.field_files import FieldFiles, split_field
+from streamosel._front.plots.field_files import FieldFiles
 from streamosel._front.plots.resampling import rectilinear
 from streamosel._front.plots.view import View
 
@@ -48,21 +49,19 @@ class Field:
 
 def find_field(field: Any, result: xr.Dataset, view: View) -> FieldFiles | xr.DataArray:
     """The user's files, or values by time and state. Only coordinates are read."""
-    if len(view.grid.axes) != 2:
-        raise InputError("--field needs a grid of 2 dimensions. Leave it out.")
+    if len(view.grid.axes) != 2 or 1 in view.grid.mask.shape:
+        raise InputError("--field needs a grid of 2 dimensions, with several boxes along each.")
     if isinstance(field, str) and field in OWN_FIELDS:
-        return _own(field, result).assign_attrs(long_name=OWN_FIELDS[field])
+        # Selecting one set gives every variable that dimension.
+        own = _own(field, result).isel(set=0, missing_dims="ignore")
+        return own.assign_attrs(long_name=OWN_FIELDS[field])
     if not isinstance(field, str | os.PathLike | xr.DataArray):
         raise InputError(
             f"field must be FILES:VARIABLE, a DataArray or a name, not a {type(field).__name__}."
         )
     if isinstance(field, xr.DataArray) and "state" in field.dims:
         return _by_state(field, result)
-    if (
-        isinstance(field, str)
-        and field.isidentifier()
-        and not os.path.exists(split_field(field)[0])
-    ):
+    if isinstance(field, str) and re.fullmatch(r"\w*", field) and not os.path.exists(field):
         raise InputError(
             f"There is no field or file {field!r}. Give FILES:VARIABLE, or one of: "
             f"{', '.join(OWN_FIELDS)}."

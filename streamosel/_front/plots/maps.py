@@ -1,7 +1,6 @@
 """Panels of a grid of two or three dimensions, with land, a field and a key."""
 
 import math
-import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,15 +15,15 @@ from matplotlib.image import AxesImage
 from matplotlib.legend_handler import HandlerTuple
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from streamosel._errors import InputError
 from streamosel._front.plots.coast import Coast
 from streamosel._front.plots.field import Field, drawn_field, find_field
 from streamosel._front.plots.field_files import FieldFiles
+from streamosel._front.plots.scales import add_bar, label_axes
 from streamosel._front.plots.style import PLAIN, WIDTH, new_figure, number
 from streamosel._front.plots.view import View
-from streamosel._store.grid import Axis, Grid
+from streamosel._store.grid import Grid
 
 LAND, _SHORE = "#d8cfbb", "#5c5340"
 # For no data: a colour that the field's greys, or else a vector's reds and blues, do not have.
@@ -115,7 +114,7 @@ class Maps:
                 axes.set_title(title + _level_name(self.grid, level), fontsize=9, **PLAIN)
                 axes.set(xlim=self.view.limits[0], ylim=self.view.limits[1], autoscale_on=False)
                 axes.set_aspect(self.points[1] / self.points[0])
-                _label(
+                label_axes(
                     axes, self.grid, place + columns >= count, place % columns == 0, self.side > 3.5
                 )
                 self._draw_land(axes)
@@ -220,16 +219,6 @@ class Maps:
         return not all(mask[..., rows, :][..., own].all() for rows, _ in up for own, _ in across)
 
 
-def add_bar(figure: Figure | SubFigure, colours: ScalarMappable, label: str) -> None:
-    bar = figure.colorbar(colours, ax=figure.axes, extend="both", shrink=0.85, aspect=28, pad=0.02)
-    bar.set_label(textwrap.fill(label, 48), fontsize=9, **PLAIN)
-    bar.ax.tick_params(labelsize=8)
-
-
-def axis_label(axis: Axis) -> str:
-    return f"{axis.name} ({axis.units})" if axis.units else axis.name
-
-
 def _levels(grid: Grid) -> list[Any]:
     if len(grid.axes) == 2:
         return [...]
@@ -249,28 +238,3 @@ def _columns(panels: int, shape: float) -> int:
     """About a landscape page, with a full last row where that is possible."""
     ideal = math.sqrt(1.5 * panels * shape)
     return min(range(1, panels + 1), key=lambda n: abs(n - ideal) + 0.4 * (-panels % n))
-
-
-def _label(axes: Axes, grid: Grid, bottom: bool, left: bool, wide: bool) -> None:
-    axes.spines[:].set_zorder(10)
-    axes.tick_params(labelsize=8, labelbottom=bottom, labelleft=left, length=2.5)
-    if grid.spherical:
-        for axis, name in ((axes.xaxis, _longitude), (axes.yaxis, _latitude)):
-            steps = [1, 2, 3, 6, 10] if np.ptp(axis.get_view_interval()) > 60 else [1, 2, 5, 10]
-            axis.set_major_locator(MaxNLocator(7 if wide else 5, steps=steps))
-            axis.set_major_formatter(FuncFormatter(name))
-        return
-    if bottom:
-        axes.set_xlabel(axis_label(grid.axes[0]), fontsize=9, **PLAIN)
-    if left:
-        axes.set_ylabel(axis_label(grid.axes[1]), fontsize=9, **PLAIN)
-
-
-def _longitude(degrees: float, _position: int) -> str:
-    east = round((degrees + 180) % 360 - 180, 8)
-    return f"{abs(east):g}°" + ("" if east % 180 == 0 else "E" if east > 0 else "W")
-
-
-def _latitude(degrees: float, _position: int) -> str:
-    north = round(degrees, 8)
-    return f"{abs(north):g}°" + ("" if north == 0 else "N" if north > 0 else "S")

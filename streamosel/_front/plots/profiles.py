@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamosel._front.plots.maps import axis_label
+from streamosel._front.plots.scales import axis_label
 from streamosel._front.plots.style import (
     LINE_COLOUR,
     PLAIN,

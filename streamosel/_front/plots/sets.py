@@ -10,8 +10,9 @@ from matplotlib.patches import Patch
 
 from streamosel._errors import InputError
 from streamosel._front.plots.colours import MIXED
-from streamosel._front.plots.maps import Maps, Scene, axis_label
+from streamosel._front.plots.maps import Maps, Scene
 from streamosel._front.plots.profiles import MAX_POINTS
+from streamosel._front.plots.scales import axis_label
 from streamosel._front.plots.selection import frame_positions, positions_of_steps
 from streamosel._front.plots.set_maps import SetMaps, labels_of
 from streamosel._front.plots.style import PLAIN, new_figure, whole_ticks

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
 from streamosel._errors import InputError
-from streamosel._front.plots.maps import PALE_GREY, Maps, Scene, add_bar
+from streamosel._front.plots.maps import PALE_GREY, Maps, Scene
 from streamosel._front.plots.profiles import draw_profiles
+from streamosel._front.plots.scales import add_bar
 from streamosel._front.plots.selection import (
     best_positions,
     chosen_modes,
