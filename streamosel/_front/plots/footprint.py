@@ -22,7 +22,7 @@ from streamosel._store.grid import Grid
 
 _FIGURE_BYTES = 60_000_000  # matplotlib, and the resampling of one large map
 _PANEL_BYTES = 4_000_000
-_FRAME_BYTES = 600_000
+_FRAME_BYTES = 700_000
 _COAST_BYTES = 30_000_000
 _UNDERLAY_BYTES = 150_000_000  # the pixels of a page, as they are resampled and contoured
 # For each box in each panel: numbers, and outlines as ragged as can be; or the few of `local`.

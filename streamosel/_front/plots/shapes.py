@@ -106,13 +106,14 @@ def draw_arrows(
     places, heads = [], []
     for label, (rim, *_), width in pieces:
         if senses[label] and width >= _ARROWED:
-            ring = shapely.LinearRing(rim * points)
+            # In a notch, the rim itself may run the other way.
+            ring = orient(shapely.LinearRing(rim * points).convex_hull).exterior
             top = ring.project(shapely.Point(rim[rim[:, 1].argmax()] * points), normalized=True)
             for share in top + np.array([0.125, 0.625]):
                 near = (share + senses[label] * np.array([-0.05, 0, 0.05])) % 1
                 behind, at, ahead = shapely.get_coordinates(ring.interpolate(near, normalized=True))
                 dx, dy = (ahead - behind) / np.linalg.norm(ahead - behind)
-                places.append(at / points)
+                places.append(rim[np.hypot(*(rim * points - at).T).argmin()])
                 heads.append(np.clip(width / 3, 3.6, 6.5) * _ARROW @ [[dx, dy], [-dy, dx]])
     if heads:
         arrows = PolyCollection(
