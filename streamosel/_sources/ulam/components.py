@@ -26,6 +26,11 @@ _CURRENT = (
     r"water|ocean|current|momentum|sea surface"
     r"|^([uv](o|vel|gos|_eastward|_northward)|vozocrtx|vomecrty)$"
 )
+_COMPASS_NAME = r"(^[uv]?|_)(east|north)(_|$)|^[en]vel|^[uv]_?(true|earth)$"
+_COMPASS_WORDS = (
+    r"(true|geographic|due|towards?( the)?|positive) (east|north)|earth.(relative|coordinates)"
+    r"|east.west|west.east|north.south|south.north|(east|north) (comp|velocity|current|wind)"
+)
 _DERIVED = r"barotropic|vertically|^[uv]bar$|^[uv]_(east|north)ward$"
 
 
@@ -89,7 +94,23 @@ def is_compass(field: Variable) -> bool:
     standard = field.text("standard_name").lower()
     if field.text("grib_uvrelativetogrid") == "1" or re.search(r"(^|_)([xy]|grid)_", standard):
         return False
-    return _says("eastward|northward", field)
+    if field.text("grib_uvrelativetogrid") == "0" or _says("eastward|northward", field):
+        return True
+    words = field.text("long_name").lower()
+    said = re.search(_COMPASS_NAME, field.name.lower()) or re.search(_COMPASS_WORDS, words)
+    return bool(said) and not re.search(r"grid.(relative|[xy]\b|east|north)|along|\bface", words)
+
+
+def is_vague(field: Variable) -> bool:
+    """Whether its label is one that is used both for the compass and for a grid's lines."""
+    settled = re.search(r"(^|_)([xy]|grid)_", field.text("standard_name").lower())
+    if settled or is_compass(field) or field.text("grib_uvrelativetogrid"):
+        return False
+    return _says("zonal|meridional|east|north", field)
+
+
+def is_sea(field: Variable) -> bool:
+    return not is_wind(field) and _says(_CURRENT, field)
 
 
 def _says(pattern: str, field: Variable) -> bool:

@@ -19,10 +19,11 @@ from streamosel._sources.ulam.survey import Survey
 from streamosel._store.grid import Axis
 
 _BYTES_PER_CELL = 400  # while the geometry is worked out
+_FOLD_ROWS = 16  # enough to find a fold by
 _FOLD = (
     "The grid folds on itself along its edge, as a tripolar one does in the Arctic. Mass that "
     "crosses the fold is lost, as at an open edge. It can be followed only on a grid that goes "
-    "round the globe, with the fold in its last row, and with all longitudes in the region."
+    "round the globe, with the fold in its last row: give uncut files, and cut with --region."
 )
 _MISNAMED = (
     "u and v are called eastward and northward, and are taken so, but on a C grid that is rare. If "
@@ -52,6 +53,10 @@ def place_curved(
     all_columns = np.unique(cells.x.own) if cells else np.array(ring or range(width))
     near = u.sheet.take(all_rows, all_columns.clip(max=width - 1))
     j, i = needed_part(path, near, bool(ring), options.region)
+    if ring and options.region and _meets_fold(near, j):
+        # The two sides of a fold are far apart in the columns, so all of those are kept.
+        j = np.arange(max(min(j[0], len(all_rows) - _FOLD_ROWS), 0), len(all_rows))
+        i = np.arange(len(all_columns))
     periodic = bool(ring) and len(i) == len(all_columns)
     check_memory(_BYTES_PER_CELL * len(j) * len(i), memory, ", or give a smaller --region")
     columns = all_columns[i % len(all_columns)]
@@ -97,6 +102,10 @@ def place_curved(
     notes = [kind + bool(u.mapped_by) * f", placed by {u.mapped_by}", how]
     areas = np.abs(on_mesh(filled(np.abs(frame.areas)))) if options.coast == "wall" else 1.0
     return Placement(mesh, (1, 1), cells, chart, on_mesh(rates, -1), areas, notes, doubts, fold)
+
+
+def _meets_fold(sheet: Sheet, rows: np.ndarray) -> bool:
+    return bool(rows[-1] >= sheet.shape[0] - 3 and folded_edges(sheet)[-1].any())
 
 
 def _unfolded(

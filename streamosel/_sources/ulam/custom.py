@@ -13,8 +13,10 @@ from streamosel._errors import InputError, real_number
 from streamosel._kernels.runge_kutta import runge_kutta_step
 from streamosel._sources.ulam.areas import Move
 from streamosel._sources.ulam.boxes import (
+    BAND_POINTS,
     Boxes,
     box_counts,
+    box_places,
     confined,
     full_grid,
     positions,
@@ -27,7 +29,9 @@ _EDGES = ("open", "periodic", "wall")
 _TOLERANCE = 0.01  # of a box: the integration error that the chosen substep allows
 _PROBES = 200
 _MOST_SUBSTEPS = 10_000
+_MOST_FOR_A_FEW = 1023  # substeps, for the sake of under 2% of the boxes
 _FEWEST_NOISY_SUBSTEPS = 16
+_MOST_STRAIN = 0.25  # in a noisy substep. The variance is wrong by a third of its square.
 
 
 def custom_grid(domain: Any, boxes: Boxes, edges: str | Sequence[str]) -> tuple[Grid, list[str]]:
@@ -94,19 +98,28 @@ class CustomFlow(Flow):
         substeps = 1 if self.is_map else self.substeps or self._enough_substeps(step)
         return partial(self._move, step, substeps)
 
+    def finer(self, move: Move) -> Move:
+        assert isinstance(move, partial)
+        step, substeps = move.args
+        return move if self.is_map else partial(self._move, step, 2 * substeps + 1)
+
     def _move(self, step: int, substeps: int, points: np.ndarray) -> np.ndarray:
         here = np.array(points, dtype=np.float64, order="C")
         result, alive = np.full_like(here, np.nan), np.arange(here.shape[1])
         h, start = self.dt / substeps, self.t0 + step * self.dt
         # Other points in the same step get other noise.
         noise = np.random.default_rng([self.seed, step, zlib.crc32(here.data)])
-        for n in range(substeps):
+        # Half a substep's noise comes first and half last, which is right to second order.
+        halves = not self.is_map and self.diffusion.any()
+        for n in range(-1 if halves else 0, substeps):
             if self.is_map:
                 here = self._call(start, here, step)
-            else:
+            elif n >= 0:
                 here = self._runge_kutta(start + n * h, here, h, step)
             if self.diffusion.any():
-                here += np.sqrt(2 * self.diffusion * h)[:, None] * noise.standard_normal(here.shape)
+                time = h / 2 if halves and n in (-1, substeps - 1) else h
+                spread = np.sqrt(2 * self.diffusion * time)[:, None]
+                here += spread * noise.standard_normal(here.shape)
             if not (inside := self._meet_edges(here)).all():
                 here, alive = here[:, inside], alive[inside]
             if not len(alive):
@@ -157,20 +170,54 @@ class CustomFlow(Flow):
         return inside
 
     def _enough_substeps(self, step: int) -> int:
-        """Refine on a few points until they stop changing."""
-        box, counts = self._box, [[axis.count] for axis in self.grid.axes]
-        probes = positions(self.grid, np.random.default_rng(0).random((len(box), _PROBES)) * counts)
+        """As many as any box needs, going by a random point in each."""
+        luck, boxes, enough = np.random.default_rng(0), self.grid.mask.size, 1
+        count = boxes * math.ceil(_PROBES / boxes)
+        bands = math.ceil(count / BAND_POINTS)
+        for first in range(bands):
+            corners = box_places(self.grid, np.arange(first, count, bands) % boxes)
+            probes = positions(self.grid, corners + luck.random(corners.shape))
+            enough = max(enough, self._substeps_for_paths(step, probes))
+            if self.diffusion.any():
+                enough = max(enough, self._substeps_for_noise(step, corners))
+        return enough
+
+    def _substeps_for_noise(self, step: int, corners: np.ndarray) -> int:
+        """Noise is added between substeps, so the flow must deform it little within one."""
+        rate = 0.0
+        for share in np.arange(8) * 0.618034 % 1:  # out of step with any periodic forcing
+            t, squares = self.t0 + (step + share) * self.dt, np.zeros(corners.shape[1])
+            for half in 0.49 * np.eye(len(corners))[:, :, None]:
+                ahead, behind = (
+                    self._call(t, positions(self.grid, corners + 0.5 + side), step)
+                    for side in (half, -half)
+                )
+                squares += (((ahead - behind) / (0.98 * self._box)) ** 2).sum(axis=0)
+            rate = max(rate, math.sqrt(squares.max()))
+        needed = math.ceil(min(rate * self.dt / _MOST_STRAIN, _MOST_SUBSTEPS))
+        return max(needed, _FEWEST_NOISY_SUBSTEPS)
+
+    def _substeps_for_paths(self, step: int, probes: np.ndarray) -> int:
+        """Refine each path until it stops changing."""
+        few, enough = 0.02 * probes.shape[1], 0
         # Counts without a common factor cannot both be fooled by periodic forcing.
         substeps, coarse = 3, np.full_like(probes, math.inf)
-        while substeps <= _MOST_SUBSTEPS:
+        before = np.full(probes.shape[1], math.inf)
+        while probes.size and substeps <= (_MOST_FOR_A_FEW if enough else _MOST_SUBSTEPS):
             fine, h = probes, self.dt / substeps
             for n in range(substeps):
                 fine = self._runge_kutta(self.t0 + step * self.dt + n * h, fine, h, step)
+            change = (np.abs(fine - coarse) / self._box).max(axis=0)
             # The finer of the two is about 16 times as accurate, where the field is smooth.
-            if np.mean((np.abs(fine - coarse) <= 4 * _TOLERANCE * box).all(axis=0)) >= 0.98:
-                return max(substeps, _FEWEST_NOISY_SUBSTEPS if self.diffusion.any() else 1)
-            substeps, coarse = 2 * substeps + 1, fine
-        raise InputError(
-            f"Step {step}: the paths do not settle even with {substeps // 2:,} substeps. "
-            "Shorten dt, or choose substeps yourself."
-        )
+            settled = change <= 4 * _TOLERANCE
+            # The last few count only if they settle that fast: at a jump, more substeps buy little.
+            if (settled & (8 * change < before)).any() if enough else (~settled).sum() <= few:
+                enough = substeps
+            probes, coarse, before = probes[:, ~settled], fine[:, ~settled], change[~settled]
+            substeps = 2 * substeps + 1
+        if not enough:
+            raise InputError(
+                f"Step {step}: the paths do not settle even with {substeps // 2:,} substeps. "
+                "Shorten dt, or choose substeps yourself."
+            )
+        return enough

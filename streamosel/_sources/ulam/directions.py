@@ -12,6 +12,11 @@ from streamosel._sources.ulam.sheets import Sheet
 from streamosel._sources.ulam.survey import Survey
 
 AGREEMENT = np.radians(5)
+_OTHERWISE = "If they are {}, give so.ulam a Dataset in which their standard_name is {}."
+_IF_COMPASS = _OTHERWISE.format(
+    "eastward and northward", "eastward_ and northward_sea_water_velocity (or _wind)"
+)
+_IF_ALONG = _OTHERWISE.format("along the grid", "sea_water_x_ and _y_velocity (or x_ and y_wind)")
 
 
 @dataclass(frozen=True)
@@ -113,7 +118,16 @@ def rates_at_cells(
             "Name a pair with --u NAME --v NAME, or correct their standard_name."
         )
     if u.compass:
-        return frame.rates(1, 1j), "The components are eastward and northward, as the file says."
+        how = f"The components are eastward and northward, as the file says. {_IF_ALONG}"
+        return frame.rates(1, 1j), how
+    turn = np.abs(np.angle(frame.across * (-1 if u.backward else 1)))
+    # Components on the faces of a C grid are along it, whatever they are called.
+    if u.vague and u.matches(v) and np.mean(turn > AGREEMENT) > 0.05:
+        warn(
+            f"{survey.path}: the labels of u and v may mean the compass or the grid, which is "
+            f"turned by up to {np.degrees(np.nanmax(turn)):.0f} degrees. They are taken as along "
+            f"the grid. {_IF_COMPASS}"
+        )
     along = frame.along_lines(u.backward)
     if survey.angle is not None:
         name, angles = survey.angle
@@ -124,9 +138,8 @@ def rates_at_cells(
                 np.where(miss <= AGREEMENT, w * given, own)
                 for w, own in zip((1, 1j), along, strict=True)
             ]
-            return frame.rates(
-                *pair
-            ), f"The components are along the grid, with the angle from the file's {name!r}."
+            how = f"The components are along the grid, with the angle from the file's {name!r}."
+            return frame.rates(*pair), f"{how} {_IF_COMPASS}"
         warn(
             f"{survey.path}: {name} is up to {np.degrees(np.nanmax(miss)):.0f} degrees from the "
             f"direction of the rows of {u.x.name} and {u.y.name}, so it is not used."
@@ -134,4 +147,4 @@ def rates_at_cells(
     how = "The components are along the grid, with the angle from its geometry."
     if frame.handedness * (-1 if u.backward else 1) < 0:
         how += " v points towards the earlier rows, to the left of u."
-    return frame.rates(*along), how
+    return frame.rates(*along), f"{how} {_IF_COMPASS}"

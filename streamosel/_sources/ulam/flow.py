@@ -55,6 +55,10 @@ class Flow(ABC):
         """`advect` for one step. A matrix calls it many times, so costly reading belongs here."""
         return partial(self.advect, step=step)
 
+    def finer(self, move: Move) -> Move:
+        """A mover's like with shorter time steps, if their error is to be counted."""
+        return move
+
     def seeds(self) -> tuple[np.ndarray, np.ndarray]:
         """A lattice of points in the fluid, and their states."""
         points = seed_points(self.grid, self.samples, np.flatnonzero(self.grid.mask))
@@ -89,7 +93,8 @@ class Flow(ABC):
         # The same luck in every step, so that a steady flow has the same matrices.
         units = _units(mover, boxes, np.random.default_rng(0))
         held = np.flatnonzero(np.diff(units.indptr))
-        misplaced = len(held) * _sampling_error(mover, boxes, held, units, step)
+        checker = replace(mover, move=self.finer(move))
+        misplaced = len(held) * _sampling_error(checker, boxes, held, units, step)
         arrivals = csr_array(units.T)
         kept = arrivals[:dim]
         A = Measured((kept.data / WHOLE, kept.indices, kept.indptr), shape=(dim, dim))

@@ -5,7 +5,8 @@ from typing import Any
 
 from streamosel._engine.build import build_cocycle
 from streamosel._engine.endings import clean_endings
-from streamosel._errors import InputError
+from streamosel._engine.recipe import Recipe
+from streamosel._errors import InputError, warn
 from streamosel._sources.ulam.boxes import Boxes
 from streamosel._sources.ulam.datasets import DatasetPath, has_dates, sources_of
 from streamosel._sources.ulam.files import Files, find_grid, find_input, holds_trajectories
@@ -141,6 +142,13 @@ def ulam(
         raise InputError("time_units does not apply: the Dataset's times are decoded already.")
     if not holds_trajectories(paths[0], options):
         recipe = velocity_recipe(paths, options, memory)
+        if not overwrite and _is_unscaled(out, recipe):
+            warn(
+                f"{out} was built by version 0.1, which took distances on the map for true ones, "
+                "so its speeds are off by the map's scale, and its directions may be off too. It "
+                "is kept as it is. Add --overwrite to build it again."
+            )
+            return open_cocycle(out)
     elif not overwrite and _is_finished(out, trajectory_identity(paths, options)):
         return open_cocycle(out)
     else:
@@ -150,6 +158,18 @@ def ulam(
     return build_cocycle(
         out, recipe, overwrite=overwrite, memory=memory, client=client, progress=progress
     )
+
+
+def _is_unscaled(out: PathLike, recipe: Recipe) -> bool:
+    """Whether version 0.1 finished this same request, on a map projection."""
+    read = recipe.description.provenance["read"]
+    on_map = any(line.startswith("Grid:") and ", placed by " in line for line in read)
+    other_pair = any(line.startswith("Velocities not used") for line in read)
+    request = {**(recipe.identity or {}), "length": recipe.length, "read": None}
+    if not on_map or other_pair or not _is_finished(out, request):
+        return False
+    made = open_cocycle(out)
+    return made.sampling_error is None and len(made) == recipe.length
 
 
 def _is_finished(out: PathLike, identity: dict[str, Any]) -> bool:

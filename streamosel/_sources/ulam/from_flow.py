@@ -60,7 +60,8 @@ def ulam_from_flow(
     samples
         How finely a box is divided. More lowers the result's `sampling_error`, and takes longer.
     substeps
-        Runge-Kutta steps in each `dt`. By default, enough for an error of about 1% of a box.
+        Runge-Kutta steps in each `dt`. By default, enough for an error of about 1% of a box,
+        going by a point in every box, and of about 2% in the variance that diffusion adds.
     diffusion, seed
         The diffusivity D, or one for each axis: noise adds a variance of 2 D per unit of time.
     overwrite

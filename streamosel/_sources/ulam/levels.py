@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from streamosel._errors import InputError
-from streamosel._sources.ulam import components, names
+from streamosel._errors import InputError, warn
+from streamosel._sources.ulam import components, names, units
 from streamosel._sources.ulam.arrays import Arrays, Variable
 from streamosel._sources.ulam.options import SURFACE, Options
 
@@ -83,6 +83,8 @@ def _surface(arrays: Arrays, field: Variable, dim: str) -> int:
     axis = names.best("depth", along) or _axis(arrays, dim)
     from_bed = re.fullmatch("s_(rho|w)", dim) is not None  # ROMS counts its levels upwards
     if axis is None:
+        if dim.startswith("bottom_top"):  # as does WRF
+            return 0
         if components.is_wind(field) and field.size(dim) > 1:
             raise InputError(
                 f"{arrays.path}: nothing says which end of {dim} is the surface. Give the level's "
@@ -91,10 +93,34 @@ def _surface(arrays: Arrays, field: Variable, dim: str) -> int:
         return field.size(dim) - 1 if from_bed else 0
     values, positive = axis.read(), axis.text("positive").lower()
     words = f"{axis.name} {axis.text('standard_name')}".lower()
-    pressure = re.fullmatch(_PRESSURE, axis.units.lower()) and "sea" not in words
-    if pressure or components.is_wind(field) or (re.search(_AIR, words) and "sea_" not in words):
-        greatest = bool(pressure) or positive == "down"
+    sea = components.is_sea(field) or re.search("sea_|ocean", words)
+    pressure = not sea and re.fullmatch(_PRESSURE, axis.units.lower())
+    # ECMWF numbers its levels from the top, and does not say so.
+    numbered = re.search("model.level", f"{words} {axis.text('long_name').lower()}")
+    from_top = not sea and positive != "up" and (numbered or re.search("sigma.pressure", words))
+    air = pressure or from_top or components.is_wind(field) or (re.search(_AIR, words) and not sea)
+    if air:
+        greatest = bool(pressure or from_top) or positive == "down"
     else:
         # A sign is better evidence than `positive`, which is often wrong for negative depths.
         greatest = from_bed or (positive == "up" and "depth" not in words)
-    return int(np.nanargmax(values) if greatest else np.nanargmin(np.abs(values)))
+    n = int(np.nanargmax(values) if greatest else np.nanargmin(np.abs(values)))
+    level, unit, fractions = abs(values[n]), axis.units.lower(), np.nanmax(np.abs(values)) <= 1
+    if pressure:
+        far = level < (85000 if unit == "pa" else 850)
+    elif metres := units.metres(axis.units):
+        far = level * metres > (500 if air else 50)
+    elif air:
+        far = greatest and (level < 0.85 if fractions else bool(numbered) and level < 125)
+    elif fractions and (from_bed or re.search("sigma|s_coordinate", words)):
+        # The middle of a top layer lies half its thickness down.
+        far = level > max(0.1, 0.75 * np.abs(np.diff(values)).max(initial=0))
+    else:
+        far = unit.startswith(("dbar", "decibar")) and level > 50
+    if far:
+        warn(
+            f"--depth {SURFACE} takes {axis.name} = {f'{values[n]:g} {axis.units}'.strip()}, the "
+            "nearest level that the input holds, but that seems far from the surface. Give files "
+            "with the surface level, or confirm this one by giving --depth its value."
+        )
+    return n

@@ -15,7 +15,8 @@ _PLAIN_NAMES = {
     "y": r"y([cgtuvhq]|p1|_?pos|_?coord|_([uv]|rho)|[tu]_ocean)?|pos(ition)?_?y|northing|rlat",
     "time": r"t|mt|times?(tamp|tep|_counter|_?\d|_utc)?|(ocean|valid|date)_?time|date|juld",
     "depth": r"z|z_?[tl]|depth[uvt]?|(p_?|pressure_)?lev(el)?s?|pressure|height|altitude"
-    r"|isobaric\w*|st_ocean|s_(rho|w)|k|nz|z_t_150m|zmd\d+|olevel|layer|sigma|nav_lev",
+    r"|isobaric\w*|st_ocean|s_(rho|w)|k|nz|z_t_150m|zmd\d+|olevel|layer|sigma|nav_lev"
+    r"|bottom_top(_stag)?|z_?[cfuw]|z_aa[cf]|press?|hybrid|model_level(_number)?",
     "id": r"(trajectory|traj|track|particle|drifter|buoy|float|platform)(_?(id|number|name))?|p?id",
 }
 _STANDARD_NAMES = {
@@ -57,7 +58,7 @@ def evidence(role: str, variable: Variable) -> int:
             return 0  # which is often called t
         claims += " since " in variable.units.lower()
     if role == "depth":
-        claims += "positive" in variable.attrs
+        claims += "positive" in variable.attrs or _fits("d(eci)?bars?", variable.units)
     return claims
 
 

@@ -15,7 +15,8 @@ from streamosel._sources.ulam.sheets import Sheet
 from streamosel._sources.ulam.true_positions import Pair, find_pair, flat, is_flat
 
 GRID_FILE = "give the model's grid file with --grid FILE"
-_ALONG_X, _ALONG_Y = r"n?[xi](_.*|\d)?|xi.*|.*lon.*", r"n?[yj](_.*|\d)?|eta.*|.*lat.*"
+_ALONG_X = r"n?[xi](_.*|\d|dim|[cghqtu])?|xi.*|.*lon.*|.*(west|east).*|n?col(umn)?s?"
+_ALONG_Y = r"n?[yj](_.*|\d|dim|[cghqtv])?|eta.*|.*lat.*|.*(south|north).*|n?rows?"
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Points:
     backward: bool = False  # u points towards the earlier columns
     nominal: bool = False  # the file says that these axes are not the true positions
     doubt: str = ""
+    vague: bool = False  # its label may mean either the compass or the grid
 
     @property
     def curved(self) -> bool:
@@ -110,9 +112,9 @@ def find_points(
     if found is true:
         if grid:
             _check_same_place(true, find_pair(arrays, arrays, field, point, "lon", None), field)
-        along = names.best("x", [v for v in lines if v.dims == (true.x.dim,)])
-        on_map = along and (units.metres(along.units) or _is_rotated(along))
-        return replace(true, backward=bool(along and on_map and np.diff(along.read())[0] < 0))
+        beside = [v for v in lines if v.dims == (true.x.dim,)]
+        along = names.best("x", beside) or next((v for v in beside if v.name == true.x.dim), None)
+        return replace(true, backward=bool(along and _descends(along)))
     axis = next((v for v in lines if v.name == found.x.name), None)
     if axis is None:
         return found
@@ -133,6 +135,10 @@ def _is_from(grid: Arrays, points: Points, trusted: bool) -> bool:
     """The axes of a grid file are only nominal if it has true positions too."""
     nominal = any(is_flat(v) and names.is_named("lon", v.name) for v in grid.variables.values())
     return {points.x.name, points.y.name} <= grid.variables.keys() and (trusted or not nominal)
+
+
+def _descends(axis: Variable) -> bool:
+    return axis.raw().dtype.kind in "iuf" and bool((np.diff(axis.read()) < 0).all())
 
 
 def _is_rotated(axis: Variable) -> bool:
@@ -198,7 +204,11 @@ def _from_sheets(
     if np.isnan(sheet.x).all():
         return None
     (rows, columns), x, y = pair.dims, sheet.x, sheet.y
-    named = [re.fullmatch(_ALONG_X, rows.lower()), re.fullmatch(_ALONG_Y, columns.lower())]
+    named = [
+        re.fullmatch(pattern, dim.lower())
+        or (dim in source.variables and source.variables[dim].text("axis").lower() == letter)
+        for pattern, dim, letter in ((_ALONG_X, rows, "x"), (_ALONG_Y, columns, "y"))
+    ]
     turned = not compass and (re.fullmatch("eta_.*", rows) or _has_angle(source))
     if all(named) or (not turned and _line(x.T) is not None and _line(y) is not None):
         rows, columns, x, y = columns, rows, x.T, y.T

@@ -30,7 +30,7 @@ class Pair:
         """The positions of the field's points, and their units: "degrees", a length, or ""."""
         roles = ("lon", "lat") if role == "lon" else ("x", "y")
         across, along = map(names.position_units, (self.x, self.y), ("lon", "lat"), [given] * 2)
-        x, y = flat(self.x), flat(self.y)
+        x, y = _fixed(self.x), _fixed(self.y)
         if (size := units.degrees(across)) and (other := units.degrees(along)):
             x, y, across = x * size, y * other, "degrees"
         elif size or units.metres(across) != units.metres(along) or units.degrees(along):
@@ -52,6 +52,21 @@ def flat(variable: Variable) -> np.ndarray:
     return variable.read((0,) * (len(variable.dims) - 2) + (slice(None),) * 2)
 
 
+def _fixed(variable: Variable) -> np.ndarray:
+    """A coordinate that is written for each time must be the same at each."""
+    first = flat(variable)
+    if later := list(np.ndindex(variable.shape[:-2]))[1:]:
+        cell = max(np.nanmedian(np.abs(np.diff(first, axis=n))) for n in range(2))
+        for index in later:
+            if (np.abs(variable.read((*index, ...)) - first) > 0.01 * cell).any():
+                raise InputError(
+                    f"{variable.path}: {variable.name} changes with time, at slice {max(index)}, "
+                    "as on a moving nest. Use a domain that stays still, or interpolate the "
+                    "velocities to fixed points first."
+                )
+    return first
+
+
 def find_pair(
     source: Arrays, arrays: Arrays, field: Variable, point: str, role: str, options: Options | None
 ) -> Pair | None:
@@ -71,7 +86,10 @@ def find_pair(
             for dim, its, size in zip(dims, own, x.shape[-2:], strict=True)
         ]
         nemo = x.name.startswith("glam") and kind
-        if np.isnan(offsets).any() or (nemo and any(offsets)):
+        resized = [d for d, n in zip(dims, x.shape[-2:], strict=True) if field.size(d) != n]
+        if nemo and resized and source is not arrays:
+            return None  # the mesh is cut otherwise, and so are its other coordinates
+        if np.isnan(offsets).any() or (nemo and any(offsets)) or (same and resized):
             continue
         known = tuple(np.subtract(_NEMO[point], _NEMO[kind]) if nemo else offsets)
         # On a B grid, v lies at the points that are named after u.
