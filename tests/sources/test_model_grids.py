@@ -1,6 +1,7 @@
 """Curvilinear and staggered grids, on flows that are known exactly."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -190,6 +191,12 @@ def test_a_tripolar_fold_is_crossed(write, last):
     assert flow.grid.axes[1].upper == 90
 
 
+def test_a_region_round_the_pole_keeps_the_fold():
+    world = arctic(0)
+    flow = flow_of(make(nemo(world), region="-180,180,80,90"))
+    assert world.error(flow, *np.meshgrid([30, 31, 90, 91], [28.3, 29])) < 0.005
+
+
 def test_a_fold_that_cannot_be_crossed_is_reported():
     part = [data.isel(x=slice(10, 110)) for data in nemo(arctic(0))]
     with pytest.warns(so.StreamoselWarning, match="folds on itself.*lost"):
@@ -324,6 +331,7 @@ def test_the_surface_of_any_vertical_coordinate(dim, values, attrs, top):
     "files", ["nemo-north-sea/*", "model-grids/t.x1*", "model-grids/croco*", "model-grids/Arctic*"]
 )
 def test_real_model_output_builds_with_no_still_water(shared_data, files):
+    warnings.filterwarnings("ignore", ".*s_rho = -0.92")  # CROCO's levels are all deep
     flow = flow_of(make(shared_data / files, boxes="30x30", dt="3d", samples=2))
     start = flow.seeds()[0]
     moves = np.abs(flow.advect(start, 0) - start).sum(axis=0)
