@@ -3,7 +3,8 @@
 The orbit is cut into lanes. Each warms up a random basis before its start, and all sweep at once.
 If the true vectors at a lane's start lie in its span, then Q = Q' Z, and the true sweep across the
 lane is a sweep of the small Z through the lane's R factors. If they do not, the true sweep carries
-on into the lane, checking again, until they do.
+on into the lane, checking again, until they do. Where the exponents after the k-th are crowded, a
+wider basis takes in the true vectors sooner.
 
 What a seam lets through grows again where a slower mode gains on a faster one. If that is by much,
 the lanes are given up.
@@ -18,6 +19,7 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 
+from streamosel._engine.run import Run
 from streamosel._engine.schedule import Chain
 from streamosel._engine.sweeps import FullSweep, Replayed, Stored, Sweep
 from streamosel._kernels.products import dense_stack
@@ -27,6 +29,7 @@ SEAM_TOLERANCE = 1e-12
 _HEAVY_FLOPS = 2e7
 _WARM_UP_NATS = 40.0  # the tolerance, the smallness of a random start, and some to spare
 _MOST_GAIN_NATS = 18.0  # lifts a rounding error to 1e-8
+_PROBE_STEPS = 128
 
 
 def sweep_forward(
@@ -41,12 +44,11 @@ def sweep_forward(
     # The first segments, which are swept serially, show how fast a start is forgotten.
     pilot = segments[: min(math.ceil(48 / len(segments[0])), len(segments) // 4)]
     rest, Q = segments[len(pilot) :], run.fold(sweep.advance, Q, pilot, label)
-    warm = _warm_up_segments(sweep, pilot, len(rest))
-    if (count := min(slots, len(rest) // (2 * warm))) < 2:
+    warm = _warm_up_segments(_rates(sweep, pilot), sweep.k, len(pilot[0]), len(rest))
+    if 2 * warm * slots > len(rest):  # some workers would have no lane
+        width, warm = run.once(partial(_widened, sweep, rest, slots, width, warm))
+    if (count := _lane_count(slots, len(rest), warm)) < 2:
         return run.fold(sweep.advance, Q, rest, label)
-
-    def random_start(purpose: int) -> np.ndarray:
-        return orthonormal(run.random(1000 + purpose, run.dim, width))
 
     # The first lane needs no warm-up, so it is that much longer.
     cuts = np.linspace(warm, len(rest), count + 1)[1:].round().astype(int).tolist()
@@ -56,13 +58,15 @@ def sweep_forward(
         needed = [s.start for i, s in enumerate(own) if i & (i - 1) == 0 or s.start in sweep.wanted]
         store = sweep.stored is not None
         lane = FullSweep(run, rest[a - warm : b], sweep.k, np.array(needed), store)
-        chains.append(Chain(lane.advance, partial(random_start, a), lane.segments))
+        chains.append(Chain(lane.advance, partial(_random_start, run, a, width), lane.segments))
         lanes.append((lane, own))
     first, *ends = run.folds(chains, label)
 
     Q, seams = first(), sweep.seams
     seams.count += len(lanes)
-    if greatest_gain(lane.logs(s) for lane, own in lanes for s in own) > _MOST_GAIN_NATS:
+    watched = [*range(Q.shape[1] - 1), width - 1]  # the last stands for all that lies outside
+    logs = (lane.logs(s)[:, watched] for lane, own in lanes for s in own)
+    if greatest_gain(logs) > _MOST_GAIN_NATS:
         seams.repaired += len(lanes)
         return run.fold(sweep.advance, Q, rest[cuts[0] :], "Repairing the seams")
     for (lane, own), end in zip(lanes, ends, strict=True):
@@ -90,11 +94,49 @@ def _slots(sweep: Sweep, segments: list[range]) -> int:
     return 1 if run.dim * (sweep.k + 1) ** 2 > _HEAVY_FLOPS else min(executor.slots, CPU_COUNT)
 
 
-def _warm_up_segments(sweep: Sweep, pilot: list[range], most: int) -> int:
-    logs = np.concatenate([sweep.logs(segment) for segment in pilot])
-    rates = np.maximum(logs[len(logs) // 2 :], -1e3).mean(axis=0)
-    gap = max(rates[: sweep.k].min() - rates[-1], 1e-9)
-    return min(math.ceil(_WARM_UP_NATS / gap / len(pilot[0])), most)
+def _random_start(run: Run, purpose: int, width: int) -> np.ndarray:
+    return orthonormal(run.random(1000 + purpose, run.dim, width))
+
+
+def _rates(sweep: Sweep, segments: list[range]) -> np.ndarray:
+    logs = np.concatenate([sweep.logs(segment) for segment in segments])
+    return np.maximum(logs[len(logs) // 2 :], -1e3).mean(axis=0)
+
+
+def _warm_up_segments(rates: np.ndarray, k: int, length: int, most: int) -> int:
+    gap = max(rates[:k].min() - rates[-1], 1e-9)
+    return min(math.ceil(_WARM_UP_NATS / gap / length), most)
+
+
+def _lane_count(slots: int, segments: int, warm: int) -> int:
+    return max(min(slots, segments // (2 * warm)), 1)
+
+
+def _widened(
+    sweep: Sweep, segments: list[range], slots: int, width: int, warm: int
+) -> tuple[int, int]:
+    """The width of lane that ends soonest, and its warm-up, judged by a short and wide sweep."""
+    run, length, entries = sweep.run, len(segments[0]), sweep.run.stream.source.entries_per_step
+    # A task holds several bases, and a segment's factors both as they are and as a stack.
+    room = run.spare_bytes // (64 * run.dim + 128 * length * (width + 4))
+    widest = min(4 * (width + 4) // 8 * 8, run.dim // 8, width + room)
+    probe = segments[: math.ceil(_PROBE_STEPS / length)]
+    # Threads share each step instead. A stored basis would have to be as wide as the lane.
+    unfit = not run.scheduler.executor.is_remote or sweep.stored is not None
+    if unfit or widest <= width or 32 * len(probe) > len(segments):
+        return width, warm
+    wide = Sweep(run, probe, sweep.k)
+    run.fold(wide.advance, _random_start(run, 0, widest), probe)
+    rates = _rates(wide, probe)
+
+    def duration(choice: tuple[int, int]) -> float:
+        m, warm = choice
+        steps = (len(segments) - warm) / _lane_count(slots, len(segments), warm) + warm
+        return steps * (entries * (8 + m) + run.dim * m * m / 2)
+
+    wider = range(width + -width % 4, widest + 1, 4)
+    choices = [(m, _warm_up_segments(rates[:m], sweep.k, length, len(segments))) for m in wider]
+    return min([(width, warm), *choices], key=duration)
 
 
 def greatest_gain(logs: Iterable[np.ndarray]) -> float:
@@ -121,8 +163,8 @@ def _across_lane(sweep: Any, lane: FullSweep, segments: list[range], Z: np.ndarr
     run, k, stored = sweep.run, sweep.k, lane.stored
 
     def small_step(Z: np.ndarray, segment: range) -> tuple[np.ndarray, tuple]:
-        factors = lane.R[segment]
-        R, turns = np.empty_like(factors), np.empty_like(factors)
+        factors, m = lane.R[segment], Z.shape[1]
+        R, turns = np.empty((len(factors), m, m)), np.empty((len(factors), *Z.shape))
         qr_steps(dense_stack(factors), Z, np.empty_like(Z), turns, R, segment.start, False)
         sweep.keep(segment, R)
         return turns[-1].copy(), (Z, None if stored is None else turns[:, :k, :k].copy())

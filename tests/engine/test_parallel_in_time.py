@@ -75,6 +75,21 @@ def test_the_answer_is_the_serial_one(
     assert sorted(os.listdir(tmp_path)) == ["c.zarr", "r.zarr"]
 
 
+def test_wider_lanes_see_past_a_crowd(client, tmp_path, tiny_pieces, monkeypatch):
+    """Mode 2 has five close followers, so lanes of three columns would never warm up."""
+    monkeypatch.setattr("streamosel._drivers.vectors.is_cheaper_to_store", lambda *_: False)
+    monkeypatch.setattr("streamosel._engine.lanes._PROBE_STEPS", 24)
+    tiny_pieces(slab=100_000, block=4_000_000, segment=24_000)
+    rng, d = np.random.default_rng(0), 80
+    rates = np.r_[1, -0.02 * np.arange(6), np.linspace(-1, -2, d - 7)]
+    S = np.eye(d) + 0.02 * rng.standard_normal((7, d, d))
+    A = (S[(n + 1) % 7] * np.exp(rates) @ np.linalg.inv(S[n % 7]) for n in range(7))
+    c = so.write_cocycle(tmp_path / "c.zarr", A).repeat(150)
+    found = so.oseledets_vectors(c, 2, steps=[450, 800, 1050], client=client)
+    assert (found.seams, found.seams_repaired) == (2, 0)
+    assert_serial(found, so.oseledets_vectors(c, 2, steps=[450, 800, 1050]))
+
+
 def test_lanes_on_threads_survive_crashes(tmp_path, tiny_pieces, either_basis, monkeypatch):
     tiny_pieces(slab=100_000, block=4_000_000, segment=24_000)
     c, out = cocycle(tmp_path, [1.0] * 250 + [0.001] * 200 + [1.0] * 250), tmp_path / "r.zarr"
