@@ -1,6 +1,6 @@
-"""Peak memory on long and on huge cocycles, and the speed-up from a second worker.
+"""Peak memory on long and on huge cocycles, and the speed-up from more workers.
 
-python scripts/bench_scale.py memory | huge | workers [--folder F]
+python scripts/bench_scale.py memory | huge | workers | chain [--folder F]
 """
 
 import argparse
@@ -11,11 +11,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import streamosel as so
+from streamosel._engine.executors import Cluster
 from streamosel._front.clusters import connected
 
 
@@ -84,8 +86,38 @@ def workers(folder):
             )
 
 
+def timed_task(task):
+    began = time.thread_time()
+    return task(), time.thread_time() - began
+
+
+def chain(folder):
+    """The longest chain of tasks, in processor time: what a core for each worker would take."""
+    c = so.generate("cylinder", folder / "cylinder.zarr", length=4000).repeat(5)
+    run, longest, found = Cluster.run, [], {}
+
+    def timed_run(self, tasks):
+        answers, seconds = zip(*run(self, [partial(timed_task, t) for t in tasks]), strict=True)
+        longest.append(max(seconds))
+        return list(answers)
+
+    Cluster.run = timed_run
+    for count in 1, 16:
+        with connected(count, None) as client:
+            for _ in range(2):  # the first time, the workers load their kernels
+                longest.clear()
+                began = time.thread_time()
+                found[count] = so.lyapunov_exponents(c, 4, client=client)
+            own, about = time.thread_time() - began, found[count].attrs
+        print(
+            f"{count} workers: {sum(longest):.2f} s in tasks and {own:.2f} s in the caller; "
+            f"{about.get('seams_repaired', 0)} of {about.get('seams', 0)} seams repaired."
+        )
+    print(f"Difference {abs(found[1] - found[16]).local_exponents.max().item():.0e}")
+
+
 def main():
-    parts = {part.__name__: part for part in (memory, huge, workers)}
+    parts = {part.__name__: part for part in (memory, huge, workers, chain)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--folder", type=Path, help="keep the cocycles (up to 21 GB) here")
