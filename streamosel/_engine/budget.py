@@ -14,7 +14,7 @@ from streamosel._store.slabs import SLAB_BYTES
 # Python, the libraries and the compiler, at their peak.
 BASE_BYTES = 400_000_000
 READ_AHEAD = 3
-_LARGEST_SHARE = 256 << 20
+_LARGEST_CACHE = 256 << 20
 
 
 class TooLittleMemoryError(InputError):
@@ -35,8 +35,7 @@ class Needs:
 class Plan:
     threads: int  # for reading and multiplying within one task
     tasks: int  # at once
-    cache_bytes: int  # for the records that wait for a checkpoint
-    spare_bytes: int  # for matrices that are read repeatedly, and for a task's own records
+    cache_bytes: int  # for checkpoints, and as much again for matrices that are read repeatedly
 
 
 def memory_bytes(memory: str | float) -> int:
@@ -71,17 +70,13 @@ def plan(needs: Needs, memory: str | float, worker_threads: int | None = None) -
     if worker_threads:
         tasks = min(worker_threads, 1 + spare // task)
         spare -= (tasks - 1) * task
-        share = min(spare // (4 * tasks), _LARGEST_SHARE)
-        return Plan(1, tasks, share, share)
+        return Plan(1, tasks, min(spare // (4 * tasks), _LARGEST_CACHE))
     # A few more tasks than cores keep the cores busy while some wait for the disk.
     tasks = min(CPU_COUNT + min(1 + CPU_COUNT // 4, 4), 1 + spare // task)
     spare -= (tasks - 1) * task
     threads = min(CPU_COUNT, tasks + spare // reading)
     spare -= max(threads - tasks, 0) * reading
-    # A record that is used up before the next checkpoint need never reach the disk.
-    more = min(max(spare - _LARGEST_SHARE, 0) // 2, 3 * _LARGEST_SHARE)
-    share = min((spare - more) // (4 + 2 * tasks), _LARGEST_SHARE)
-    return Plan(threads, tasks, share + more, share)
+    return Plan(threads, tasks, min(spare // (4 + 2 * tasks), _LARGEST_CACHE))
 
 
 def check_disk(place: Location, needed: float) -> None:

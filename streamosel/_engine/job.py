@@ -133,8 +133,7 @@ def _running(
     with crew.pool, executing(setting.client, plan.tasks, landmarks) as executor:
         scheduler = Scheduler(workspace, executor, Progress(setting.progress), crew)
         try:
-            stream = replace(stream_of(cocycle), crew=crew)
-            yield Run(stream, scheduler, setting.seed, plan.spare_bytes)
+            yield Run(replace(stream_of(cocycle), crew=crew), scheduler, setting.seed)
         finally:
             crew.stopped = True
 

@@ -118,7 +118,7 @@ def _widened(
     """The width of lane that ends soonest, and its warm-up, judged by a short and wide sweep."""
     run, length, entries = sweep.run, len(segments[0]), sweep.run.stream.source.entries_per_step
     # A task holds several bases, and a segment's factors both as they are and as a stack.
-    room = run.spare_bytes // (64 * run.dim + 128 * length * (width + 4))
+    room = run.workspace.cache_bytes // (64 * run.dim + 128 * length * (width + 4))
     widest = min(4 * (width + 4) // 8 * 8, run.dim // 8, width + room)
     probe = segments[: math.ceil(_PROBE_STEPS / length)]
     # Threads share each step instead. A stored basis would have to be as wide as the lane.

@@ -55,7 +55,6 @@ class Run:
     stream: Stream
     scheduler: Scheduler
     seed: int = 0
-    spare_bytes: int = 0
     notes: list[str] = field(default_factory=list)
     names: _Names = field(default_factory=_Names)
 
@@ -103,7 +102,7 @@ class Run:
 
     def holding(self) -> "Run":
         """For many passes: keeps the matrices in memory if the budget has room to spare."""
-        room = 0 if self.scheduler.executor.is_remote else self.spare_bytes
+        room = 0 if self.scheduler.executor.is_remote else self.workspace.cache_bytes
         return replace(self, stream=self.stream.holding(room))
 
     def here(self) -> "Run":
@@ -191,9 +190,8 @@ class Run:
             table[item] = solve(run, item)
 
         def task(item: range) -> list[str]:
-            with contextlib.closing(Workspace(None, self.spare_bytes)) as workspace:
-                own = Run(self.stream, Scheduler(workspace), self.seed, self.spare_bytes)
-                fill(own, item)
+            with contextlib.closing(Workspace(None, self.workspace.cache_bytes)) as workspace:
+                fill(own := Run(self.stream, Scheduler(workspace), self.seed), item)
             return own.notes
 
         if self.once(lambda: heavy):  # a resumed run keeps to this, whatever its resources

@@ -146,6 +146,13 @@ def test_one_matrix_is_a_steady_flow(tmp_path, command):
     assert command("plot", tmp_path / "s.zarr", "-o", tmp_path / "s.png").exit_code == 0
 
 
+def test_no_set_of_a_steady_sea_is_born_again(tmp_path, shared_data):
+    file, region = next((shared_data / "altimetry").glob("nrt_global*")), "160,-170,-50,-30"
+    c = so.ulam(file, tmp_path / "c.zarr", boxes="180x120", dt="7d", region=region)
+    sets = local(c, 3)
+    assert sets.tracks == counts(sets)[0] > 80 and (sets.track[0] == sets.track[1]).all()
+
+
 def sphere(path, centres, lon, lat):
     """Steady vortices of 300 km, which turn the given way by about 5 radians a day."""
     east, north = np.meshgrid(np.radians(lon), np.radians(lat))
@@ -187,7 +194,8 @@ def test_a_vortex_round_the_pole_is_one_set(tmp_path):
     shifts, east = 60 * np.exp(-(((90 - lat) / 4) ** 2)), np.roll(np.eye(72), 1, axis=0)
     rows = [np.roll((1 - s % 1) * np.eye(72) + s % 1 * east, int(s), axis=0) for s in shifts]
     c = so.append_cocycle(tmp_path / "c.zarr", [sp.block_diag(rows, "csr")] * 2)
-    sets = local(c[1:], geojson=tmp_path / "g")
+    with pytest.warns(so.StreamoselWarning, match="on a pole"):
+        sets = local(c[1:], geojson=tmp_path / "g")
     assert counts(sets) == [1] * 3 and sets.centre_lat[1, 0] > 89.5 and sets.sense[1, 0] == 1
     feature = json.loads((tmp_path / "g").read_text())["features"][0]
     shape = shapely.geometry.shape(feature["geometry"])

@@ -12,6 +12,7 @@ from streamosel._analyses.sets.footprint import chunk_rows
 from streamosel._analyses.sets.local.census import Census, Fields, Measures, census
 from streamosel._analyses.sets.local.compact import LEAST_BOXES
 from streamosel._analyses.sets.local.earlier import Earlier
+from streamosel._analyses.sets.local.following import links
 from streamosel._analyses.sets.local.surface import Surface
 from streamosel._analyses.sets.local.tracks import History, Tracker
 from streamosel._analyses.sets.transfer import check_transfer
@@ -75,6 +76,8 @@ class _Program:
             result.attributes["steady"] = 1
         if earlier.settled:
             result.attributes["extended_from"] = previous["labels"].shape[0] - 1
+        if _holds_a_pole(grid):
+            run.warn("A vortex centred on a pole can be missed, or be given too large an outline.")
         if not tracks:
             _warn_of_no_sets(run, any(still for _, still in found))
 
@@ -93,8 +96,12 @@ class _Program:
 
         def take(step: range) -> Census:
             assert run.grid
-            window = [0] * self.window
-            return census(run.part(step).holding(), Surface.of(run.grid), window, window)
+            own, surface, window = run.part(step).holding(), Surface.of(run.grid), [0] * self.window
+            labels, fields, measures = census(own, surface, window, window)
+            # A set that passes its water to none would die and be born again at every step.
+            lasts = np.append(False, links(own, 0, surface.areas, labels, labels).heirs >= 0)
+            kept = Measures(*(each[lasts[1:]] for each in measures))
+            return (np.cumsum(lasts, dtype=np.int32) * lasts)[labels], fields, kept
 
         table = run.map(take, [range(1)], "Census")
         return lambda chunk: [table[range(1)]] * len(chunk)
@@ -122,6 +129,12 @@ def _is_steady(run: Run) -> bool:
     """One matrix, or one matrix repeated, stands for all time."""
     source = run.stream.source
     return source.length in (1, source.description.provenance.get("repeat"))
+
+
+def _holds_a_pole(grid: Grid) -> bool:
+    x, y = grid.axes
+    rows = [row for row, edge in [(0, -y.lower), (-1, y.upper)] if edge > 89.5]
+    return grid.spherical and x.periodic and bool(grid.mask[rows].all(axis=1).any())
 
 
 def _length_units(grid: Grid) -> str:
@@ -158,7 +171,8 @@ def _warn_of_no_sets(run: Run, still: bool) -> None:
     if still:
         run.warn(
             "No vortex was found. Some sets stay compact (see `still`), but none shows a quarter "
-            "turn over the window. Try a longer window, or matrices with another dt."
+            "turn over the window as a solid, roughly round body. Try a longer window, or matrices "
+            "with another dt. Rings, long ellipses and a vortex on a pole need a spectral method."
         )
     else:
         run.warn(
