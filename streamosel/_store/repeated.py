@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._store import layout
-from streamosel._store.slabs import SLAB_BYTES, Slab, concatenated
+from streamosel._store.slabs import SLAB_BYTES, Narrow, Slab, concatenated
 from streamosel._store.sources import Map, Source, Unread
 
 _TILE_BYTES = SLAB_BYTES // 8
@@ -104,6 +104,6 @@ class Repeated(Source):
             yield Unread(moved, unread.nbytes, partial(_read, unread, rows, moved.start))
 
 
-def _read(unread: Unread, rows: range, first_row: int) -> Slab:
-    slab = unread.read()
-    return (slab if slab.rows == rows else slab.part(rows))._replace(first_row=first_row)
+def _read(unread: Unread, rows: range, first_row: int) -> Slab | Narrow:
+    slab = unread.narrow() if unread.rows == rows else unread.read().part(rows)
+    return slab._replace(first_row=first_row)
