@@ -46,7 +46,7 @@ __all__ = [
 # Imported on first use, so that `streamosel --help` need not load NumPy.
 _HOMES = {
     "Cocycle": "_store.cocycle",
-    "append_cocycle": "_engine.build",
+    "append_cocycle": "_sources.iterables",
     "as_cocycle": "_store.inputs",
     "coherent_sets": "_analyses.sets",
     "dichotomy_projector": "_drivers.projector",
@@ -73,7 +73,7 @@ _HOMES = {
     "ulam_from_flow": "_sources.ulam",
     "vector_angles": "_analyses.diagnostics.angles",
     "verify": "_store.inspection",
-    "write_cocycle": "_engine.build",
+    "write_cocycle": "_sources.iterables",
 }
 
 # Type checkers read the same table as imports. They must not see `__getattr__`, or they would
@@ -90,11 +90,11 @@ if _typing.TYPE_CHECKING:
     from streamosel._drivers.projector import dichotomy_projector
     from streamosel._drivers.spectrum import sacker_sell_spectrum
     from streamosel._drivers.vectors import oseledets_vectors
-    from streamosel._engine.build import append_cocycle, write_cocycle
     from streamosel._front.pipeline import run_pipeline
     from streamosel._front.plots import plot
     from streamosel._sources.gallery import generate
     from streamosel._sources.gallery.truth import true_vectors
+    from streamosel._sources.iterables import append_cocycle, write_cocycle
     from streamosel._sources.readers import import_matrices
     from streamosel._sources.tangent import tangent_cocycle
     from streamosel._sources.ulam import ulam, ulam_from_flow

@@ -6,7 +6,7 @@ from click.testing import CliRunner
 import streamosel as so
 
 # Imported before any test shrinks a size, or they would copy the shrunken one for good.
-from streamosel._engine import build, stream
+from streamosel._engine import build, stream, writer
 from streamosel._store import blocks, slabs, sources
 
 
@@ -35,7 +35,7 @@ def tiny_pieces(monkeypatch):
     """Makes small cocycles cross the boundaries of slabs, blocks and segments, as large ones do."""
 
     def shrink(slab=3000, block=20_000, segment=6000):
-        for module in (slabs, sources, stream, build):
+        for module in (slabs, sources, stream, build, writer):
             monkeypatch.setattr(module, "SLAB_BYTES", slab)
         monkeypatch.setattr(blocks, "BLOCK_BYTES", block)
         monkeypatch.setattr(stream, "SEGMENT_BYTES", segment)

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import ndimage
 
 import streamosel as so
-from streamosel._engine import build
+from streamosel._engine import writer
 from streamosel._engine.build import build_cocycle
 from streamosel._kernels.shares import WHOLE, round_shares
 from streamosel._sources.flows import FLOWS
@@ -280,7 +280,7 @@ def test_a_build_that_was_stopped(tmp_path, monkeypatch, measured):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(build, "next_size", stop)
+        patch.setattr(writer, "next_size", stop)
         build_cocycle(path, gyre(24))
     journal = Journal.load(locate(path) / layout.JOURNAL)
     assert 0 < len(journal.progress["tally"]["occupied"]) < 24
