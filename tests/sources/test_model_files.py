@@ -278,6 +278,17 @@ def test_a_pipeline_finds_the_file_beside_it_and_notices_a_change(command, keep)
     assert sum(redone["exponents"]["exponents"]) == pytest.approx(np.log(0.2))
 
 
+def test_a_pipeline_spares_its_model_and_takes_nothing_else_for_an_input(command):
+    written(HENON, "henon.py")
+    pipeline = written('folder = "."\n[source]\ngenerate = "henon.py"\n[sets]\n', "p.toml")
+    Path("sets.csv").write_text("from an earlier run")
+    assert command("run", pipeline, "--check", "--set", "sets.csv=sets.csv").exit_code == 0
+    os.mkdir("elsewhere")
+    os.chdir("elsewhere")
+    refused = command("run", "../p.toml", "--check", "--set", "sets.csv=henon.py")
+    assert "would overlap the input" in refused.stderr
+
+
 @pytest.mark.parametrize("progress", [False, True])
 def test_the_orbit_shows_progress_as_asked(progress, capsys, monkeypatch):
     monkeypatch.setattr("sys.stderr.isatty", lambda: not progress)

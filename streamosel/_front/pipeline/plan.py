@@ -121,13 +121,12 @@ def _check_outputs(planned: list[Stage], file: Path) -> None:
     inputs: list[Any] = [file]
     if source.function == "open_cocycle":
         outputs, inputs = outputs[1:], [file, source.argument]
-    elif source.function != "generate" or is_model_file(source.argument):
+    elif source.function != "generate":
         inputs += [path for path in matches(source.argument) if locate(path) != source.out]
-        inputs += (
-            [source.options["grid"]]
-            if source.function == "ulam" and "grid" in source.options
-            else []
-        )
+        if "grid" in source.options:
+            inputs.append(source.options["grid"])
+    elif is_model_file(source.argument):
+        inputs.append(source.argument)
     for stage, out in outputs:
         with blaming(stage.table):
             if stage.function == "plot" or out is not stage.out:
