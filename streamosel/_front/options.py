@@ -90,12 +90,6 @@ steps_option = click.option(
 )
 
 
-def repeated(cocycle: Any, repeat: int) -> Any:
-    from streamosel._store.inputs import as_cocycle
-
-    return as_cocycle(cocycle).repeat(repeat)
-
-
 def parse_steps(text: str | None) -> slice | list[int] | None:
     """A:B:S as in Python, or a list such as 10,20,30."""
     if text is None:

@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
 
@@ -8,14 +8,10 @@ from streamosel._front.options import (
     modes_option,
     output_option,
     repeat_option,
-    repeated,
     shared_options,
     transient_option,
 )
-from streamosel._front.report import exponent_lines, report_result
-
-if TYPE_CHECKING:
-    from streamosel._store.cocycle import Cocycle
+from streamosel._front.report import exponent_lines
 
 
 @click.command("exponents")
@@ -26,25 +22,9 @@ if TYPE_CHECKING:
 @click.option("--tol", type=float, help="Stop once every exponent's error is below this.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
-def command(
-    cocycle: "Cocycle",
-    k: int,
-    transient: int | None,
-    tol: float | None,
-    repeat: int,
-    out: str | None,
-    shared: Shared,
-) -> None:
+def command(shared: Shared, **options: Any) -> None:
     """Print the leading Lyapunov exponents, with their errors."""
     from streamosel._drivers.exponents import lyapunov_exponents
-    from streamosel._front.unnamed import solve_and_report
+    from streamosel._front.solving import solve_and_report
 
-    with shared.keywords() as keywords:
-        solve_and_report(
-            lyapunov_exponents,
-            lambda result: report_result(result, exponent_lines(result), out, shared),
-            repeated(cocycle, repeat),
-            out,
-            {"k": k, "transient": transient, "tol": tol, "seed": shared.seed},
-            keywords,
-        )
+    solve_and_report(lyapunov_exponents, exponent_lines, shared, **options)

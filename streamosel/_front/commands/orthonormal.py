@@ -9,12 +9,11 @@ from streamosel._front.options import (
     output_option,
     parse_steps,
     repeat_option,
-    repeated,
     shared_options,
     steps_option,
     transient_option,
 )
-from streamosel._front.report import exponent_lines, report_result
+from streamosel._front.report import exponent_lines
 
 
 @click.command("orthonormal")
@@ -26,13 +25,10 @@ from streamosel._front.report import exponent_lines, report_result
 @repeat_option
 @output_option("The result store to write.")
 @shared_options
-def command(cocycle: Any, repeat: int, out: str, shared: Shared, **options: Any) -> None:
+def command(shared: Shared, **options: Any) -> None:
     """Compute the orthonormal Lyapunov vectors, and say where they can be trusted."""
     from streamosel._drivers.orthonormal import lyapunov_vectors
+    from streamosel._front.solving import solve_and_report
 
     options["steps"] = parse_steps(options["steps"])
-    with shared.keywords() as keywords:
-        result = lyapunov_vectors(
-            repeated(cocycle, repeat), out=out, seed=shared.seed, **options, **keywords
-        )
-    report_result(result, exponent_lines(result), out, shared)
+    solve_and_report(lyapunov_vectors, exponent_lines, shared, **options)

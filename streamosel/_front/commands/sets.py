@@ -2,8 +2,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from streamosel._front.options import Shared, output_option, repeat_option, repeated, shared_options
-from streamosel._front.report import report_result
+from streamosel._front.options import Shared, output_option, repeat_option, shared_options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,15 +22,12 @@ _MOST_LINES = 20
 @click.option("--geojson", metavar="PATH", help="Also write the same with the sets' outlines.")
 @repeat_option
 @shared_options
-def command(cocycle: str, repeat: int, out: str, shared: Shared, **options: Any) -> None:
+def command(shared: Shared, **options: Any) -> None:
     """Find the sets that keep their mass together, and follow them through time."""
     from streamosel._analyses.sets import coherent_sets
+    from streamosel._front.solving import solve_and_report
 
-    with shared.keywords() as keywords:
-        result = coherent_sets(
-            repeated(cocycle, repeat), out=out, seed=shared.seed, **options, **keywords
-        )
-    report_result(result, set_lines(result), out, shared)
+    solve_and_report(coherent_sets, set_lines, shared, **options)
 
 
 def set_lines(result: "xr.Dataset") -> list[str]:

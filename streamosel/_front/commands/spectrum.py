@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
 
@@ -8,14 +8,10 @@ from streamosel._front.options import (
     modes_option,
     output_option,
     repeat_option,
-    repeated,
     shared_options,
     transient_option,
 )
-from streamosel._front.report import report_result, spectrum_lines
-
-if TYPE_CHECKING:
-    from streamosel._store.cocycle import Cocycle
+from streamosel._front.report import spectrum_lines
 
 
 @click.command("spectrum")
@@ -26,25 +22,9 @@ if TYPE_CHECKING:
 @click.option("--window", type=int, help="Steps in each moving mean; by default the root of T.")
 @output_option("Keep the result in this store.", required=False)
 @shared_options
-def command(
-    cocycle: "Cocycle",
-    k: int,
-    transient: int | None,
-    window: int | None,
-    repeat: int,
-    out: str | None,
-    shared: Shared,
-) -> None:
+def command(shared: Shared, **options: Any) -> None:
     """Print the Sacker-Sell interval of each leading mode."""
     from streamosel._drivers.spectrum import sacker_sell_spectrum
-    from streamosel._front.unnamed import solve_and_report
+    from streamosel._front.solving import solve_and_report
 
-    with shared.keywords() as keywords:
-        solve_and_report(
-            sacker_sell_spectrum,
-            lambda result: report_result(result, spectrum_lines(result), out, shared),
-            repeated(cocycle, repeat),
-            out,
-            {"k": k, "transient": transient, "window": window, "seed": shared.seed},
-            keywords,
-        )
+    solve_and_report(sacker_sell_spectrum, spectrum_lines, shared, **options)

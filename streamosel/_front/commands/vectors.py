@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -10,15 +10,11 @@ from streamosel._front.options import (
     output_option,
     parse_steps,
     repeat_option,
-    repeated,
     shared_options,
     steps_option,
     transient_option,
 )
-from streamosel._front.report import exponent_lines, report_result
-
-if TYPE_CHECKING:
-    from streamosel._store.cocycle import Cocycle
+from streamosel._front.report import exponent_lines
 
 
 @click.command("vectors")
@@ -44,18 +40,15 @@ if TYPE_CHECKING:
 @click.option("--tol", type=float, help="dichotomy: LSQR's tolerance.")
 @click.option("--max-iterations", type=int, help="dichotomy: LSQR's limit.")
 @shared_options
-def command(cocycle: "Cocycle", repeat: int, out: str, shared: Shared, **options: Any) -> None:
+def command(shared: Shared, **options: Any) -> None:
     """Compute Oseledets vectors, and say at which steps they can be trusted."""
     from streamosel._drivers.vectors import oseledets_vectors
+    from streamosel._front.solving import solve_and_report
 
     options["steps"] = parse_steps(options["steps"])
     for name in ("window", "projections"):
         options[name] = _number_or_list(name, options[name])
-    with shared.keywords() as keywords:
-        result = oseledets_vectors(
-            repeated(cocycle, repeat), out=out, seed=shared.seed, **options, **keywords
-        )
-    report_result(result, exponent_lines(result), out, shared)
+    solve_and_report(oseledets_vectors, exponent_lines, shared, **options)
 
 
 def _number_or_list(name: str, text: str | None) -> int | list[int] | None:

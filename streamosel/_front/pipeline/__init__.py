@@ -44,8 +44,8 @@ def run_pipeline(
     Returns
     -------
     dict
-        By stage: the cocycle under "source"; lazy results under "exponents", "vectors", "spectrum"
-        and "sets"; and each picture's path under its name.
+        By stage: the cocycle under "source"; lazy results under "sets" and the names of the
+        `[solve]` tables, such as "vectors"; and each picture's path under its name.
 
     Examples
     --------

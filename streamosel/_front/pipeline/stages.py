@@ -1,7 +1,6 @@
 """Turns each table into a checked call of one public function."""
 
 import difflib
-import inspect
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
@@ -107,9 +106,8 @@ def _model_file_stage(table: Any, path: str, folders: Folders, seed: int) -> tup
     out = folders.store(options.pop("out", "cocycle.zarr"))
     parameters = {key: value for key, value in options.items() if key != "length"}
     model = read_model(Path(path), options.get("length"), seed, parameters)
-    return Stage("source", "[source]", "generate", out, path, options), Extent(
-        model.dim, model.length
-    )
+    stage = Stage("source", "[source]", "generate", out, path, options)
+    return stage, Extent(model.dim, model.length)
 
 
 def _refuse_kinds(table: Any, kinds: list[str]) -> None:
@@ -175,14 +173,8 @@ def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
     _read_steps(options, extent)
     if isinstance(shifts := options.get("shifts"), dict):  # TOML's keys are always text
         options["shifts"] = {int(m) if str(m).isdecimal() else m: s for m, s in shifts.items()}
-    function = public("oseledets_vectors")
-    defaults = {name: p.default for name, p in inspect.signature(function).parameters.items()}
-    names = [
-        name
-        for name in keys_of(function)[0]
-        if name not in ("out", "steps", "adjoint", "transient")
-    ]
-    check_method(**{name: options.get(name, defaults[name]) for name in names})
+    own = {key: options[key] for key in options if key not in ("steps", "adjoint", "transient")}
+    check_method(**{"method": "ginelli", "window": None, **own})
 
 
 def _read_steps(options: dict[str, Any], extent: Extent) -> None:
