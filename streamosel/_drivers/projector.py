@@ -182,10 +182,8 @@ class _Projector(LinearOperator):
         scale = np.maximum(abs(X).max(axis=0).astype(float), 1e-300)
 
         def project(run: Run, columns: slice) -> tuple[np.ndarray, int, float]:
-            r, suggest = (
-                X[:, columns] / scale[columns],
-                partial(split.intervals.suggestion, dt=run.dt),
-            )
+            r = X[:, columns] / scale[columns]
+            suggest = partial(split.intervals.suggestion, dt=run.dt)
             found = respond(
                 run.part(split.near), split.step, r, self._shift, split.Q, solver, suggest
             )

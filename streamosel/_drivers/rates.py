@@ -64,10 +64,8 @@ def put_exponents(result: Result, forward: Forward, reverse: bool = False) -> No
     result.put("exponents", ("mode",), growth.rates[order] / run.dt, **units)
     result.put("exponent_error", ("mode",), growth.errors[order] / run.dt, **units)
     result.times("interval", range(length))
-    dead, segments = (
-        np.arange(growth.k) >= growth.alive,
-        [s for s in sweep.segments if s.start < length],
-    )
+    dead = np.arange(growth.k) >= growth.alive
+    segments = [s for s in sweep.segments if s.start < length]
     local = (np.where(dead, -np.inf, sweep.logs(s)[::way, order] / run.dt) for s in segments[::way])
     result.fill("local_exponents", ("interval", "mode"), (length, growth.k), local, **units)
     result.attributes.update(transient=growth.transient, version=__version__)

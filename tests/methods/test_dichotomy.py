@@ -32,8 +32,8 @@ def test_projector_of_the_sparse_exact_model(tmp_path):
     c = so.generate("sparse-exact", tmp_path / "c.zarr", dim=500, length=160)
     model, X = exact_model(c.provenance), np.random.default_rng(0).standard_normal((500, 3))
     P, following = (so.dichotomy_projector(c, -1.25, step) for step in (80, 81))
-    S, inverse = model.basis(80).toarray(), model.inverse_basis(80).toarray()
-    true = S[:, 5:] @ inverse[5:]
+    S = model.vectors(80, 500).T
+    true = S[:, 5:] @ np.linalg.inv(S)[5:]
     assert P.unstable_dim == 5
     assert abs(P @ X - true @ X).max() < 1e-8
     assert abs(P @ (P @ X) - P @ X).max() < 1e-8

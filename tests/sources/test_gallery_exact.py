@@ -26,11 +26,9 @@ def test_each_matrix_stretches_each_true_vector_at_its_rate(name, dim):
     np.testing.assert_array_equal(model.exponents[: len(known)], known)
     assert np.all(np.diff(model.exponents) < 0)
     for step, A in enumerate(recipe.matrices(0, 6)):
-        S = dense(model.basis(step))
-        stretched = dense(model.basis(step + 1)) * np.exp(model.exponents)
-        np.testing.assert_allclose(A @ S, stretched, atol=1e-13)
-        np.testing.assert_allclose(model.inverse_basis(step) @ S, np.eye(dim), atol=1e-13)
-        np.testing.assert_array_equal(model.vectors(step, dim), S.T)
+        S, following = (model.vectors(n, dim).T for n in (step, step + 1))
+        np.testing.assert_allclose(A @ S, following * np.exp(model.exponents), atol=1e-13)
+        assert np.linalg.matrix_rank(S) == dim
 
 
 def test_exact_is_the_papers_model():

@@ -88,15 +88,11 @@ def equivariance(
         V = read_vectors(result, order[:1])[0]
         with run.scheduler.progress.phase("Equivariance", int(steps[-1] - steps[0])) as count:
             for block in reading.blocks(len(steps) - 1, V.size):
-                stops, W = (
-                    steps[block.start : block.stop + 1],
-                    read_vectors(result, order[1:][block]),
-                )
+                stops = steps[block.start : block.stop + 1]
+                W = read_vectors(result, order[1:][block])
                 if step is None:
-                    images, V = (
-                        _each_to_the_next(run, np.concatenate([V[None], W[:-1]]), stops),
-                        W[-1],
-                    )
+                    images = _each_to_the_next(run, np.concatenate([V[None], W[:-1]]), stops)
+                    V = W[-1]
                 else:
                     images = _onward(run, V, stops)
                     V = images[-1]

@@ -107,10 +107,8 @@ class Subspaces:
         steps = self.around(step, run.length)
         run, step = run.part(steps).holding(), step - steps.start
         start, segments, future = self._modes(run), run.segments(self.n, [step]), None
-        before, after = (
-            [s for s in segments if s.start < step],
-            [s for s in segments if s.start >= step],
-        )
+        before = [s for s in segments if s.start < step]
+        after = [s for s in segments if s.start >= step]
         past = run.fold(lambda p, s: p.after(run, s), self._first(start), before)
         if self.two_sided:
             end = run.fold(lambda p, s: p.after(run, s), past, after)

@@ -18,7 +18,8 @@ from streamosel._sources.ulam.arrays import Arrays, Variable, open_arrays
 from streamosel._sources.ulam.clock import Clock, time_units
 from streamosel._sources.ulam.datasets import DatasetPath
 from streamosel._sources.ulam.files import find_input
-from streamosel._sources.ulam.levels import choose_levels
+from streamosel._sources.ulam.layout import likely_time
+from streamosel._sources.ulam.levels import choose_levels, is_vertical
 from streamosel._sources.ulam.options import SURFACE, Options
 from streamosel._sources.ulam.true_positions import find_pair, flat, is_flat
 
@@ -195,12 +196,7 @@ def _times(
     arrays: Arrays, field: Variable, horizontal: tuple[str, ...]
 ) -> tuple[str, Clock, np.ndarray]:
     """The dimension of time, if any, and its values."""
-    others, every = set(field.dims) - set(horizontal), arrays.variables.values()
-    along = [v for v in every if len(v.dims) == 1 and v.dims[0] in others]
-    single = [v for v in every if v.shape in ((), (1,))]
-    valid = [v for v in along + single if v.name == "valid_time"]  # of a forecast
-    series = [v for v in along if v.shape != (1,)]
-    time = valid[0] if valid else names.best("time", series) or names.best("time", single)
+    time = likely_time(arrays, set(field.dims) - set(horizontal))
     if time is None:
         return "", Clock(), np.zeros(1)
     try:
@@ -221,9 +217,7 @@ def _times(
 def _levels(arrays: Arrays, field: Variable, dims: list[str]) -> dict[str, int]:
     """The surface of a vertical axis. Along any other, there must be no choice."""
     for dim in dims:
-        axis = arrays.variables.get(dim)
-        vertical = names.is_named("depth", dim) or (axis and names.evidence("depth", axis))
-        if field.size(dim) != 1 and not vertical:
+        if field.size(dim) != 1 and not is_vertical(arrays, dim):
             raise InputError(
                 f"{arrays.path}: {field.name} has {field.size(dim)} values of {dim}. Select one "
                 f"{_IN_PYTHON}."

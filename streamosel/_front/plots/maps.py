@@ -211,12 +211,11 @@ class Maps:
                 text.set(**PLAIN)
 
     def _has_gaps(self) -> bool:
-        across, up = (self.view.stretches(along) for along in (0, 1))
-        for along, stretches in enumerate((across, up)):
-            if sum(end - start for _, (start, end) in stretches) < 0.999 * self.view.size(along):
+        for along in (0, 1):
+            covered = sum(end - start for _, (start, end) in self.view.stretches(along))
+            if covered < 0.999 * self.view.size(along):
                 return True
-        mask = self.grid.mask
-        return not all(mask[..., rows, :][..., own].all() for rows, _ in up for own, _ in across)
+        return not self.grid.mask[..., self.view.seen()].all()
 
 
 def _levels(grid: Grid) -> list[Any]:

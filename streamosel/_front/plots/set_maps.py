@@ -114,10 +114,8 @@ class SetMaps:
         if not self.has_trails or not position:
             return {}
         past = slice(max(position - _TRAIL_STEPS, 0), position + 1)
-        tracks, (areas,) = (
-            self._table("track", past),
-            self._table("area", slice(position, past.stop)),
-        )
+        tracks = self._table("track", past)
+        (areas,) = self._table("area", slice(position, past.stop))
         centres = np.stack([self._table(name, past) for name in self.centres], axis=-1)
         alive = (tracks == tracks[-1]) & np.isfinite(centres).all(axis=-1)
         wanted = np.isin(self.numbers, labels) & (areas < _BASIN * self.maps.grid.areas.sum())

@@ -36,11 +36,7 @@ class Piece(NamedTuple):
 
 def pieces_of(view: View, plane: np.ndarray, points: np.ndarray) -> list[Piece]:
     """Of the labels of boxes (y, x). `points` is the size on the page of a unit of x and of y."""
-    seen = np.zeros(plane.shape, bool)
-    for rows, _ in view.stretches(1):
-        for columns, _ in view.stretches(0):
-            seen[np.ix_(rows, columns)] = True
-    wanted = (plane > 0) & np.isin(plane, np.unique(plane[seen]))
+    wanted = (plane > 0) & np.isin(plane, np.unique(plane[view.seen()]))
     grid, found = Grid(view.grid.axes[:2], wanted, view.grid.spherical), []
     for label, shape in outlines(grid, plane[wanted].astype(int)).items():
         for part in _placed(view, shape):

@@ -103,13 +103,17 @@ class View:
             found.append((np.arange(first, stop) % axis.count, place))
         return found
 
-    def holds(self) -> np.ndarray:
-        """Whether each state is in view."""
+    def seen(self) -> np.ndarray:
+        """Whether each box (y, x) is in view."""
         x, y = (np.zeros(axis.count, bool) for axis in self.grid.axes[:2])
         for along, seen in enumerate((x, y)):
             for boxes, _ in self.stretches(along):
                 seen[boxes] = True
-        return np.broadcast_to(y[:, None] & x, self.grid.mask.shape)[self.grid.mask]
+        return y[:, None] & x
+
+    def holds(self) -> np.ndarray:
+        """Whether each state is in view."""
+        return np.broadcast_to(self.seen(), self.grid.mask.shape)[self.grid.mask]
 
     def pixels(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The x and the y of an image's pixels, with `most` along its longer side."""

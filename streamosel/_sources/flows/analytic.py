@@ -1,6 +1,7 @@
 """What the analytic flows share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ class AnalyticFlow(Flow):
 
     name: str
     domain: tuple[Axis, Axis]
+    kernel: Callable[[np.ndarray, np.ndarray, float], None]  # of points, forcing and the substep
 
     def __init__(self, boxes: Boxes, samples: int, dt: float, **parameters: Any) -> None:
         counts = box_counts(boxes, 2)
@@ -38,16 +40,12 @@ class AnalyticFlow(Flow):
     def forcing(self, step: int) -> np.ndarray:
         """The kernel's coefficients at each half substep."""
 
-    @abstractmethod
-    def move(self, points: np.ndarray, forcing: np.ndarray, h: float) -> None:
-        """Run the kernel."""
-
     def half_substeps(self, step: int) -> np.ndarray:
         return self.dt * (step + np.linspace(0, 1, 2 * self.substeps + 1))
 
     def advect(self, points: np.ndarray, step: int) -> np.ndarray:
         moved = np.array(points, dtype=np.float64, order="C")
-        self.move(moved, self.forcing(step), self.dt / self.substeps)
+        self.kernel(moved, self.forcing(step), self.dt / self.substeps)
         for axis, values in zip(self.grid.axes, moved, strict=True):
             values[:] = confined(axis, values)
         return moved

@@ -40,6 +40,7 @@ def bickley_jet(
 class _BickleyJet(AnalyticFlow):
     name = "bickley-jet"
     domain = (Axis("x", 0, math.pi * RADIUS, 1, "Mm", periodic=True), Axis("y", -3, 3, 1, "Mm"))
+    kernel = staticmethod(advect_bickley_jet)
 
     def longest_substep(self) -> float:
         return 0.05 / max(1, 2 * sum(map(abs, self.parameters.values())))
@@ -49,6 +50,3 @@ class _BickleyJet(AnalyticFlow):
         amplitudes = np.array([self.parameters[name] for name in ("a1", "a2", "a3")])
         constants = np.tile([_SPEED, _WIDTH, _WAVE_NUMBERS[0]], (len(phases), 1))
         return np.hstack([constants, amplitudes * np.cos(phases), amplitudes * np.sin(phases)])
-
-    def move(self, points: np.ndarray, forcing: np.ndarray, h: float) -> None:
-        advect_bickley_jet(points, forcing, h)

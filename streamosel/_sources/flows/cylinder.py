@@ -50,6 +50,7 @@ def cylinder(
 class _Cylinder(AnalyticFlow):
     name = "cylinder"
     domain = (Axis("x", 0, 2 * math.pi, 1, periodic=True), Axis("y", 0, math.pi, 1))
+    kernel = staticmethod(advect_cylinder)
 
     def longest_substep(self) -> float:
         c, nu, epsilon = (abs(self.parameters[name]) for name in ("c", "nu", "epsilon"))
@@ -78,6 +79,3 @@ class _Cylinder(AnalyticFlow):
         amplitude = 1 + 0.125 * np.sin(math.sqrt(5) * z)
         push = self.parameters["epsilon"] * np.sin(z / 2)
         return np.column_stack([drift, amplitude, self.parameters["nu"] * z, push])
-
-    def move(self, points: np.ndarray, forcing: np.ndarray, h: float) -> None:
-        advect_cylinder(points, forcing, h)

@@ -39,6 +39,7 @@ def double_gyre(
 class _DoubleGyre(AnalyticFlow):
     name = "double-gyre"
     domain = (Axis("x", 0, 2, 1), Axis("y", 0, 1, 1))
+    kernel = staticmethod(advect_double_gyre)
 
     def longest_substep(self) -> float:
         squeeze = 1 + 2 * abs(self.parameters["epsilon"])
@@ -50,6 +51,3 @@ class _DoubleGyre(AnalyticFlow):
         a = self.parameters["epsilon"] * np.sin(phase)
         speed = np.full_like(a, math.pi * self.parameters["amplitude"])
         return np.column_stack([speed, a, 1 - 2 * a])
-
-    def move(self, points: np.ndarray, forcing: np.ndarray, h: float) -> None:
-        advect_double_gyre(points, forcing, h)

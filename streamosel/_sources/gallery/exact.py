@@ -36,9 +36,6 @@ class ExactModel:
             return np.eye(self.dim) + np.diag(rng.random(self.dim - 1), -1)
         return np.eye(self.dim) + self.epsilon * rng.random((self.dim, self.dim))
 
-    def inverse_basis(self, step: int) -> np.ndarray:
-        return np.linalg.inv(self.basis(step))
-
     def vectors(self, step: int, k: int) -> np.ndarray:
         """The first k columns of S, as rows."""
         return self.basis(step).T[:k]

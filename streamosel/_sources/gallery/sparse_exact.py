@@ -39,15 +39,6 @@ class SparseExactModel:
         bulk = leaders[-1] - 2 * self.gap - np.linspace(0, 1, self.dim - self.leading)
         return np.concatenate([leaders, bulk])
 
-    def basis(self, step: int) -> sparse.csr_array:
-        """S at this step."""
-        blocks, places = self._factors(step)
-        return self._block_diagonal(blocks)[:, places[: self.dim]]
-
-    def inverse_basis(self, step: int) -> sparse.csr_array:
-        blocks, places = self._factors(step)
-        return self._block_diagonal(_inverses(blocks))[places[: self.dim]]
-
     def vectors(self, step: int, k: int) -> np.ndarray:
         """The first k columns of S, as rows."""
         blocks, places = self._factors(step)
@@ -109,11 +100,6 @@ class SparseExactModel:
                 (A.data, A.indices, A.indptr[: self.dim + 1]), shape=(self.dim, self.dim)
             )
         return A
-
-    def _block_diagonal(self, blocks: np.ndarray) -> sparse.csr_array:
-        count = len(blocks)
-        padded = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)))
-        return padded.tocsr()[: self.dim, : self.dim]
 
 
 def _inverses(blocks: np.ndarray) -> np.ndarray:

@@ -60,7 +60,6 @@ def true_vectors(cocycle: Any, k: int, steps: Iterable[int] | slice | None = Non
 
 
 def exact_model(provenance: dict[str, Any]) -> ExactModel | SparseExactModel:
-    """The model behind a store, whose `basis(step)` and `inverse_basis(step)` are S and S^-1."""
     if provenance.get("model") not in _EXACT_MODELS:
         raise InputError(
             "True vectors are known only for cocycles generated from the models exact and "

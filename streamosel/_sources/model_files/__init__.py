@@ -12,11 +12,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from streamosel._engine import budget
-from streamosel._engine.build import build_cocycle, build_needs
+from streamosel._engine.build import build_cocycle
 from streamosel._engine.progress import shown_by_default
 from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, StreamoselWarning, warn
+from streamosel._sources.memory import check_memory
 from streamosel._sources.model_files import notes
 from streamosel._sources.model_files.matrices import StepMatrices
 from streamosel._sources.model_files.model import ModelFile, read_model
@@ -51,7 +51,7 @@ def from_file(
     if seed and model.identity["seed"] is None:
         warn(f"The seed does not change the orbit of {path}. For that, define `x0(rng)` there.")
     orbit_bytes = _KEPT_BYTES + 8 * _STATES_HELD * model.dim
-    budget.plan(build_needs(orbit_bytes), memory)
+    check_memory(orbit_bytes, memory)
     held = None if overwrite else _agreed(place, model)
     kind = held["kind"] if held else None
     if held and kind == "orbit":

@@ -76,9 +76,7 @@ class StepMatrices:
                 if change.nnz > most:
                     return None
                 slope = np.array(given["function"](t, point, *args), float)
-                x_after, A_after = (
-                    x_after + weight * h / 6 * slope,
-                    A_after + weight * h / 6 * change,
-                )
+                x_after = x_after + weight * h / 6 * slope
+                A_after = A_after + weight * h / 6 * change
             x, A = x_after, A_after
         return A

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -92,14 +92,7 @@ def open_npz(path: Path) -> Iterator[Contents]:
         def load(name: str) -> _RowMajor:
             in_use.close()
             stream, header = in_use.enter_context(archive.open(f"{name}.npy")), headers[name]
-            held: list[np.ndarray] = []
-
-            def whole() -> np.ndarray:
-                if not held:
-                    held.append(array[slice(None),])
-                return held[0]
-
-            array = _RowMajor(stream, header, whole)
+            array: _RowMajor = _RowMajor(stream, header, cache(lambda: array[slice(None),]))
             return array
 
         if {"format", "shape", "data"} <= headers.keys():

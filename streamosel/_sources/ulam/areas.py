@@ -143,10 +143,8 @@ class AreaMover:
         if known is None:
             return self._follow(places), numbers
         images, fates = np.empty(places.shape[::-1]), np.empty(places.shape[1], dtype=np.uint8)
-        new, old = (
-            np.ones(len(fates), dtype=bool),
-            numbers[:, 2 * 3 ** np.arange(d) @ lattice(2, d)],
-        )
+        new = np.ones(len(fates), dtype=bool)
+        old = numbers[:, 2 * 3 ** np.arange(d) @ lattice(2, d)]
         new[old], images[old], fates[old] = False, *known
         images[new], fates[new] = self._follow(places[:, new])
         return (images, fates), numbers

@@ -1,7 +1,5 @@
 """The part of a curvilinear grid that the boxes need, and where the boxes lie."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from streamosel._errors import InputError
@@ -60,10 +58,8 @@ def box_axes(sheet: Sheet, periodic: bool, units: str, options: Options) -> tupl
         if east - west >= 360:  # a pole may lie on the edge, or on a fold
             cell = float(np.nanmedian(np.abs(np.diff(sheet.y, axis=0))))
             south, north = -90 if south < cell - 90 else south, 90 if north > 90 - cell else north
-    axis = Axis("lon", west, east, nx, "degrees_east")
-    return replace(axis, periodic=east - west >= 360), Axis(
-        "lat", south, north, ny, "degrees_north"
-    )
+    x = Axis("lon", west, east, nx, "degrees_east", periodic=east - west >= 360)
+    return x, Axis("lat", south, north, ny, "degrees_north")
 
 
 def _turn(angle: np.ndarray) -> np.ndarray:

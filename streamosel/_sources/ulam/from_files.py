@@ -178,6 +178,5 @@ def _is_finished(out: PathLike, identity: dict[str, Any]) -> bool:
     if not layout.committed_attributes(place) or (place / layout.JOURNAL).exists():
         return False
     request = layout.read_record(place)["request"] or {}
-    return layout.canonical({key: request.get(key) for key in identity}) == layout.canonical(
-        identity
-    )
+    held = {key: request.get(key) for key in identity}
+    return layout.canonical(held) == layout.canonical(identity)

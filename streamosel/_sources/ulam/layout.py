@@ -61,17 +61,12 @@ def _time(
     arrays: Arrays, field: Variable, horizontal: set[str], options: Options
 ) -> Variable | None:
     others = set(field.dims) - horizontal
-    along = [v for v in arrays.variables.values() if len(v.dims) == 1 and v.dims[0] in others]
-    single = [v for v in arrays.variables.values() if v.shape in ((), (1,))]
     if options.time:
         found: Variable | None = names.named(arrays, "--time", options.time)
-        if not any(found is variable for variable in along + single):
+        if not any(found is variable for variable in _coordinates(arrays, others)):
             raise InputError(f"{arrays.path}: {options.time} is not a coordinate of {field.name}.")
     else:
-        # In a forecast, `time` is when it was issued.
-        valid = [v for v in along + single if v.name == "valid_time"]
-        series = [v for v in along if v.shape != (1,)]
-        found = valid[0] if valid else names.best("time", series) or names.best("time", single)
+        found = likely_time(arrays, others)
     unknown = others - set(options.select)
     if found is None and any(names.is_named("time", d) and field.size(d) > 1 for d in unknown):
         raise InputError(
@@ -79,3 +74,18 @@ def _time(
             f"Name it with --time NAME. {names.contents(arrays)}"
         )
     return found
+
+
+def likely_time(arrays: Arrays, dims: set[str]) -> Variable | None:
+    """The time along one of these dimensions, or else a single one."""
+    found = _coordinates(arrays, dims)
+    # In a forecast, `time` is when it was issued.
+    valid = [v for v in found if v.name == "valid_time"]
+    single = [v for v in found if v.shape in ((), (1,))]
+    series = [v for v in found if v.shape not in ((), (1,))]
+    return valid[0] if valid else names.best("time", series) or names.best("time", single)
+
+
+def _coordinates(arrays: Arrays, dims: set[str]) -> list[Variable]:
+    every = arrays.variables.values()
+    return [v for v in every if v.shape in ((), (1,)) or (len(v.dims) == 1 and v.dims[0] in dims)]

@@ -21,12 +21,7 @@ def choose_levels(
     arrays: Arrays, field: Variable, dims: list[str], options: Options
 ) -> dict[str, int]:
     wanted = dict(options.select)
-    vertical = [
-        dim
-        for dim in dims
-        if names.is_named("depth", dim)
-        or ((axis := _axis(arrays, dim)) and names.evidence("depth", axis))
-    ]
+    vertical = [dim for dim in dims if is_vertical(arrays, dim)]
     levels = {}
     if options.depth == SURFACE:
         levels = {dim: _surface(arrays, field, dim) for dim in vertical if dim not in wanted}
@@ -65,6 +60,11 @@ def choose_levels(
                 f"{flag}{nearest:g}, of {listed}."
             )
     return levels
+
+
+def is_vertical(arrays: Arrays, dim: str) -> bool:
+    axis = _axis(arrays, dim)
+    return names.is_named("depth", dim) or bool(axis and names.evidence("depth", axis))
 
 
 def label(arrays: Arrays, dim: str, n: int) -> str:

@@ -124,8 +124,6 @@ def _node_axis(faces: Coordinate, places: np.ndarray, turn: float) -> Coordinate
 def _faces(axis: Coordinate, side: Side) -> tuple[float, float]:
     """The outermost faces. An open axis has a node beyond each, and a periodic one has not."""
     nodes, inward = np.sort(axis.values), 0.5 if side.own[0] == side.own[2] else -0.5
-    first, last = (
-        nodes[0] + inward * (nodes[1] - nodes[0]),
-        nodes[-1] - inward * (nodes[-1] - nodes[-2]),
-    )
+    first = nodes[0] + inward * (nodes[1] - nodes[0])
+    last = nodes[-1] - inward * (nodes[-1] - nodes[-2])
     return float(first), float(first + 360 if axis.units == "degrees" and inward < 0 else last)

@@ -67,16 +67,15 @@ class Stepper:
         periods: Sequence[float],
         bounds: np.ndarray,
         box: Sequence[float],
-        spherical: bool = False,
-        wall: bool = False,
-        scale: np.ndarray | float = 1.0,
-        slides: bool = False,
+        spherical: bool,
+        wall: bool,
+        scale: np.ndarray | float,
+        slides: bool,
     ) -> None:
         self.axes = tuple(map(advection.node_axis, nodes, periods))
         self.periodic = [bool(period) for period in periods]
         self.bounds = np.array(bounds, dtype=np.float64)
-        self.spherical, self.wall, self.scale = bool(spherical), bool(wall), scale
-        self.slides = bool(slides)
+        self.spherical, self.wall, self.scale, self.slides = spherical, wall, scale, slides
         strides = []
         for line, size in zip(nodes, box, strict=True):
             cells = np.diff(line)
@@ -120,9 +119,8 @@ class Stepper:
                 kinds = np.where(wet, advection.OFFSHORE, advection.DRYING).astype(np.int32)
                 kinds[np.isnan(leg.earlier[0])] = advection.DRY
                 faces = np.empty((0, 2, 2, 2, 4))
-            if (
-                most := float(rates.max()) * leg.duration * (leg.stop - leg.start)
-            ) > _MOST_SUBSTEPS:
+            most = float(rates.max()) * leg.duration * (leg.stop - leg.start)
+            if most > _MOST_SUBSTEPS:
                 raise InputError(
                     f"{leg.origin}, the fastest particle would cross {most:,.0f} cells between "
                     "two slices. Check the units, and that every fill value is declared."

@@ -133,7 +133,7 @@ def _padded_tracks(arrays: Arrays, columns: Columns, options: Options) -> _Track
         key=lambda dim: (not names.is_named("id", dim), dim.lower().startswith(("obs", "time")))
     )
     dim = labels.dims[0] if labels else dims[0]
-    keys = _instance_keys(arrays, labels, x.shape[x.dims.index(dim)])
+    keys = _instance_keys(arrays, labels, x.size(dim))
     return labels, lambda block: _spread(keys[block[dim]], (dim,), x.dims)
 
 

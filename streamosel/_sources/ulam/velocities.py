@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from streamosel._engine import budget
-from streamosel._engine.build import build_needs
 from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, warn
+from streamosel._sources.memory import check_memory
 from streamosel._sources.ulam import units
 from streamosel._sources.ulam.boxes import seeding_bytes
 from streamosel._sources.ulam.clock import Clock, schedule
@@ -45,7 +44,7 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     slice_bytes += max(layout.chunk_bytes for layout in series.layouts)
     # The checks below already read slices and seed particles.
     needed = slice_bytes + seeding_bytes(placed.boxes[0], options.samples)
-    budget.plan(build_needs(needed, advice=", or lower --boxes, --samples or --region"), memory)
+    check_memory(needed, memory, ", or lower --boxes, --samples or --region")
     if needs := _missing_units(series, points):
         whole = options.start is None and options.end is None and not options.bridge
         holes = _holes(slices, 0, len(series.times) - 1) if whole else []
