@@ -5,7 +5,7 @@ Kernels get its address as an argument, so one slow compilation of theirs serves
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 from typing import Any
 
@@ -17,12 +17,16 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_MAY_FUSE = ("contract",)
 _libraries: list[Any] = []  # which own the machine code
 
 
 def _index(number: Any) -> Any:
     return INDEX(number) if isinstance(number, int) else number
+
+
+def runs_of(width: int) -> list[tuple[int, int]]:
+    """Offsets and counts. LLVM pads a vector to a power of two, with shuffles, so each is one."""
+    return [(width - width % (2 * size), size) for size in (32, 16, 8, 4, 2, 1) if width & size]
 
 
 class Emitter:
@@ -72,15 +76,27 @@ class Emitter:
         self.b.store(vector([0.0] * count), pointer)
         return pointer
 
-    def times(self, scalar: Any, vector: Any) -> Any:
-        b, kind = self.b, vector.type
-        one = b.insert_element(kind(ir.Undefined), scalar, INT32(0))
-        spread = b.shuffle_vector(one, one, ir.VectorType(INT32, kind.count)([0] * kind.count))
-        return b.fmul(spread, vector, flags=_MAY_FUSE)
+    def vector(self, scalars: list[Any]) -> Any:
+        vector = ir.VectorType(scalars[0].type, len(scalars))(ir.Undefined)
+        for i, scalar in enumerate(scalars):
+            vector = self.b.insert_element(vector, scalar, INT32(i))
+        return vector
 
-    def add_product(self, target: Any, scalar: Any, vector: Any) -> None:
-        product = self.times(scalar, vector)
-        self.store(self.b.fadd(self.load(target), product, flags=_MAY_FUSE), target)
+    def picked(self, places: Iterable[int], vector: Any, following: Any = None) -> Any:
+        picks = list(places)
+        mask = ir.VectorType(INT32, len(picks))(picks)
+        return self.b.shuffle_vector(vector, following or vector, mask)
+
+    def spread(self, scalar: Any, count: int) -> Any:
+        return self.picked([0] * count, self.vector([scalar]))
+
+    def add_product(self, target: Any, factor: Any, vector: Any) -> None:
+        """target += factor * vector, where `factor` is a number or a vector as long."""
+        kind = vector.type
+        factors = self.spread(factor, kind.count) if factor.type == DOUBLE else factor
+        signature, name = ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
+        function = cgutils.get_or_insert_function(self.b.module, signature, name)
+        self.store(self.b.call(function, [factors, vector, self.load(target)]), target)
 
 
 @cache

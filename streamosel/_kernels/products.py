@@ -6,7 +6,7 @@ import numpy as np
 
 from streamosel._kernels.assembly import call
 from streamosel._kernels.jit import kernel
-from streamosel._kernels.simd import sparse_rows
+from streamosel._kernels.sparse_rows import Entries, sparse_rows
 
 _CACHED_BYTES = 2 << 20
 TILE = 256  # rows whose entries and products fit the fastest cache
@@ -54,12 +54,12 @@ class Stack(NamedTuple):
         if not len(self.indptr):
             return Ready(0, self.indptr, _NOTHING, _NOTHING, self.data, self.size, self.transposed)
         code = None if self.data.dtype == np.float64 else self.data.dtype
-        tabled = self.table is not None
         parts: tuple[np.ndarray, np.ndarray, float] = _NOTHING, self.data, 0.0
         if code is not None:
             values = np.array([self.scale]) if self.table is None else self.table
             parts = self.data.view(np.uint8), values, self.size
-        loop = sparse_rows(m, self.transposed, self.indices.dtype, code, tabled, absolute)
+        entries = Entries(self.indices.dtype, code, self.table is not None, absolute)
+        loop = sparse_rows(m, self.transposed, entries)
         return Ready(loop, self.indptr, self.indices.view(np.uint8), *parts, self.transposed)
 
 

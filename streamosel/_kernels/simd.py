@@ -1,38 +1,22 @@
-"""The inner loops over the rows of a thin block of width m. LLVM fits them to the processor.
+"""The dense loops over the rows of a thin block of width m. LLVM fits them to the processor.
 
-A row of the block is held in registers while a matrix row is summed, which Numba does not do by
-itself. Each function here returns an address for `assembly.call`, and says what that takes.
+Each function here returns an address for `assembly.call`, and says what that takes.
 """
 
-import contextlib
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import numpy as np
-from llvmlite import binding, ir
+from llvmlite import binding
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from streamosel._kernels.assembly import DOUBLE, INDEX, INT32, Emitter, loop
+from streamosel._kernels.assembly import DOUBLE, INDEX, INT32, Emitter, loop, runs_of
 
 NARROW = 12  # up to this width, a whole triangle fits the registers
 PER_REGISTER = 8
-_HELD = 32  # columns of a row that are summed at once
 _TILE_ROWS, _TILE_COLUMNS = 4, 16 if binding.get_host_cpu_features().get("avx512f") else 8
-
-
-def sparse_rows(
-    m: int, transposed: bool, index: np.dtype, code: np.dtype | None, tabled: bool, absolute: bool
-) -> int:
-    """Y[first:last] = A[first:last] @ X, or if `transposed`, Y += A[first:last].T @ X[first:last].
-
-    It takes (indptr, indices, codes, values, X, Y) and (first, last, ahead, rows), and asks the
-    cache for what the row `ahead` of this one needs. Without a type of `code`, the entries are the
-    values; otherwise they are values[codes] if `tabled`, or else codes * values[0].
-    """
-    return loop(_sparse_rows, 10, m, transposed, index, code, tabled, absolute)
 
 
 def gram_rows(m: int) -> int:
@@ -51,68 +35,6 @@ def combined_rows(m: int, uncached: bool) -> int:
     If `uncached`, V is written past the cache, and its rows must start on cache lines.
     """
     return loop(_combined_rows, 6, m, uncached)
-
-
-def _runs(width: int) -> list[tuple[int, int]]:
-    """LLVM pads a vector to a power of two, with extra shuffles, so each run is one already."""
-    return [(width - width % (2 * size), size) for size in (32, 16, 8, 4, 2, 1) if width & size]
-
-
-def _llvm(kind: np.dtype) -> Any:
-    return ir.FloatType() if kind == np.float32 else ir.IntType(8 * kind.itemsize)
-
-
-def _sparse_rows(e: Emitter, m: int, transposed: bool, *rest: Any) -> None:
-    index, code, tabled, absolute, *arrays, first, last, ahead, count = rest
-    indptr, indices = e.array(arrays[0], INDEX), e.array(arrays[1], _llvm(index))
-    values, X, Y = map(e.array, arrays[3:])
-    in_order, scattered = (X, Y) if transposed else (Y, X)
-    scale = None if code is None or tabled else e.item(values, 0)
-
-    def value_of(entry: Any) -> Any:
-        if code is None:
-            return e.item(values, entry)
-        number = e.item(e.array(arrays[2], _llvm(code)), entry)
-        if code == np.float32:
-            return e.b.fpext(number, DOUBLE)
-        return e.item(values, e.b.zext(number, INDEX)) if tabled else e.b.uitofp(number, DOUBLE)
-
-    def scaled(pointer: Any) -> Any:
-        return e.load(pointer) if scale is None else e.times(scale, e.load(pointer))
-
-    @contextlib.contextmanager
-    def entries_of(row: Any, column: Any) -> Iterator[tuple[Any, Any]]:
-        with e.each(e.item(indptr, row), e.item(indptr, e.place(row, 1, 1))) as entry:
-            yield entry, e.at(scattered, e.b.zext(e.item(indices, entry), INDEX), m, column)
-
-    def columns(column: Any, width: int) -> None:
-        runs = _runs(width)
-        with e.each(first, last) as row:
-            with e.b.if_then(e.b.icmp_signed("<", soon := e.b.add(row, ahead), count)):
-                e.prefetch(e.at(in_order, soon, m, column))
-                with entries_of(soon, column) as (_, other):
-                    for offset in sorted({*range(0, width, PER_REGISTER), width - 1}):
-                        e.prefetch(other, offset)
-            own = [e.run(e.at(in_order, row, m, column), *run) for run in runs]
-            held = list(map(scaled, own)) if transposed else [e.variable(n) for _, n in runs]
-            with entries_of(row, column) as (entry, other):
-                value = value_of(entry)
-                if absolute:
-                    value = e.b.call(e.b.module.declare_intrinsic("llvm.fabs", [DOUBLE]), [value])
-                for run, part in zip(runs, held, strict=True):
-                    if transposed:
-                        e.add_product(e.run(other, *run), value, part)
-                    else:
-                        e.add_product(part, value, e.load(e.run(other, *run)))
-            for part, target in () if transposed else zip(held, own, strict=True):
-                e.store(scaled(part), target)
-
-    # A few columns over go with the last pass, not in one of their own.
-    passes = max(m - PER_REGISTER - 1, 0) // _HELD
-    if passes:
-        with e.each(0, passes) as n:
-            columns(e.place(n, _HELD), _HELD)
-    columns(passes * _HELD, m - passes * _HELD)
 
 
 def _upper_runs(m: int) -> list[tuple[int, int, int]]:
@@ -164,7 +86,7 @@ def _tile_sums(
     e: Emitter, m: int, height: int, width: int, terms: Any, factor: Any, B: Any, C: Any
 ) -> Iterator[tuple[Any, Any]]:
     """The sums over n of factor(i, n) * B[n, :width], each with its place in C[i]."""
-    sums = {(i, run): e.variable(run[1]) for i in range(height) for run in _runs(width)}
+    sums = {(i, run): e.variable(run[1]) for i in range(height) for run in runs_of(width)}
     with e.each(*terms) as n:
         for (i, run), total in sums.items():
             e.add_product(total, factor(i, n), e.load(e.run(e.at(B, n, m), *run)))
@@ -204,9 +126,7 @@ def _combined_rows(e: Emitter, m: int, uncached: bool, *rest: Any) -> None:
     with e.each(0, groups) as group:
         row = e.place(group, PER_REGISTER)
         tile = e.load(e.run(e.at(Q, row, m), 0, PER_REGISTER * m))
-        picks = (list(range(i, PER_REGISTER * m, m)) for i in range(m))
-        masks = map(ir.VectorType(INT32, PER_REGISTER), picks)
-        columns = [e.b.shuffle_vector(tile, tile, mask) for mask in masks]
+        columns = [e.picked(range(i, PER_REGISTER * m, m), tile) for i in range(m)]
         with e.each(0, k) as mode:
             total, c = e.variable(PER_REGISTER), e.at(C, mode, m)
             for i, column in enumerate(columns):
