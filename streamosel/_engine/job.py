@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from streamosel import __version__
 from streamosel._engine import budget
+from streamosel._engine.crew import Crew
 from streamosel._engine.endings import clean_endings
 from streamosel._engine.executors import executing, worker_threads
 from streamosel._engine.progress import Progress
 from streamosel._engine.requests import Request
 from streamosel._engine.run import Run
 from streamosel._engine.schedule import Scheduler
-from streamosel._engine.stream import Crew, Stream
+from streamosel._engine.stream import Stream
 from streamosel._engine.workspace import LostCheckpointError, Workspace
 from streamosel._errors import ConvergenceError, InputError, warn, whole_number
 from streamosel._store import layout

@@ -1,5 +1,6 @@
 """Cuts work into tasks of a few seconds, runs them a graph at a time, and notes what is done."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,9 +8,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from streamosel._engine.crew import Crew
 from streamosel._engine.executors import Executor, Inline
 from streamosel._engine.progress import Progress
-from streamosel._engine.stream import Crew
+from streamosel._engine.stream import reading_on
 from streamosel._engine.workspace import Workspace, checkpoint_seconds
 
 _MOST_ITEMS = 512  # in one graph
@@ -135,8 +137,9 @@ def _advance(
     chain: Chain, workspace: Workspace, name: str, done: int, seconds: float, count: Count
 ) -> int:
     state, taken = chain.start(), 0
-    for item in _within(seconds, chain.items, count):
-        state, taken = chain.step(state, item), taken + 1
+    with contextlib.closing(reading_on(chain.items)) as items:
+        for item in _within(seconds, items, count):
+            state, taken = chain.step(state, item), taken + 1
     workspace.save(f"{name}/{done + taken}", state)
     return taken
 

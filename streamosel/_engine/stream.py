@@ -1,24 +1,21 @@
 """The matrices of a range of steps, forward or adjoint, a slab at a time and read ahead."""
 
 import itertools
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from streamosel._engine.budget import READ_AHEAD
+from streamosel._engine.crew import Crew
 from streamosel._errors import InputError
 from streamosel._kernels.products import Stack, applied, entry_size, longest_column, multiply_rows
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.slabs import SLAB_BYTES, Narrow, Slab, banded_step, csr_bytes, in_batches
 from streamosel._store.sources import Source, Unread
-
-T = TypeVar("T")
 
 # A segment, the unit of checkpoints and of replay, is bounded in vectors, in matrices and in steps.
 SEGMENT_BYTES = 32 << 20
@@ -35,55 +32,6 @@ class Piece(NamedTuple):
 
     steps: range
     operand: Callable[[np.ndarray, np.ndarray], Stack]
-
-
-class StoppedError(Exception):
-    """The run is ending, so this task need not finish."""
-
-
-class Crew:
-    """The spare threads that read ahead for a task, or share a heavy step with it."""
-
-    def __init__(self, size: int = 0, slow_reads: bool = False) -> None:
-        self.slow_reads, self.size = slow_reads, max(size, READ_AHEAD * slow_reads)
-        # A thread for each spare core, so that one reads ahead first and then helps.
-        self.pool = ThreadPoolExecutor(max(self.size + slow_reads, 1), "streamosel-read")
-        self._cores = size
-        self.crowded = self.stopped = False
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Crew, (0, self.slow_reads)
-
-    @property
-    def helpers(self) -> int:
-        """When every core has a task, a further thread would only compete, unless it waits."""
-        return 0 if self.crowded and not self.slow_reads else self.size
-
-    @property
-    def idle_cores(self) -> int:
-        return 0 if self.crowded else self._cores
-
-    def raise_if_stopped(self) -> None:
-        if self.stopped:
-            raise StoppedError
-
-    def together(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """`work` for each item, on this thread and the spare ones, which help themselves."""
-        waiting, found = iter(list(enumerate(items))), {}
-
-        def take() -> None:
-            for i, item in waiting:
-                found[i] = work(item)
-
-        helping = [self.pool.submit(take) for _ in range(min(self.helpers, len(items) - 1))]
-        try:
-            take()
-        finally:
-            helping = [helper for helper in helping if not helper.cancel()]
-            wait(helping)
-        for helper in helping:
-            helper.result()
-        return [found[i] for i in range(len(items))]
 
 
 @dataclass(frozen=True)
@@ -132,11 +80,14 @@ class Stream:
         return replace(self, held=tuple(slabs))
 
     def pieces(self, steps: range) -> Iterator[Piece]:
-        wanted, position = self._absolute(steps), steps.start
-        for count, operand in self._operands(wanted) if wanted else ():
-            self.crew.raise_if_stopped()
-            yield Piece(range(position, position + count), operand)
-            position += count
+        route, source = _ROUTE.get(), self.source
+        # Other sources would call the user's code for steps that this task may not reach.
+        if not route or steps != route.segment or not source.location or source.checkpoint_every:
+            return _Reading(self, steps).until(min(steps.stop, len(self.extent)))
+        reading = route.reading
+        if not reading or reading.stream is not self or reading.position != steps.start:
+            reading = route.reading = _Reading(self, range(steps.start, route.stop))
+        return reading.until(min(steps.stop, len(self.extent)))
 
     def matrices(self) -> list[sp.csr_array]:
         """All of them at once, for the one solver that works in memory."""
@@ -148,7 +99,7 @@ class Stream:
     def bands(self, step: int) -> Iterator[tuple[slice, sp.csr_array]]:
         """The rows of one step's matrix as it is stored, a slab at a time."""
         d, n = self.source.dim, self.source_step(step)
-        for slab in self._read(self._unread(range(n, n + 1)), Unread.read):
+        for slab in map(Narrow.widened, self._read(self._unread(range(n, n + 1)))):
             band = slab.matrix(range(n * d, (n + 1) * d), d)
             first = max(slab.first_row - n * d, 0)
             yield slice(first, first + band.shape[0]), band
@@ -157,7 +108,7 @@ class Stream:
         """Of each step's matrix, or 0 if none is negative. Those of operators are unknown."""
         least, d, wanted = np.zeros(len(steps)), self.source.dim, self._absolute(steps)
         unread = self._unread(wanted) if self.source.has_matrices else ()
-        for slab in self._read(unread, Unread.read):
+        for slab in map(Narrow.widened, self._read(unread)):
             (entries,) = np.nonzero(slab.data < 0)
             at = (slab.first_row + slab.indptr.searchsorted(entries, "right") - 1) // d
             own = (wanted.start <= at) & (at < wanted.stop)
@@ -185,7 +136,7 @@ class Stream:
             if slab.rows.start < stop and slab.rows.stop > start
         ]
 
-    def _operands(self, steps: range) -> Iterator[tuple[int, Callable[..., Stack]]]:
+    def _operands(self, steps: range) -> Iterator[tuple[int, Stack | Callable[..., Stack]]]:
         if not self.source.has_matrices:
             for step in steps[:: -1 if self.mirrored else 1]:
                 yield 1, partial(self._apply_operator, step)
@@ -196,11 +147,10 @@ class Stream:
             if banded is not None:
                 yield 1, partial(self._apply_bands, list(group))
                 continue
-            for slab in self._read(group, _narrow):
+            for slab in self._read(group):
                 first = max(steps.start * d - slab.first_row, 0)
                 indptr = slab.indptr[first : steps.stop * d - slab.first_row + 1]
-                stack = self._stack(slab._replace(indptr=indptr))
-                yield (len(indptr) - 1) // d, lambda X, Y, stack=stack: stack
+                yield (len(indptr) - 1) // d, self._stack(slab._replace(indptr=indptr))
 
     def _stack(self, slab: Narrow) -> Stack:
         return Stack(slab.indptr, slab.indices, slab.data, self.mirrored, slab.scale, slab.table)
@@ -219,22 +169,61 @@ class Stream:
 
         if self.mirrored:  # every band adds to all of Y, so they take turns
             Y[:] = 0
-            return applied(max(map(multiply, self._read(bands, _narrow))), True)
+            return applied(max(map(multiply, self._read(bands))), True)
         return applied(max(self.crew.together(lambda band: multiply(_narrow(band)), bands)), False)
 
-    def _read(self, slabs: Iterable[Unread], read: Callable[[Unread], T]) -> Iterator[T]:
-        """In order, and ahead of their use if there are spare threads."""
+    def _read(self, slabs: Iterable[Unread]) -> Iterator[Narrow]:
         if self.held or not self.crew.helpers:
-            yield from map(read, slabs)
-            return
-        running: deque[Future[list[T]]] = deque()
+            return map(_narrow, slabs)
         # Waking a thread is dear, so it is given several.
-        for batch in in_batches(slabs, lambda unread: unread.nbytes, SLAB_BYTES):
-            running.append(self.crew.pool.submit(list, map(read, batch)))
-            if len(running) >= READ_AHEAD:
-                yield from running.popleft().result()
-        while running:
-            yield from running.popleft().result()
+        return self.crew.ahead(_narrow, in_batches(slabs, lambda slab: slab.nbytes, SLAB_BYTES))
+
+
+class _Reading:
+    """The pieces of some steps, handed out a stretch at a time."""
+
+    def __init__(self, stream: Stream, steps: range) -> None:
+        self.stream, self.position = stream, steps.start
+        self._operands = stream._operands(stream._absolute(steps))
+        self._left_over: tuple[int, Any] | None = None
+
+    def until(self, stop: int) -> Iterator[Piece]:
+        while (start := self.position) < stop:
+            self.stream.crew.raise_if_stopped()
+            (count, operand), self._left_over = self._left_over or next(self._operands), None
+            self.position = min(start + count, stop)
+            if (beyond := start + count - stop) > 0:
+                operand, rest = operand.split((stop - start) * self.stream.source.dim)
+                self._left_over = beyond, rest
+            yield Piece(range(start, self.position), _given(operand))
+
+
+@dataclass
+class _Route:
+    segment: range
+    stop: int
+    reading: _Reading | None = None
+
+
+_ROUTE: ContextVar[_Route | None] = ContextVar("route", default=None)
+
+
+def reading_on(segments: Sequence[range]) -> Generator[range, None, None]:
+    """Yield each. Where one follows another, a store is read on without a pause between them."""
+    stops = [segment.stop for segment in segments]
+    for i in range(len(segments) - 2, -1, -1):
+        if segments[i].stop == segments[i + 1].start:
+            stops[i] = stops[i + 1]
+    token = _ROUTE.set(route := _Route(range(0), 0))
+    try:
+        for route.segment, route.stop in zip(segments, stops, strict=True):
+            yield route.segment
+    finally:
+        _ROUTE.reset(token)
+
+
+def _given(operand: Any) -> Callable[[np.ndarray, np.ndarray], Stack]:
+    return (lambda X, Y: operand) if isinstance(operand, Stack) else operand
 
 
 def _narrow(unread: Unread) -> Narrow:

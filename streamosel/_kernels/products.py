@@ -49,6 +49,12 @@ class Stack(NamedTuple):
             return self.scale * np.iinfo(self.data.dtype).max
         return self.scale * float(max(self.data.max(initial=0), -self.data.min(initial=0)))
 
+    def split(self, rows: int) -> tuple["Stack", "Stack"]:
+        """The steps that take the first so many rows, and the later ones."""
+        cut = len(self.indptr) - 1 - rows if self.transposed else rows
+        low, high = (self._replace(indptr=p) for p in (self.indptr[: cut + 1], self.indptr[cut:]))
+        return (high, low) if self.transposed else (low, high)
+
     def ready(self, m: int, absolute: bool = False) -> Ready:
         """For blocks of m columns. If `absolute`, each entry stands for its magnitude."""
         if not len(self.indptr):

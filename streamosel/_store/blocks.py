@@ -1,8 +1,9 @@
 """Blocks: immutable Zarr groups, each a sparse matrix made of consecutive slabs."""
 
+import bisect
 import errno
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,18 +45,21 @@ class Block(NamedTuple):
         return whole and self.nbytes * GROWTH <= BLOCK_BYTES
 
 
-class Listing(NamedTuple):
-    """Where a slab lies in its block. The lists have an item for each of the block's arrays."""
+class _Contents:
+    """Where a block's slabs lie: each list has the start of every slab, and the end of the last."""
 
-    rows: range
-    entries: range
-    items: list[range]
-    checksums: list[int]
-    trailers: list[int] | None  # the whole chunks' checksums, which follow a block's last slab
+    def __init__(self, contents: dict) -> None:
+        self.packing = Packing()  # without its table
+        if "types" in contents:
+            self.packing = Packing(contents["types"], contents["scale"])
+        rows, entries, *self.checksums = zip(*contents["slabs"], strict=True)
+        self.rows, self.entries = [0, *accumulate(rows)], [0, *accumulate(entries)]
+        self.far = [0, *accumulate(self.checksums.pop())] if "far" in self.packing.types else []
 
-    @property
-    def nbytes(self) -> int:
-        return csr_bytes(len(self.rows), len(self.entries))
+    def items(self, name: str, slabs: range) -> range:
+        """Those of an array that belong to these slabs."""
+        starts = {"indptr": self.rows, "counts": self.rows, "far": self.far}.get(name, self.entries)
+        return range(starts[slabs.start], starts[slabs.stop] + (name == "indptr"))
 
 
 def _name(first_row: int, contents: dict) -> str:
@@ -63,32 +67,11 @@ def _name(first_row: int, contents: dict) -> str:
     return f"{first_row}-{layout.sha256(layout.canonical(contents))[:16]}"
 
 
-def _packing(contents: dict) -> Packing:
-    """Without its table."""
-    return Packing(contents["types"], contents["scale"]) if "types" in contents else Packing()
-
-
-def _listings(first_row: int, contents: dict) -> list[Listing]:
-    names, found = _packing(contents).names, []
-    row = entry = far = 0
-    for rows, entries, *checksums in contents["slabs"]:
-        count = checksums.pop() if "far" in names else 0
-        own = range(entry, entry + entries)
-        items = {"indptr": range(row, row + rows + 1), "counts": range(row, row + rows)}
-        items |= {"indices": own, "data": own, "far": range(far, far + count)}
-        extent = range(first_row + row, first_row + row + rows)
-        found.append(Listing(extent, own, [items[name] for name in names], checksums, None))
-        row, entry, far = row + rows, entry + entries, far + count
-    return [*found[:-1], found[-1]._replace(trailers=contents["trailers"])]
-
-
 def metadata(block: Block, dim: int, contents: dict) -> dict[str, dict]:
     """Of the block's group, under the empty name, and of its arrays."""
-    packing, last = _packing(contents), _listings(block.first_row, contents)[-1]
-    arrays = {
-        name: (items.stop, packing.types[name])
-        for name, items in zip(packing.names, last.items, strict=True)
-    }
+    listed, every = _Contents(contents), range(len(contents["slabs"]))
+    types = listed.packing.types
+    arrays = {name: (listed.items(name, every).stop, types[name]) for name in listed.packing.names}
     if "table" in contents:
         arrays["table"] = contents["table"][0], "float64"
     anndata = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
@@ -138,17 +121,11 @@ def write_block(store: Location, slabs: Sequence[Slab], dim: int) -> Block:
     return block
 
 
-def in_reads(listings: Iterable[Listing], dim: int, most_bytes: int) -> Iterator[list[Listing]]:
-    """Those in a row that can be read as one slab: whole matrices, or bands of the same one."""
-    for _, alike in itertools.groupby(listings, lambda listing: banded_step(listing.rows, dim)):
-        yield from in_batches(alike, lambda listing: listing.nbytes, most_bytes)
-
-
 class BlockReader:
     """Reads a block's slabs against their checksums. Its files stay open while it lives."""
 
     def __init__(self, store: Location, block: Block, dim: int) -> None:
-        self.folder, self.dim = store / "blocks" / block.name, dim
+        self.folder, self.block, self.dim = store / f"blocks/{block.name}", block, dim
         file = self.folder / layout.METADATA
         try:
             attributes = layout.read_json(file)["attributes"]
@@ -157,46 +134,72 @@ class BlockReader:
             raise DamageError(f"{file} is missing or unreadable") from None
         if _name(block.first_row, self.contents) != block.name:
             raise DamageError(f"{file} does not match its checksum")
-        self.packing = _packing(self.contents)
-        self.listings = _listings(block.first_row, self.contents)
-        self._files = [(self.folder / f"{name}/c.0").reader() for name in self.packing.names]
-        self._types = [np.dtype(self.packing.types[name]) for name in self.packing.names]
+        self._listed, self.every = _Contents(self.contents), range(len(self.contents["slabs"]))
+        self.packing = packing = self._listed.packing
+        self._types = {name: np.dtype(packing.types[name]) for name in packing.names}
+        self._files = {name: (self.folder / f"{name}/c.0").reader() for name in self._types}
 
     @property
     def stored_bytes(self) -> int:
-        arrays = zip(self.listings[-1].items, self._types, strict=True)
-        return sum(items.stop * kind.itemsize for items, kind in arrays)
+        types, items = self._types, self._listed.items
+        return sum(len(items(name, self.every)) * types[name].itemsize for name in types)
+
+    def rows(self, slabs: range) -> range:
+        starts = self._listed.rows
+        return self.block.extent[starts[slabs.start] : starts[slabs.stop]]
+
+    def nbytes(self, slabs: range) -> int:
+        """Of these slabs once they are read."""
+        each = self._types["data"].itemsize + self._types["indices"].itemsize
+        each += 4 * ("far" in self._types)
+        return 8 * len(self.rows(slabs)) + each * len(self._listed.items("data", slabs))
+
+    def reads(self, rows: range, most_bytes: int) -> Iterator[range]:
+        """The slabs that hold these rows, in runs that can be read as one slab."""
+        starts, first_row = self._listed.rows, self.block.first_row
+        first = max(bisect.bisect_right(starts, rows.start - first_row) - 1, 0)
+        slabs = self.every[first : bisect.bisect_left(starts, rows.stop - first_row)]
+        banded = any(starts[i + 1] - starts[i] < self.dim for i in slabs)
+        if not banded and self.nbytes(slabs) <= most_bytes:
+            yield slabs
+            return
+        singles = (range(i, i + 1) for i in slabs)
+        for _, alike in groupby(singles, lambda slab: banded_step(self.rows(slab), self.dim)):
+            for run in in_batches(alike, self.nbytes, most_bytes):
+                yield range(run[0].start, run[-1].stop)
 
     def slabs(self) -> Iterator[Slab]:
-        return (self.read([listing]).widened() for listing in self.listings)
+        return (self.read(range(i, i + 1)).widened() for i in self.every)
 
-    def read(self, listings: Sequence[Listing]) -> Narrow:
-        """Consecutive listings, as one slab."""
+    def read(self, slabs: range) -> Narrow:
+        """Consecutive slabs, as one."""
         if "table" in self.contents and self.packing.table is None:
             (count, checksum), file = self.contents["table"], (self.folder / "table/c.0").reader()
             self.packing.table = _checked(
-                file, np.dtype(float), [range(count)], [checksum], checksum
+                file, np.dtype(float), [(range(count), checksum)], checksum
             )
-        first, last, parts = listings[0], listings[-1], {}
-        for i, name in enumerate(self.packing.names):
-            items, checksums = (
-                [each.items[i] for each in listings],
-                [each.checksums[i] for each in listings],
-            )
-            trailer = last.trailers[i] if last.trailers else None
-            parts[name] = _checked(self._files[i], self._types[i], items, checksums, trailer)
-        entries = range(first.entries.start, last.entries.stop)
-        if slab := self.packing.unpacked(first.rows.start, entries, parts, self.dim):
+        listed, parts = self._listed, {}
+        for name, own, whole in zip(
+            self._types, listed.checksums, self.contents["trailers"], strict=True
+        ):
+            if slabs == self.every:
+                checksums = [(listed.items(name, slabs), whole)]
+            else:
+                checksums = [(listed.items(name, range(i, i + 1)), own[i]) for i in slabs]
+            trailer = whole if slabs.stop == self.every.stop else None
+            parts[name] = _checked(self._files[name], self._types[name], checksums, trailer)
+        first_row, entries = self.rows(slabs).start, listed.items("data", slabs)
+        if slab := self.packing.unpacked(first_row, entries, parts, self.dim):
             return slab
         raise DamageError(f"{self.folder} has indices out of range")
 
 
 def _checked(
-    file: Reader, kind: np.dtype, items: list[range], checksums: list[int], trailer: int | None
+    file: Reader, kind: np.dtype, checksums: list[tuple[range, int]], trailer: int | None
 ) -> np.ndarray:
     """Consecutive parts of an array, which the chunk's own checksum may follow."""
-    first, size = items[0].start, kind.itemsize
-    count = size * (items[-1].stop - first)
+    first, size = checksums[0][0].start, kind.itemsize
+    count = size * (checksums[-1][0].stop - first)
     ending = b"" if trailer is None else trailer.to_bytes(4, "little")
     buffer = recycled(count + len(ending), dtype=np.uint8)
     try:
@@ -207,10 +210,9 @@ def _checked(
             raise
         raise DamageError(f"{file.location} is missing") from None
     view = buffer.data
-    found = [
-        layout.crc_of_bytes(view[size * (part.start - first) : size * (part.stop - first)])
-        for part in items
-    ]
-    if found != checksums or view[count:] != ending:
+    if view[count:] != ending or any(
+        layout.crc_of_bytes(view[size * (part.start - first) : size * (part.stop - first)]) != crc
+        for part, crc in checksums
+    ):
         raise DamageError(f"{file.location} does not match its checksum")
     return buffer[:count].view(kind)

@@ -149,11 +149,11 @@ def _cocycle_damage(store: Location) -> Iterator[_Damage]:
             yield from _metadata_damage(
                 reader.folder / name if name else reader.folder, expected, steps
             )
-        for listing in reader.listings:
+        for slab in (range(i, i + 1) for i in reader.every):
             try:
-                reader.read([listing])
+                reader.read(slab)
             except DamageError as error:
-                yield str(error), source.steps_of(listing.rows)
+                yield str(error), source.steps_of(reader.rows(slab))
 
 
 def _result_damage(store: Location) -> Iterator[_Damage]:

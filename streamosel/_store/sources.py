@@ -170,33 +170,19 @@ class StoredMatrices(Source):
             try:
                 reader = blocks.BlockReader(self.location, block, self.dim)
             except DamageError as error:
-                yield Unread.held(self._moved(block, block.extent, error))
+                yield Unread(
+                    block.extent, block.nbytes, partial(self._moved, block, block.extent, error)
+                )
                 continue
-            needed = [
-                listing
-                for listing in reader.listings
-                if listing.rows.start < stop and listing.rows.stop > start
-            ]
-            reads = [[listing] for listing in needed]
-            # A request costs more than its bytes, and two narrow slabs fit the cache as one does.
-            if not self.location.is_local or 2 * reader.stored_bytes < block.nbytes:
-                reads = list(blocks.in_reads(needed, self.dim, SLAB_BYTES))
-            for read in reads[::order]:
-                rows = range(read[0].rows.start, read[-1].rows.stop)
-                size = csr_bytes(len(rows), read[-1].entries.stop - read[0].entries.start)
-                yield Unread(rows, size, partial(self._read, block, reader, read, rows))
+            for slabs in list(reader.reads(range(start, stop), SLAB_BYTES))[::order]:
+                read = partial(self._read, reader, slabs)
+                yield Unread(reader.rows(slabs), reader.nbytes(slabs), read)
 
-    def _read(
-        self,
-        block: blocks.Block,
-        reader: blocks.BlockReader,
-        listings: list[blocks.Listing],
-        rows: range,
-    ) -> Slab | Narrow:
+    def _read(self, reader: blocks.BlockReader, slabs: range) -> Slab | Narrow:
         try:
-            return reader.read(listings)
+            return reader.read(slabs)
         except DamageError as error:
-            return self._moved(block, rows, error)
+            return self._moved(reader.block, reader.rows(slabs), error)
 
     def _moved(self, block: blocks.Block, rows: range, error: DamageError) -> Slab:
         """Rows of a block that cannot be read: damage, unless an append has since joined it."""

@@ -111,7 +111,7 @@ def test_a_step_shared_by_threads_is_the_same_step(
     tiny_pieces(slab=slab, block=4_000_000, segment=2_400_000)
     c, found = so.generate("sparse-exact", tmp_path / "c.zarr", length=40, dim=3300), []
     for cores in 0, 3:
-        monkeypatch.setattr("streamosel._engine.stream.Crew.idle_cores", cores)
+        monkeypatch.setattr("streamosel._engine.crew.Crew.idle_cores", cores)
         found.append(so.oseledets_vectors(c, 2, adjoint=adjoint))
     xr.testing.assert_equal(*found)
 
