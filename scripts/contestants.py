@@ -120,24 +120,22 @@ def floor(c, k, vectors, out):
         X, Y = np.ones((c.dim, k)), np.empty((c.dim, k))
         for _ in range(rounds):
             for slab in slabs:
-                for first in range(0, len(slab.rows), c.dim):
-                    indptr = slab.indptr[first : first + c.dim + 1]
-                    multiply_rows(Stack(*slab[1:], False).ready(k), indptr, X, Y)
+                A, rows = Stack(*slab[1:4], False, *slab[4:]).ready(k), len(slab.indptr) - 1
+                for first in range(0, rows, c.dim):
+                    multiply_rows(A, first, min(c.dim, rows), X, Y)
 
     source = stream_of(c).source
     seconds = timed(read, chunks(source.location.path))
-    slabs = [unread.read() for unread in source.slabs(range(1))]
+    slabs = [unread.narrow() for unread in source.slabs(range(len(c) // 2, len(c) // 2 + 1))]
+    rows = sum(len(slab.indptr) - 1 for slab in slabs)
     if c.dim < 100:  # one call for each tiny matrix would time Python, so stack them
-        slabs = [slabs[0]]
-        X, Y = np.ones((c.dim, k)), np.empty((len(slabs[0].rows), k))
-        rounds = len(c) * c.dim // len(Y) // CORES
-        A = Stack(*slabs[0][1:], False).ready(k)
+        X, Y, slab = np.ones((c.dim, k)), np.empty((rows, k)), slabs[0]
+        A, rounds = Stack(*slab[1:4], False, *slab[4:]).ready(k), len(c) * c.dim // rows // CORES
         seconds += timed(
-            lambda _: [multiply_rows(A, A.indptr, X, Y) for _ in range(rounds)],
-            range(CORES),
+            lambda _: [multiply_rows(A, 0, rows, X, Y) for _ in range(rounds)], range(CORES)
         )
     else:
-        rounds = round(len(c) * c.dim / sum(len(slab.rows) for slab in slabs) / CORES)
+        rounds = round(len(c) * c.dim / rows / CORES)
         seconds += timed(multiply, range(CORES))
     if vectors:
         chunk = recycled(1 << 22)

@@ -23,7 +23,7 @@ from streamosel._engine.run import Run
 from streamosel._engine.schedule import Chain
 from streamosel._engine.sweeps import FullSweep, Replayed, Stored, Sweep
 from streamosel._kernels.products import dense_stack
-from streamosel._kernels.qr import orthonormal, qr_steps
+from streamosel._kernels.qr import Basis, orthonormal
 
 SEAM_TOLERANCE = 1e-12
 _HEAVY_FLOPS = 2e7
@@ -164,8 +164,8 @@ def _across_lane(sweep: Any, lane: FullSweep, segments: list[range], Z: np.ndarr
 
     def small_step(Z: np.ndarray, segment: range) -> tuple[np.ndarray, tuple]:
         factors, m = lane.R[segment], Z.shape[1]
-        R, turns = np.empty((len(factors), m, m)), np.empty((len(factors), *Z.shape))
-        qr_steps(dense_stack(factors), Z, np.empty_like(Z), turns, R, segment.start, False)
+        R = np.empty((len(factors), m, m))
+        turns, _ = Basis(Z, segment).advance(lambda X, Y: dense_stack(factors), R, every=True)
         sweep.keep(segment, R)
         return turns[-1].copy(), (Z, None if stored is None else turns[:, :k, :k].copy())
 

@@ -164,8 +164,9 @@ class Stream:
             first = slab.first_row % len(X)
             rows = slice(first, first + len(slab.indptr) - 1)
             blocks = (X[rows], Y) if self.mirrored else (X, Y[rows])
-            multiply_rows(A := self._stack(slab).ready(X.shape[1]), A.indptr, *blocks)
-            return entry_size(A, A.indptr)
+            A, count = self._stack(slab).ready(X.shape[1]), len(slab.indptr) - 1
+            multiply_rows(A, 0, count, *blocks)
+            return entry_size(A, 0, count)
 
         if self.mirrored:  # every band adds to all of Y, so they take turns
             Y[:] = 0

@@ -35,10 +35,11 @@ class Replayed(NamedTuple):
 
     def later(self, run: Run, segment: range, steps: np.ndarray, width: int) -> Bases:
         Q, _ = qr_across(run, self.Q[:, :width], range(self.step, steps[0] - 1))
-        for taken, frames, _ in qr_walk(run, Q, range(steps[0] - 1, steps[-1])):
+        for taken, frames, turns in qr_walk(run, Q, range(steps[0] - 1, steps[-1])):
             wanted = steps[slice(*steps.searchsorted([taken.start, taken.stop], "right"))]
             if len(wanted):
-                yield rows(frames, wanted - taken.start - 1), None
+                at = wanted - taken.start - 1
+                yield rows(frames, at), None if turns is None else rows(turns, at)
 
 
 class Stored(NamedTuple):

@@ -9,7 +9,7 @@ from streamosel._errors import InputError
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.products import Stack, largest, multiply
 from streamosel._kernels.pushing import push_steps
-from streamosel._kernels.qr import qr_steps
+from streamosel._kernels.qr import Basis
 from streamosel._kernels.recurrences import deflated_steps, multiply_each
 
 
@@ -72,41 +72,37 @@ def qr_walk(
     every: bool = True,
     guard: bool = False,
     factors: np.ndarray | None = None,
-) -> Iterator[tuple[range, np.ndarray, np.ndarray]]:
-    """Yield each piece's steps, Q after each (or after the last), and R. Q's memory is reused.
+    lazy: bool = True,
+) -> Iterator[tuple[range, np.ndarray, np.ndarray | None]]:
+    """Yield each piece's steps, a block after each (or after the last), and what turns it into Q.
 
-    With `guard`, the last column is kept open to every mode. `factors` is room for every R.
+    The blocks' memory is reused. `factors` is room for every R. The rest is as for `Basis`.
     """
     if not steps:
         return
-    d, m = Q.shape
-    crew = run.stream.crew
-    Q, Y, frames = np.ascontiguousarray(Q), recycled(d, m), np.empty((0, d, m))
-    for piece in run.stream.pieces(steps):
-        count = len(piece.steps) if every else 1
-        if count > len(frames):
-            frames = recycled(count, d, m)
-        at = slice(piece.steps.start - steps.start, piece.steps.stop - steps.start)
-        R = recycled(len(piece.steps), m, m) if factors is None else factors[at]
-        A, first = piece.operand(Q, Y), piece.steps.start
-        qr_steps(A, Q, Y, frames[:count], R, first, guard, crew.together, 1 + crew.idle_cores)
+    crew, m = run.stream.crew, Q.shape[1]
+    # An operator's products are only as exact as its own code, and must not be asked for twice.
+    basis = Basis(Q, steps, guard, lazy and run.stream.source.has_matrices)
+    for taken, operand in run.stream.pieces(steps):
+        at = slice(taken.start - steps.start, taken.stop - steps.start)
+        R = recycled(len(taken), m, m) if factors is None else factors[at]
+        found = basis.advance(operand, R, every, crew.together, 1 + crew.idle_cores)
         if not largest(R.reshape(-1)) < np.inf:
-            step = piece.steps[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
+            step = taken[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
             raise InputError(f"The product overflows near step {step}. Scale the matrices down.")
-        Q = frames[count - 1]
-        yield piece.steps, frames[:count], R
+        yield taken, *found
 
 
 def qr_across(
     run: Run, Q: np.ndarray, steps: range, guard: bool = False, into: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Q at the end of `steps`, and every R. Leading columns of each new Q go `into` an array."""
-    R = recycled(len(steps), Q.shape[1], Q.shape[1])
-    for taken, frames, _ in qr_walk(run, Q, steps, into is not None, guard, R):
+    R, every = recycled(len(steps), Q.shape[1], Q.shape[1]), into is not None
+    for taken, frames, _ in qr_walk(run, Q, steps, every, guard, R, lazy=not every):
         at, Q = slice(taken.start - steps.start, taken.stop - steps.start), frames[-1]
         if into is not None:
             into[at] = frames[:, :, : into.shape[2]]
-    return (Q if into is None else Q.copy()), R
+    return (Q.copy() if every else Q), R
 
 
 def carry(run: Run, Q: np.ndarray) -> np.ndarray:

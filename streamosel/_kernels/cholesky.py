@@ -24,25 +24,26 @@ def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> 
 
 
 @kernel
-def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, size: float) -> float:
-    """G = R^T R. Returns the squared condition number, or infinity if that is not safe.
+def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, k: int) -> tuple[float, float]:
+    """G = R^T R. Returns the squared condition numbers of all the columns, and of the first k.
 
-    It is not where a remainder is so far below the matrix's `size` that it may be rounding error.
+    They are infinite if this way to R is not safe.
     """
-    m, least = len(G), 1e-9 * size
-    worst = 0.0
+    m = len(G)
+    worst = leading = 0.0
     for j in range(m):  # the inverse is transposed until the end, so that it too comes in rows
         if not 1e-280 < G[j, j] < 1e280:
-            return math.inf
+            return math.inf, math.inf
         for column in range(m):
             R[j, column], inverse[j, column] = G[j, column], 0.0
         add_rows(R[j], -1.0, R[:, j], R, (0, j), (j - j % PER_REGISTER, m))
-        if not R[j, j] > max(G[j, j] / _TWO_PASSES, least * least):
-            return math.inf
+        if not R[j, j] > G[j, j] / _TWO_PASSES:
+            return math.inf, math.inf
         inverse[j, j] = 1.0
         add_rows(inverse[j], -1.0, R[:, j], inverse, (0, j), (0, min(j + -j % PER_REGISTER, m)))
         worst = max(worst, _finish_row(R[j], inverse[j], j, G))
+        leading = worst if j < k else leading
     for j in range(m):
         for i in range(j):
             inverse[i, j], inverse[j, i] = inverse[j, i], 0.0
-    return worst if worst <= _TWO_PASSES else math.inf
+    return worst if worst <= _TWO_PASSES else math.inf, leading

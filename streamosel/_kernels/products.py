@@ -82,20 +82,18 @@ def dense_stack(matrices: np.ndarray) -> Stack:
 
 @kernel
 def multiply_tile(
-    A: Ready, indptr: np.ndarray, first: int, last: int, X: np.ndarray, Y: np.ndarray
+    A: Ready, top: int, rows: int, first: int, last: int, X: np.ndarray, Y: np.ndarray
 ) -> None:
-    """As `multiply_rows`, for a few of the rows of this part of A's `indptr`."""
-    rows = len(indptr) - 1
+    """As `multiply_rows`, for a few of its rows."""
     ahead = _ROWS_AHEAD if (Y.size if A.transposed else X.size) * 8 > _CACHED_BYTES else rows
-    call(A.loop, (indptr, A.indices, A.codes, A.values, X, Y), (first, last, ahead, rows))
+    call(A.loop, (A.indptr[top:], A.indices, A.codes, A.values, X, Y), (first, last, ahead, rows))
 
 
 @kernel
-def multiply_rows(A: Ready, indptr: np.ndarray, X: np.ndarray, Y: np.ndarray) -> None:
-    """Y = B @ X, or Y += B.T @ X, where B has the rows of this part of A's `indptr`."""
-    rows = len(indptr) - 1
+def multiply_rows(A: Ready, top: int, rows: int, X: np.ndarray, Y: np.ndarray) -> None:
+    """Y = B @ X, or Y += B.T @ X, where B has so many `rows` of the stack, from the `top` one."""
     for first in range(0, rows, TILE):
-        multiply_tile(A, indptr, first, min(first + TILE, rows), X, Y)
+        multiply_tile(A, top, rows, first, min(first + TILE, rows), X, Y)
 
 
 @kernel
@@ -104,9 +102,8 @@ def step_count(A: Ready, d: int) -> int:
 
 
 @kernel
-def rows_of(A: Ready, i: int, d: int) -> np.ndarray:
-    first = len(A.indptr) - 1 - (i + 1) * d if A.transposed else i * d
-    return A.indptr[first : first + d + 1]
+def first_row(A: Ready, i: int, d: int) -> int:
+    return len(A.indptr) - 1 - (i + 1) * d if A.transposed else i * d
 
 
 @kernel
@@ -115,7 +112,7 @@ def multiply(A: Ready, i: int, X: np.ndarray, Y: np.ndarray) -> None:
     if len(A.indptr):
         if A.transposed:
             Y.fill(0.0)
-        multiply_rows(A, rows_of(A, i, len(X)), X, Y)
+        multiply_rows(A, first_row(A, i, len(X)), len(X), X, Y)
 
 
 @kernel
@@ -143,8 +140,6 @@ def longest_column(Y: np.ndarray) -> float:
 
 
 @kernel
-def entry_size(A: Ready, indptr: np.ndarray) -> float:
+def entry_size(A: Ready, first: int, last: int) -> float:
     """A bound on the entries in these rows: the scale of the rounding errors in their products."""
-    if len(A.codes) or not len(indptr):
-        return A.size
-    return largest(A.values[indptr[0] : indptr[-1]])
+    return A.size if len(A.codes) else largest(A.values[A.indptr[first] : A.indptr[last]])

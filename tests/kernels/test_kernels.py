@@ -1,4 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ from streamosel._kernels.buffers import recycled
 from streamosel._kernels.combinations import combine
 from streamosel._kernels.graded import accumulate, graded_svd
 from streamosel._kernels.products import Stack, applied, multiply
-from streamosel._kernels.qr import qr_steps
+from streamosel._kernels.qr import Basis
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 10**6)
@@ -21,11 +23,17 @@ def stack(matrices, transposed):
     return Stack(A.indptr.astype(np.int64), A.indices.astype(np.int32), A.data, transposed)
 
 
+def walk(A, X, count, every=True, guard=False, shared=()):
+    R = np.empty((count, X.shape[1], X.shape[1]))
+    return Basis(X, range(count), guard).advance(lambda *_: A, R, every, *shared)[0], R
+
+
 @quick
 @given(seeds, st.integers(1, 600), st.sampled_from([*range(1, 14), 33, 40, 41, 77]), st.booleans())
 def test_products_match_scipy(seed, d, m, transposed):
     rng = np.random.default_rng(seed)
-    A = [sp.random_array((d, d), density=min(1, 3 / d), random_state=rng) for _ in range(2)]
+    density = min(1, rng.choice([0.3, 3, 11]) / d)
+    A = [sp.random_array((d, d), density=density, random_state=rng) for _ in range(2)]
     X, Y = rng.standard_normal((d, m)), np.full((d, m), np.nan)
     multiply(stack(A, transposed).ready(m), 0, X, Y)
     assert abs(Y - (A[1].T if transposed else A[0]) @ X).max() < 1e-13
@@ -45,11 +53,8 @@ def test_narrow_entries_give_the_same_steps_as_their_values(transposed, index, c
     scale, table = (1.0, rng.standard_normal(256)) if tabled else (2.0**-9, None)
     narrow = Stack(A.indptr, A.indices.astype(index), codes, transposed, scale, table)
     wide = A._replace(data=table[codes] if tabled else codes.astype(float) * scale)
-    X, found = np.linalg.qr(rng.standard_normal((d, 3))).Q.copy(), []
-    for each in narrow, wide:
-        found.append((np.empty((2, d, 3)), np.empty((2, 3, 3))))
-        qr_steps(each, X, np.empty_like(X), *found[-1], 0, False)
-    (Q, R), (_, known) = found
+    X = np.linalg.qr(rng.standard_normal((d, 3))).Q.copy()
+    (Q, R), (_, known) = walk(narrow, X, 2), walk(wide, X, 2)
     assert abs(R - known).max() < 1e-13 * abs(known).max()
     assert R[1 - transposed, 2, 2] == 0 < R[1 - transposed, 1, 1]
     assert abs(Q[1].T @ Q[1] - np.eye(3)).max() < 1e-13
@@ -96,8 +101,12 @@ def test_qr_is_accurate_however_the_block_is_conditioned(seed, m, extra, digits,
     rng = np.random.default_rng(seed)
     U, V = (np.linalg.qr(rng.standard_normal((n, m))).Q for n in (m + extra, m))
     block, scale = U * np.logspace(0, -digits, m) @ V, 10.0**exponent
-    Y, Q, R = block * scale, np.empty((1, m + extra, m)), np.empty((1, m, m))
-    qr_steps(applied(0.0, False), Y, Y, Q, R, 0, False)
+
+    def operand(X, Y):
+        Y[:] = block * scale
+        return applied(0.0, False)
+
+    Q, _ = Basis(U, range(1)).advance(operand, R := np.empty((1, m, m)))
     assert abs(Q[0].T @ Q[0] - np.eye(m)).max() < 2e-13
     assert abs(Q[0] @ (R[0] / scale) - block).max() < 1e-13
     assert not np.tril(R[0], -1).any()
@@ -113,14 +122,55 @@ def test_threads_that_share_steps_change_no_bit(d, m, transposed):
     A = [sp.diags_array([w, rng.random(d - 7)], offsets=[0, 7], format="csr") for w in weights]
     X = np.linalg.qr(rng.standard_normal((d, m))).Q.copy()
     with ThreadPoolExecutor(5) as pool:
-        for frames, shared in [(150, ()), (150, (pool.map, 5)), (1, (pool.map, 2))]:
-            found.append((np.empty((frames, d, m)), np.empty((150, m, m))))
-            qr_steps(stack(A, transposed), X, np.empty_like(X), *found[-1], 0, True, *shared)
+        for every, shared in [(True, ()), (True, (pool.map, 5)), (False, (pool.map, 2))]:
+            found.append(walk(stack(A, transposed), X, 150, every, True, shared))
     (Q, R), *others = found
     assert all(np.array_equal(R, S) and np.array_equal(Q[-1], P[-1]) for P, S in others)
     for n, B in enumerate([B.T for B in A[::-1]] if transposed else A):
         image = B @ (Q[n - 1] if n else X)
         assert abs(Q[n] @ R[n] - image).max() < 1e-12 * abs(image).max()
+
+
+@settings(quick, max_examples=40)
+@given(seeds, st.sampled_from([1, 2, 5, 9, 14]), *[st.booleans()] * 3)
+def test_a_lazy_basis_takes_true_steps_however_they_are_handed_to_it(
+    seed, m, every, adjoint, banded
+):
+    rng, d, T = np.random.default_rng(seed), 1100, 40
+    A = [
+        sp.diags_array([1 + rng.random(d), rng.random(d - 7) / 3], offsets=[0, 7]) for _ in range(T)
+    ]
+    # Among mild steps: one that needs two passes, one of another scale, and one of rank one.
+    hard, large, fatal = rng.choice(T, 3, replace=False)
+    A[hard] = A[hard] @ sp.diags_array(np.where(np.arange(d), 1, 1e4))
+    A[large] = A[large] * 10.0 ** rng.choice([-200, -12, 12, 200])
+    A[fatal] = sp.coo_array(([2.0], ([5], [9])), shape=(d, d))
+    A, X = [B.tocsr() for B in A], np.linalg.qr(rng.standard_normal((d, m))).Q.copy()
+
+    def operand(steps, X, Y):
+        if banded:
+            Y[:] = A[steps[0]] @ X
+            return applied(abs(A[steps[0]]).max(), False)
+        return stack([A[n].T for n in steps[::-1]] if adjoint else [A[n] for n in steps], adjoint)
+
+    def swept(cuts, every):
+        basis, R, Q = Basis(X, range(T), lazy=True), np.empty((T, m, m)), [X]
+        for a, b in pairwise(range(T + 1) if banded else sorted({0, *cuts, T})):
+            frames, turns = basis.advance(partial(operand, range(a, b)), R[a:b], every)
+            Q += list(frames @ turns)
+            unturned.extend((turns != np.eye(m)).any(axis=(1, 2)))
+        return np.array(Q), R
+
+    unturned = []
+    Q, R = swept([], True)
+    assert sum(unturned) > T / 2
+    assert abs(Q.mT @ Q - np.eye(m)).max() < 1e-13
+    for n in range(T):
+        assert abs(Q[n + 1] @ R[n] - A[n] @ Q[n]).max() < 1e-14 * abs(A[n]).max()
+    assert not np.tril(R, -1).any()
+    assert np.array_equal(R.diagonal(0, 1, 2) > 0, np.outer(np.arange(T) == fatal, range(m)) == 0)
+    P, S = swept(rng.integers(0, T, 12), every)
+    assert np.array_equal(R, S) and np.array_equal(Q[-1], P[-1])
 
 
 def test_singular_values_beyond_the_range_of_a_float():
