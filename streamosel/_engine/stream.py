@@ -194,6 +194,7 @@ class _Reading:
             (count, operand), self._left_over = self._left_over or next(self._operands), None
             self.position = min(start + count, stop)
             if (beyond := start + count - stop) > 0:
+                assert isinstance(operand, Stack)  # others are single steps
                 operand, rest = operand.split((stop - start) * self.stream.source.dim)
                 self._left_over = beyond, rest
             yield Piece(range(start, self.position), _given(operand))

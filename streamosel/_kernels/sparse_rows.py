@@ -23,7 +23,7 @@ _HELD = 32  # columns of a row that are summed at once
 class Entries(NamedTuple):
     """Without a type of `code` they are the values; else values[codes], or codes * values[0]."""
 
-    index: np.dtype
+    column: np.dtype
     code: np.dtype | None
     tabled: bool
     absolute: bool  # each stands for its magnitude
@@ -48,7 +48,7 @@ class _Matrix:
     def __init__(self, e: Emitter, entries: Entries, addresses: list[Any]) -> None:
         self.e, self.entries, code = e, entries, entries.code
         self.indptr, self.values = e.array(addresses[0], INDEX), e.array(addresses[3])
-        self.indices = e.array(addresses[1], _llvm(entries.index))
+        self.indices = e.array(addresses[1], _llvm(entries.column))
         self.numbers = self.values if code is None else e.array(addresses[2], _llvm(code))
         self.scale = None if code is None or entries.tabled else e.item(self.values, 0)
 
