@@ -65,53 +65,54 @@ def is_finite(x: np.ndarray) -> bool:
 
 
 @kernel
-def _times(J: np.ndarray, V: np.ndarray, out: np.ndarray) -> None:
-    """out = J V. Most Jacobians are mostly zeros, which are passed over."""
-    d = len(J)
-    out.fill(0.0)
-    for i in range(d):
-        j = 0
-        while j < d:
-            first = j
-            while j < d and J[i, j] != 0:
-                j += 1
-            if j > first:
-                add_rows(out[i], 1.0, J[i], V, (first, j), (0, d))
-            j += 1
-
-
-@kernel
 def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
-    """Take A through a Runge-Kutta step with the four Jacobians J. If `first`, A starts as I."""
-    d = len(A)
-    flat, spare = A.reshape(d * d), work.reshape(3, d * d)
-    if first:
-        A.fill(0.0)
-        for i in range(d):
-            A[i, i] = 1.0
+    """Take A through a Runge-Kutta step with the four Jacobians J. If `first`, A starts as I.
+
+    It adds up as `take_stage` does. Calling that is slower, both to compile and to run.
+    """
+    d, slope, total, point = len(A), work[0], work[1], work[2]
+    for i in range(d):
+        for j in range(d):
+            point[i, j] = A[i, j] = (1.0 if i == j else 0.0) if first else A[i, j]
+            slope[i, j] = total[i, j] = 0.0
     for stage in range(4):
-        if first and not stage:
-            slope = J[0].reshape(d * d)
-        else:
-            _times(J[stage], work[2] if stage else A, work[0])
-            slope = spare[0]
-        take_stage(stage, h, flat, slope, spare[1], flat if stage == 3 else spare[2])
+        for i in range(d):
+            j = 0
+            while j < d:  # most Jacobians are mostly zeros, which are passed over
+                start = j
+                while j < d and J[stage, i, j] != 0:
+                    j += 1
+                if j > start:
+                    add_rows(slope[i], 1.0, J[stage, i], point, (start, j), (0, d))
+                j += 1
+        weight, reach = slope_factors(stage, h)
+        for i in range(d):
+            for j in range(d):
+                total[i, j] += weight * slope[i, j]
+                point[i, j] = A[i, j] + reach * slope[i, j]
+                slope[i, j] = 0.0
+    for i in range(d):
+        for j in range(d):
+            A[i, j] += total[i, j]
 
 
-@kernel
 def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows of these matrices as CSR arrays."""
-    d = matrices.shape[2]
-    rows = matrices.reshape(-1, d)
+    rows = matrices.reshape(-1, matrices.shape[2])
     indptr = np.zeros(len(rows) + 1, np.int64)
     indices, data = np.empty(rows.size, np.int32), np.empty(rows.size)
+    _compress(rows, indptr[1:], indices, data)
+    return indptr, indices[: indptr[-1]], data[: indptr[-1]]
+
+
+@kernel
+def _compress(rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
     count = np.uint64(0)
     for i in range(len(rows)):
-        for j in range(d):
+        for j in range(rows.shape[1]):
             indices[count], data[count] = j, rows[i, j]
             count += np.uint64(rows[i, j] != 0)
-        indptr[i + 1] = count
-    return indptr, indices[:count], data[:count]
+        ends[i] = count
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamosel._errors import InputError
-from streamosel._kernels.tangent import reaches
+from streamosel._kernels.gram_schmidt import EPS
 from streamosel._sources.tangent import accuracy
 from streamosel._sources.tangent.differences import balanced, coarser
 from streamosel._sources.tangent.jumps import Search, about_jump
@@ -166,8 +166,8 @@ class Findings:
         if not 0 < size < np.inf:
             return  # a product that is not finite is reported when it is used
         how = scheme.differences
-        grains = 2.0**-54 * abs(x) / reaches(x, how.reach, how.share)
-        error = max(float(apart / size), float(grains.max()), 2.0**-52)
+        grains = 2.0**-54 * abs(x) / how.reaches(x)
+        error = max(float(apart / size), float(grains.max()), EPS)
         self.relative_error = max(self.relative_error, error)
         if error > _ROUGH_DIFFERENCES and grains.max() > error / 300:
             i = int(grains.argmax())
@@ -231,7 +231,7 @@ def _check_derivative(
                 excess[:, j] = 0
         return np.where(np.isfinite(found), np.nan_to_num(excess), 0), given, found
 
-    reach = reaches(x, how.reach, how.share)
+    reach = how.reaches(x)
     excess = compared(V := accuracy.probe(reach))[0]
     if model.is_small and (model.dim <= 8 or excess.max() > 1):
         excess = compared(np.diag(reach))[0]

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamosel._kernels.gram_schmidt import EPS
 from streamosel._sources.tangent.loops import Differences
 from streamosel._sources.tangent.model import Model
 
 Sample = tuple[float, np.ndarray]  # a time and a state
-_EPS = 2.0**-52
 _USUAL = 2.0**-17  # about the cube root of that
 _GOOD = 1e-10  # an error that is not worth lowering
 
@@ -36,8 +36,8 @@ def calibrated(
     for own in () if singly else range(len(changes)):  # one output may hardly change by chance
         typical[classes == own] += np.median(typical[classes == own])
     # No trial sees changes in the last few digits. In ordinary units they only mean rest.
-    cramped = (scale > 1e9) & (spans > 30 * _EPS * scale) & (spans < 3e-11 * scale)
-    reach = np.where(cramped, np.maximum(spans / 1000, 8 * _EPS * scale), reach)
+    cramped = (scale > 1e9) & (spans > 30 * EPS * scale) & (spans < 3e-11 * scale)
+    reach = np.where(cramped, np.maximum(spans / 1000, 8 * EPS * scale), reach)
     # A variable with a great offset is moved by a tiny share of it.
     there = np.max([abs(x) for _, x, _ in points], axis=0)
     share = max(0.5 / max(float((there / reach).max()), 2.0**29), 2.0**-50)
@@ -114,10 +114,10 @@ def _best(
     ladder = top / 4.3 ** np.arange(min(int(np.log2(top / size) / 2) + 17 + 5 * is_offset, 200))
     values = np.array([value for _, _, value in points])
     is_single = np.array_equal(values, values.astype(np.float32)) and (values % 2.0**-10).any()
-    rounding = (2.0**-24 if is_single else _EPS) * np.max(abs(values) / scale, axis=1)
+    rounding = (2.0**-24 if is_single else EPS) * np.max(abs(values) / scale, axis=1)
     best, least, before = (_USUAL * size, 0.0, np.zeros(model.dim)), np.inf, None
     # Moves are rounded to what the variables can hold, which tells where they have an offset.
-    grain = _EPS / 4 * np.median([abs(x[v != 0]).max() for _, x, _ in points])
+    grain = EPS / 4 * np.median([abs(x[v != 0]).max() for _, x, _ in points])
     for by in ladder[ladder > 4 * grain][::-1]:
         up, down = (
             np.array([_near(model, t, x + side * by * v) for t, x, _ in points]) - values

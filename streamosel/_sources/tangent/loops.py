@@ -1,7 +1,7 @@
 """The loops that call a model's functions. Python runs them, or Numba if it compiled those."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numba
@@ -21,6 +21,8 @@ from streamosel._kernels.tangent import (
 
 Function = Callable[..., Any]
 STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
+_OUTSIDE = ValueError, ArithmeticError  # raised by a neighbour of the orbit, outside the domain
+_BATCH = 1 << 13  # entries of a stage's Jacobians that Python finds together
 
 
 class Differences(NamedTuple):
@@ -35,14 +37,65 @@ class Differences(NamedTuple):
     groups: np.ndarray = np.empty((0, 0), np.int64)
     share: float = 2.0**-30  # of its size, by which a variable that has grown is moved
 
+    def reaches(self, x: np.ndarray) -> np.ndarray:
+        """As the kernel of that name, for any number of states."""
+        size = abs(x)
+        return (size + np.maximum(self.reach, size * self.share)) - size
+
 
 class Loops(NamedTuple):
     substep: Function
     advance: Function
-    along: Function
-    jacobian: Function
     matrices: Function
+    along: Function
     product: Function  # by the given tangent
+
+
+class Batch(NamedTuple):
+    """Differences of a Python function at many points, to the last bit as the kernels take them.
+
+    NumPy works on all points at once, so the time goes to the calls and none to the compiler.
+    """
+
+    function: Function
+    args: tuple
+    how: Differences
+    t: np.ndarray
+    X: np.ndarray  # a point in each row
+    F: np.ndarray  # the function's values there
+
+    def slopes(self, V: np.ndarray, by: np.ndarray) -> np.ndarray:
+        """At point i along V[i, j], which is followed for by[i, j] either way."""
+        function, args, how, t, X, F = self
+        moves, d = by[..., None] * V, X.shape[1]
+        points = np.stack([X[:, None] + moves, X[:, None] - moves], axis=1)
+        values, times = np.empty((points.size // d, d)), t.repeat(2 * by.shape[1]).tolist()
+        for i, x in enumerate(points.reshape(-1, d)):
+            try:  # `_attempt`, without the cost of calling it
+                values[i] = function(times[i], x, *args)
+            except _OUTSIDE:
+                values[i] = np.nan
+        above, below = values.reshape(points.shape).swapaxes(0, 1)
+        up, down = above - F[:, None], F[:, None] - below
+        out = (above - below) * (0.5 / by[..., None])
+        smooth = abs(up - down) - how.bend * (abs(up + down) + how.typical) <= 0
+        if not smooth.all():
+            along, V = _careful(partial(_attempt, function)), np.broadcast_to(V, out.shape).copy()
+            spare = np.empty((4, d)), np.empty(d, np.bool_)
+            for i, j in np.argwhere(~smooth.all(axis=2)).tolist():
+                along(t.item(i), X[i], F[i], V[i, j], by[i, j], how, args, *spare, out[i, j])
+        return out
+
+    def fill(self, J: np.ndarray) -> None:
+        """With the Jacobian at each point."""
+        how, reach, left = self.how, self.how.reaches(self.X), np.ones(len(J), np.bool_)
+        if len(how.groups):
+            moves = np.array([grouped_moves(how.groups, own) for own in reach])
+            for i, changes in enumerate(self.slopes(moves, np.ones(moves.shape[:2]))):
+                left[i] = not ungroup(how.groups, moves[i], changes, how.typical, J[i])
+        if left.any():
+            rest = self._replace(t=self.t[left], X=self.X[left], F=self.F[left])
+            J[left] = rest.slopes(np.eye(J.shape[1]), reach[left]).mT
 
 
 def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) -> Loops:
@@ -53,25 +106,28 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) 
         except OverflowError:  # Python's floats raise where NumPy's give infinity
             out[:] = np.inf
 
-    def attempt(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
-        try:
-            out[:] = function(t, x, *args)
-        except (ValueError, ArithmeticError):  # a neighbour of the orbit is outside its domain
-            out[:] = np.nan
-
-    def given(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
-        J = (
-            jacobian(t, x.copy(), *args)
-            if jacobian
-            else tangent(t, x.copy(), np.eye(len(x)), *args)
-        )
-        out[:] = J.toarray() if hasattr(J, "toarray") else J
-
     def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
         return np.array(tangent(t, x.copy(), V, *args), np.float64)
 
-    whole = given if jacobian or tangent else None
-    return _loops(evaluate, attempt, whole, product, is_map, lambda f: f)
+    def jacobians(times: np.ndarray, work: Any, how: Differences, args: tuple, J: Any) -> None:
+        (count, stages), d = times.shape, work.shape[2]
+        X, F = (work[:count, i : i + stages].reshape(-1, d) for i in (0, 4))
+        t, J = times.ravel(), J[:count].reshape(-1, d, d)
+        if not (jacobian or tangent):
+            return Batch(function, args, how, t, X, F).fill(J)
+        for time, x, out in zip(t.tolist(), X, J, strict=True):
+            given = jacobian(time, x, *args) if jacobian else tangent(time, x, np.eye(d), *args)
+            out[:] = given.toarray() if hasattr(given, "toarray") else given
+
+    along = _careful(partial(_attempt, function))
+    return Loops(*_steps(evaluate, jacobians, _BATCH, is_map, lambda f: f), along, product)
+
+
+def _attempt(function: Function, t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
+    try:
+        out[:] = function(t, x, *args)
+    except _OUTSIDE:
+        out[:] = np.nan
 
 
 @lru_cache(maxsize=16)
@@ -93,28 +149,77 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
             for j in range(len(out)):
                 out[i, j] = row[j]
 
-    def from_jacobian(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
-        keep(jacobian(t, x.copy(), *args), out)
-
-    def from_tangent(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
-        keep(tangent(t, x.copy(), np.eye(len(x)), *args), out)
-
     @jit
     def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
         return tangent(t, x.copy(), V, *args)
 
-    given = jit(from_jacobian) if jacobian else jit(from_tangent) if tangent else None
-    return _loops(evaluate, evaluate, given, product, is_map, jit)
+    along = jit(_careful(evaluate))
+
+    def by_differences(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
+        d, reach = len(x), reaches(x, how.reach, how.share)
+        work, rough, v, column = np.empty((4, d)), np.empty(d, np.bool_), np.zeros(d), np.empty(d)
+        if len(how.groups):
+            moves, changes = grouped_moves(how.groups, reach), np.empty((len(how.groups) + 1, d))
+            for i in range(len(moves)):
+                along(t, x, fx, moves[i], 1.0, how, args, work, rough, changes[i])
+            if ungroup(how.groups, moves, changes, how.typical, J):
+                return
+        for j in range(d):
+            v[j] = 1.0
+            along(t, x, fx, v, reach[j], how, args, work, rough, column)
+            assign(J[:, j], column)
+            v[j] = 0.0
+
+    def from_jacobian(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
+        keep(jacobian(t, x.copy(), *args), J)
+
+    def from_tangent(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
+        keep(tangent(t, x.copy(), np.eye(len(x)), *args), J)
+
+    derive = jit(from_jacobian if jacobian else from_tangent if tangent else by_differences)
+
+    @jit
+    def jacobians(times: np.ndarray, work: Any, how: Differences, args: tuple, J: Any) -> None:
+        for s in range(len(times)):
+            for i in range(times.shape[1]):
+                derive(times[s, i], work[s, i], work[s, 4 + i], how, args, J[s, i])
+
+    return Loops(*_steps(evaluate, jacobians, 512, is_map, jit), along, product)
 
 
-def _loops(
-    evaluate: Function,
-    attempt: Function,
-    given: Any,
-    product: Function,
-    is_map: bool,
-    jit: Function,
-) -> Loops:
+def _careful(attempt: Function) -> Function:
+    def along(
+        t: float,
+        x: np.ndarray,
+        fx: np.ndarray,
+        v: np.ndarray,
+        by: float,
+        how: Differences,
+        args: tuple,
+        work: np.ndarray,
+        rough: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        """The derivative along v, from the values at x + by v and x - by v."""
+        shrunk, left = 1.0, how.retries
+        while left >= 0 and shrunk > 1e-40:
+            straddle(x, v, by * shrunk, work)
+            attempt(t, work[0], args, work[2])
+            attempt(t, work[1], args, work[3])
+            trouble = central(work[2:], fx, by * shrunk, shrunk, how.typical, how.bend, rough, out)
+            if not trouble:
+                break
+            left -= trouble == 1  # a reach that leaves the domain must shrink until it does not
+            shrunk /= 16
+
+    return along
+
+
+def _steps(
+    evaluate: Function, jacobians: Function, batch: int, is_map: bool, jit: Function
+) -> tuple[Function, Function, Function]:
+    """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
+
     def runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
         """Move x on. `work` keeps the four stages' points, and then their slopes."""
         assign(work[0], x)
@@ -144,65 +249,27 @@ def _loops(
         return len(out)
 
     @jit
-    def along(
-        t: float,
-        x: np.ndarray,
-        fx: np.ndarray,
-        v: np.ndarray,
-        by: float,
-        how: Differences,
-        args: tuple,
-        work: np.ndarray,
-        rough: np.ndarray,
-        out: np.ndarray,
-    ) -> None:
-        """The derivative along v, from the values at x + by v and x - by v."""
-        shrunk, left = 1.0, how.retries
-        while left >= 0 and shrunk > 1e-40:
-            straddle(x, v, by * shrunk, work)
-            attempt(t, work[0], args, work[2])
-            attempt(t, work[1], args, work[3])
-            trouble = central(work[2:], fx, by * shrunk, shrunk, how.typical, how.bend, rough, out)
-            if not trouble:
-                break
-            left -= trouble == 1  # a reach that leaves the domain must shrink until it does not
-            shrunk /= 16
-
-    def by_differences(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
-        d, reach = len(x), reaches(x, how.reach, how.share)
-        work, rough, v, column = np.empty((4, d)), np.empty(d, np.bool_), np.zeros(d), np.empty(d)
-        if len(how.groups):
-            moves, changes = grouped_moves(how.groups, reach), np.empty((len(how.groups) + 1, d))
-            for i in range(len(moves)):
-                along(t, x, fx, moves[i], 1.0, how, args, work, rough, changes[i])
-            if ungroup(how.groups, moves, changes, how.typical, J):
-                return
-        for j in range(d):
-            v[j] = 1.0
-            along(t, x, fx, v, reach[j], how, args, work, rough, column)
-            assign(J[:, j], column)
-            v[j] = 0.0
-
-    def as_given(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
-        given(t, x, args, J)
-
-    jacobian = jit(by_differences if given is None else as_given)
-
-    @jit
     def matrices(
         states: np.ndarray, n: int, dt: float, substeps: int, how: Differences, args: tuple, A: Any
     ) -> None:
         """A[i] is the derivative of the step from states[i], which is moved on."""
-        d, h = states.shape[1], dt / substeps
-        work, J, spare = np.empty((9, d)), np.empty((4, d, d)), np.empty((3, d, d))
-        for i in range(len(states)):
-            for j in range(substeps):
+        d, h, count = states.shape[1], dt / substeps, len(states) * substeps
+        size, stages = min(max(batch // d**2, 1), count), 1 if is_map else 4
+        times, work = np.empty((size, stages)), np.empty((size, 9, d))
+        J, spare = np.empty((size, stages, d, d)), np.empty((3, d, d))
+        for first in range(0, count, size):
+            taken = min(size, count - first)
+            for s in range(taken):
+                i, j = divmod(first + s, substeps)
                 t = (n + i) * dt + j * h
-                substep(t, h, states[i], args, work)
-                for stage in range(1 if is_map else 4):
-                    at, to = t + STAGE_TIMES[stage] * h, A[i] if is_map else J[stage]
-                    jacobian(at, work[stage], work[4 + stage], how, args, to)
-                if not is_map:
-                    carry_matrix(h, J, j == 0, A[i], spare)
+                substep(t, h, states[i], args, work[s])
+                for stage in range(stages):
+                    times[s, stage] = t + STAGE_TIMES[stage] * h
+            if is_map:
+                J = A[first : first + taken].reshape(taken, 1, d, d)
+            jacobians(times[:taken], work, how, args, J)
+            for s in range(0 if is_map else taken):
+                i, j = divmod(first + s, substeps)
+                carry_matrix(h, J[s], j == 0, A[i], spare)
 
-    return Loops(substep, advance, along, jacobian, matrices, product)
+    return substep, advance, matrices

@@ -17,6 +17,7 @@ from streamosel._kernels.buffers import recycled
 from streamosel._kernels.tangent import copy_columns, overreach, reaches, take_stage
 from streamosel._sources.tangent.loops import (
     STAGE_TIMES,
+    Batch,
     Differences,
     Function,
     Loops,
@@ -161,6 +162,9 @@ class Model:
         if self.tangent:
             compiled = self.is_compiled and not self.jacobian
             return partial(self._run, "product", compiled, t, x, self.args)
+        if self.is_small and not self.is_compiled:
+            batch = Batch(self.function, self.args, how, np.array([t]), x[None], fx[None])
+            return partial(self._batched_product, batch)
         reach = reaches(x, how.reach, how.share)
 
         def product(V: np.ndarray) -> np.ndarray:
@@ -176,6 +180,11 @@ class Model:
 
         return product
 
+    def _batched_product(self, batch: Batch, V: np.ndarray) -> np.ndarray:
+        with self._calling():
+            excess = (abs(V.T) / batch.how.reaches(batch.X)).max(axis=1)
+            return batch.slopes(V.T, np.where(excess > 1e-290, 1 / excess, 1)[None])[0].T
+
     def slopes(self, t: float, x: np.ndarray, V: np.ndarray, how: Differences) -> np.ndarray:
         """The function's Jacobian times V."""
         with self._calling():
@@ -188,7 +197,10 @@ class Model:
         x, h, spans = x.copy(), self.dt / scheme.substeps, self._spans(V.shape[1])
         blocks = [recycled(self.dim, len(span)) for span in spans]
         for span, block in zip(spans, blocks, strict=True):
-            copy_columns(V, span.start, block, 0, len(span))
+            if len(blocks) == 1:
+                block[:] = V
+            else:
+                copy_columns(V, span.start, block, 0, len(span))
         together = together if self._is_shared(V) else map
         for j in range(scheme.substeps):
             stages = self._stages(n * self.dt + j * h, h, x, scheme, False)

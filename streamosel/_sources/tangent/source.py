@@ -179,7 +179,7 @@ class TangentProducts(_Tangent):
         self.copies = 16 + (24 + self.scheme.substeps // 2) * self.has_adjoint
 
     def _state(self, step: int) -> np.ndarray:
-        first = at = step - step % self.orbit.every
+        first = step - step % self.orbit.every
         at = next((n for n in range(step, first, -1) if self._kept.get(n) is not None), first)
         if at == first or (x := self._kept.get(at)) is None:
             at, x = first, self.orbit.read(index := first // self.orbit.every, index + 1)[0]
