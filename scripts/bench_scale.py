@@ -93,7 +93,7 @@ def timed_task(task):
 
 def chain(folder):
     """The longest chain of tasks, in processor time: what a core for each worker would take."""
-    c = so.generate("cylinder", folder / "cylinder.zarr", length=4000).repeat(5)
+    c = so.generate("cylinder", folder / "long-cylinder.zarr", length=20_000)
     run, longest, found = Cluster.run, [], {}
 
     def timed_run(self, tasks):

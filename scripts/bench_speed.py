@@ -1,8 +1,9 @@
 """streamosel, store to store, against peers that hold everything in RAM.
 
 Contestants take turns, each run in a fresh process after a warm-up. Times and ratios are medians.
-The store is in the page cache, except for the contestant "cold". The error is the greatest sine
-between a vector and the true one, at the middle step, where that is known.
+The store is in the page cache, except for the contestants "cold", which is streamosel, and "disk",
+which only reads it. The error is the greatest sine between a vector and the true one, at the middle
+step, where that is known.
 """
 
 import argparse
@@ -26,6 +27,7 @@ COCYCLES = {
     "longish": ("sparse-exact", 7200, 1200),
     "long": ("sparse-exact", 7200, 12_000),
     "wide": ("sparse-exact", 72_000, 400),
+    "huge": ("sparse-exact", 10**7, 12),
 }
 ALL = ("numpy loop", "scipy loop", "clvlib", "lyapynov")
 # cocycle, k, vectors, peers
@@ -48,12 +50,14 @@ SCALINGS = {
     "length-400": ("short", "medium"),
     "length-1200": ("longish", "long"),
     "size": ("short", "wide"),
+    "size-1e7": ("large", "huge"),
 }
 
 
 def stored(cocycle, folder):
     (model, d, T), store = COCYCLES[cocycle], folder / f"{cocycle}.zarr"
-    so.generate(model, store, length=T, **({} if model == "cylinder" else {"dim": d}))
+    size = {} if model == "cylinder" else {"dim": d, "memory": "12GB"}
+    so.generate(model, store, length=T, **size)
     return store, d, T
 
 
@@ -70,7 +74,7 @@ def compare(case, folder, repeats, invited, cold):
     cocycle, k, vectors, peers = CASES[case]
     store, d, T = stored(cocycle, folder)
     names = ("streamosel", "floor", *(peer for peer in peers if peer in invited))
-    runs = {name: [] for name in (*names, *(["cold"] if cold and k == 8 else []))}
+    runs = {name: [] for name in (*names, *(["cold", "disk"] if cold else []))}
     for _ in range(repeats):
         for name, found in runs.items():
             found.append(once(name, store, k, vectors, folder / "result.zarr"))
@@ -90,13 +94,16 @@ def compare(case, folder, repeats, invited, cold):
 
 
 def scale(case, folder, repeats):
-    runs = {stored(cocycle, folder): [] for cocycle in SCALINGS[case]}
+    runs, peaks = {stored(cocycle, folder): [] for cocycle in SCALINGS[case]}, {}
     for _ in range(repeats):
         for (store, _, T), found in runs.items():
-            found.append(once("streamosel", store, 8, True, folder / "result.zarr")["seconds"] / T)
+            run = once("streamosel", store, 8, True, folder / "result.zarr")
+            found.append(run["seconds"] / T)
+            peaks[store] = max(run["peak"], peaks.get(store, 0))
     print(f"\n{case}: k = 8")
-    for (_, d, T), found in runs.items():
-        print(f"d = {d}, T = {T}: {statistics.median(found) * 1e3:.3f} ms a step")
+    for (store, d, T), found in runs.items():
+        took = f"{statistics.median(found) * 1e3:.3f} ms a step"
+        print(f"d = {d}, T = {T}: {took}, peak {peaks[store] / 1e6:.0f} MB")
     ratio = statistics.median(b / a for a, b in zip(*runs.values(), strict=True))
     print(f"second over first: {ratio:.2f}", flush=True)
 
@@ -107,7 +114,7 @@ def main():
         "--only", nargs="+", choices=[*CASES, *SCALINGS], default=[*CASES, *SCALINGS]
     )
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--folder", type=Path, help="keep the cocycles (20 GB) here between runs")
+    parser.add_argument("--folder", type=Path, help="keep the cocycles (35 GB) here between runs")
     parser.add_argument("--peers", nargs="*", choices=ALL, default=ALL)
     parser.add_argument("--cold", action="store_true", help="also run with the store not cached")
     arguments = parser.parse_args()

@@ -7,7 +7,6 @@ threads served them better while warming up. Each returns its vectors at the mid
 import gc
 import json
 import os
-import resource
 import shutil
 import sys
 import time
@@ -30,7 +29,7 @@ def ours(c, k, vectors, out):
     if not vectors:
         so.lyapunov_exponents(c, k, out=out)
         return None
-    result = so.oseledets_vectors(c, k, out=out)
+    result = so.oseledets_vectors(c, k, out=out, memory="8GB" if c.dim > 10**6 else "2GB")
     return lambda: result.vectors[len(c) // 2].values
 
 
@@ -103,18 +102,25 @@ def evict(file):
         os.posix_fadvise(source.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
+def peak_bytes():
+    """Of this process. `getrusage` would count its parent's too."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+
+def timed(work, items, threads=CORES):
+    began = time.perf_counter()
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, items))
+    return time.perf_counter() - began
+
+
 def floor(c, k, vectors, out):
     """Reading the store once, the bare products and writing the result, each over all cores."""
     from streamosel._engine.job import stream_of
     from streamosel._kernels.buffers import recycled
     from streamosel._kernels.products import Stack, multiply_rows
     from streamosel._store.paths import locate
-
-    def timed(work, items):
-        began = time.perf_counter()
-        with ThreadPoolExecutor(CORES) as pool:
-            list(pool.map(work, items))
-        return time.perf_counter() - began
 
     def multiply(_):
         X, Y = np.ones((c.dim, k)), np.empty((c.dim, k))
@@ -159,8 +165,11 @@ def measure(name, store, k, vectors, out):
     if name == "floor":
         floor(c[:warm], k, False, out)
         return {"seconds": floor(c, k, vectors, out)}
+    if name == "disk":
+        timed(evict, chunks(store))
+        return {"seconds": timed(read, chunks(store), CORES + 1)}
     if name in ("streamosel", "cold"):
-        ours(c[: max(warm, 34)], k, vectors, out)
+        ours(c[: max(warm, 34 if c.dim <= 10**6 else 3)], k, vectors, out)
         shutil.rmtree(out)
         for file in chunks(store):
             (evict if name == "cold" else read)(file)
@@ -179,7 +188,7 @@ def measure(name, store, k, vectors, out):
         began = time.perf_counter()
         middle = solve(*given)
         found = {"seconds": time.perf_counter() - began}
-    found["peak"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    found["peak"] = peak_bytes()
     if middle and k <= 8 and c.grid is None:
         V, true = middle(), so.true_vectors(c, k, [len(c) // 2])[0]
         found["error"] = np.linalg.norm(V - true * (V * true).sum(1, keepdims=True), axis=1).max()
