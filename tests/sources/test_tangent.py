@@ -398,3 +398,17 @@ def test_what_jax_cannot_differentiate():
     assert so.lyapunov_exponents(c, 1).exponents[0] == pytest.approx(-np.log(8))
     with pytest.raises(so.InputError, match="adjoint"):
         so.lyapunov_vectors(c, 1, "forward")
+
+
+@pytest.mark.parametrize("kind", ["field", "map"])
+def test_python_and_numba_take_the_same_differences_to_the_last_bit(kind):
+    def kinked(t, x):
+        return np.array([1 - 1.4 * abs(x[0]) + x[1], 0.3 * x[0] + 0.01 * t])
+
+    plain, compiled = (
+        so.tangent_cocycle(f, [1e-7, 0.1], 20, 0.01, kind=kind, substeps=1 + (kind == "field"))
+        for f in (kinked, numba.njit(kinked))
+    )
+    np.testing.assert_array_equal(plain.orbit, compiled.orbit)
+    for n in range(20):
+        np.testing.assert_array_equal(plain[n] @ np.eye(2), compiled[n] @ np.eye(2))

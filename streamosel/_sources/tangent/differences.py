@@ -9,7 +9,7 @@ from streamosel._sources.tangent.loops import Differences
 from streamosel._sources.tangent.model import Model
 
 Sample = tuple[float, np.ndarray]  # a time and a state
-_USUAL = 2.0**-17  # about the cube root of that
+_USUAL = 2.0**-17  # about the cube root of EPS
 _GOOD = 1e-10  # an error that is not worth lowering
 
 

@@ -132,9 +132,10 @@ def _attempt(function: Function, t: float, x: np.ndarray, args: tuple, out: np.n
 
 @lru_cache(maxsize=16)
 def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) -> Loops:
-    jit = numba.njit(nogil=True, error_model="numpy")
+    jit: Any = partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
+    inner = partial(jit, no_cpython_wrapper=True)  # compiles faster, but Python must not call it
 
-    @jit
+    @inner
     def evaluate(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
         y = function(t, x.copy(), *args)
         if len(y) != len(out):
@@ -142,7 +143,7 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
         for i in range(len(out)):
             out[i] = y[i]
 
-    @jit
+    @inner
     def keep(J: Any, out: np.ndarray) -> None:
         for i in range(len(out)):
             row = J[i]
@@ -176,9 +177,9 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
     def from_tangent(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
         keep(tangent(t, x.copy(), np.eye(len(x)), *args), J)
 
-    derive = jit(from_jacobian if jacobian else from_tangent if tangent else by_differences)
+    derive = inner(from_jacobian if jacobian else from_tangent if tangent else by_differences)
 
-    @jit
+    @jit(inline="always")
     def jacobians(times: np.ndarray, work: Any, how: Differences, args: tuple, J: Any) -> None:
         for s in range(len(times)):
             for i in range(times.shape[1]):
