@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from streamosel._kernels.jit import kernel
+from streamosel._kernels.jit import part
 from streamosel._kernels.simd import PER_REGISTER, add_rows
 
 # Bounds on the squared condition number of the block, once its columns have unit length.
 ONE_PASS, _TWO_PASSES = 1e2, 1e12
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@part(fastmath={"reassoc", "contract"})
 def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> float:
     """Scale row j of R and column j of its inverse, and return that column's condition."""
     reciprocal, condition = 1 / math.sqrt(row[j]), 0.0
@@ -23,7 +23,7 @@ def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> 
     return condition
 
 
-@kernel
+@part
 def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, k: int) -> tuple[float, float]:
     """G = R^T R. Returns the squared condition numbers of all the columns, and of the first k.
 

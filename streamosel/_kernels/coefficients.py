@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from streamosel._kernels.gram_schmidt import normalise
-from streamosel._kernels.jit import kernel
+from streamosel._kernels.jit import kernel, part
 from streamosel._kernels.products import largest
 from streamosel._kernels.qr import copy_into
 from streamosel._kernels.simd import PER_REGISTER, add_rows
@@ -22,7 +22,7 @@ LEAST_SINE = 0.2
 _HUGE, _TINY = 1e200, 1e-50
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@part(fastmath={"reassoc", "contract"})
 def _take_off(W: np.ndarray, start: int, j: int) -> float:
     """Make the unit row j orthogonal to the rows from `start`, and return what was left of it."""
     left = 1.0
@@ -75,7 +75,7 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
     _backward(R, groups, C, growth, C[-1].T.copy(), np.empty((4, len(first))))
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@kernel(allocates=False, fastmath={"reassoc", "contract"})
 def _backward(
     R: np.ndarray,
     first: np.ndarray | None,
@@ -110,10 +110,9 @@ def _backward(
         for i in range(k):
             for j in range(k):
                 W[i, j] *= shrink[j]
-        C[n].fill(0.0)
         for j in range(k):
-            for i in range(j + 1):
-                C[n, j, i] = W[i, j]
+            for i in range(k):
+                C[n, j, i] = W[i, j] if i <= j else 0.0
         if first is not None:
             for j in range(k if separate(C[n], first, sines) else 0):
                 growth[n, 0, j] /= sines[j]
@@ -121,7 +120,7 @@ def _backward(
                     W[i, j] = C[n, j, i]
 
 
-@kernel(fastmath={"reassoc", "contract"})
+@part(fastmath={"reassoc", "contract"})
 def _squared_sine(C: np.ndarray, n: int, i: int, j: int) -> float:
     """Between rows i < j of C[n], also where it is far below rounding error."""
     cosine = total = 0.0

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from streamosel._kernels.jit import kernel
+from streamosel._kernels.jit import kernel, part
 from streamosel._kernels.products import largest
 
 EPS = 2.0**-52
@@ -12,7 +12,7 @@ EPS = 2.0**-52
 _ROUNDINGS = 64
 
 
-@kernel
+@part
 def normalise(v: np.ndarray) -> float:
     """Scale v to unit length, without overflow, and return the length that it had."""
     top = largest(v)

@@ -1,18 +1,91 @@
-"""The one way in which kernels are compiled."""
+"""The two ways in which code is compiled: as a kernel, or as a part of the kernels that call it."""
 
+import gc
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numba
+from numba import types
+from numba.core import compiler
+from numba.core.codegen import JITCodeLibrary
+from numba.core.imputils import impl_ret_borrowed, lower_builtin
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """Compile without the GIL, and cache the machine code wherever a folder is writable."""
+    """Compile without the GIL, and cache the machine code wherever a folder is writable.
+
+    With `allocates=False` it counts no references, which is faster to compile and to run. It may
+    then neither make an array nor return one.
+    """
     if function is None:
-        return lambda later: kernel(later, **options)
+        return partial(kernel, **options)
+    options["_nrt"] = options.pop("allocates", True)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
     try:
-        return numba.njit(function, cache=True, **options)
+        made: Any = numba.njit(function, cache=True, **options)
     except RuntimeError:
         # Neither the package's folder nor the user's cache folder is writable.
-        return numba.njit(function, **options)
+        made = numba.njit(function, **options)
+    if hasattr(made, "compile"):  # not with NUMBA_DISABLE_JIT
+        made.compile = partial(_uncollected, made.compile)
+    return made
+
+
+def _uncollected(work: Callable[..., Any], *arguments: Any) -> Any:
+    """The compiler makes millions of objects, which the collector would search again and again."""
+    was = gc.isenabled()
+    gc.disable()
+    try:
+        return work(*arguments)
+    finally:
+        if was:
+            gc.enable()
+
+
+class _Unfinished(JITCodeLibrary):
+    """Code that is only linked into other code, and optimised there."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def part(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+    """Compile only into the callers. A kernel is also turned into machine code by itself.
+
+    A part takes positional arguments, makes no array, and returns views only in a tuple. Called
+    from Python, it is the plain function.
+    """
+    if function is None:
+        return partial(part, **options)
+    options = {"nopython": True, "error_model": "numpy", "fastmath": False, **options}
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+    @cache
+    def compiled(*kinds: Any) -> Any:
+        flags = cpu_target.options.parse_as_flags(compiler.Flags(), options)
+        flags.no_compile = True
+        typing, target = cpu_target.typing_context, cpu_target.target_context
+        library = _Unfinished(target.codegen(), function.__name__)
+        return compiler.compile_extra(typing, target, function, kinds, None, flags, {}, library)
+
+    class Typing(AbstractTemplate):
+        key = function
+
+        def generic(self, kinds: Any, keywords: Any) -> Any:
+            return None if keywords else compiled(*map(types.unliteral, kinds)).signature
+
+    @lower_builtin(function, types.VarArg(types.Any))
+    def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        made = compiled(*signature.args)
+        context.add_linking_libs([made.library])
+        value = context.call_internal(builder, made.fndesc, signature, arguments)
+        return impl_ret_borrowed(context, builder, signature.return_type, value)
+
+    infer_global(function, types.Function(Typing))
+    return function

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamosel._kernels.assembly import call
-from streamosel._kernels.jit import kernel
+from streamosel._kernels.jit import kernel, part
 from streamosel._kernels.sparse_rows import Entries, sparse_rows
 
 _CACHED_BYTES = 2 << 20
@@ -80,7 +80,7 @@ def dense_stack(matrices: np.ndarray) -> Stack:
     return Stack(np.arange(count * d + 1, dtype=np.int64) * d, indices, matrices.flatten(), False)
 
 
-@kernel
+@part
 def multiply_tile(
     A: Ready, top: int, rows: int, first: int, last: int, X: np.ndarray, Y: np.ndarray
 ) -> None:
@@ -89,24 +89,24 @@ def multiply_tile(
     call(A.loop, (A.indptr[top:], A.indices, A.codes, A.values, X, Y), (first, last, ahead, rows))
 
 
-@kernel
+@kernel(allocates=False)
 def multiply_rows(A: Ready, top: int, rows: int, X: np.ndarray, Y: np.ndarray) -> None:
     """Y = B @ X, or Y += B.T @ X, where B has so many `rows` of the stack, from the `top` one."""
     for first in range(0, rows, TILE):
         multiply_tile(A, top, rows, first, min(first + TILE, rows), X, Y)
 
 
-@kernel
+@part
 def step_count(A: Ready, d: int) -> int:
     return (len(A.indptr) - 1) // d if len(A.indptr) else 1
 
 
-@kernel
+@part
 def first_row(A: Ready, i: int, d: int) -> int:
     return len(A.indptr) - 1 - (i + 1) * d if A.transposed else i * d
 
 
-@kernel
+@kernel(allocates=False)
 def multiply(A: Ready, i: int, X: np.ndarray, Y: np.ndarray) -> None:
     """Y = (step i of A) @ X."""
     if len(A.indptr):
@@ -115,7 +115,7 @@ def multiply(A: Ready, i: int, X: np.ndarray, Y: np.ndarray) -> None:
         multiply_rows(A, first_row(A, i, len(X)), len(X), X, Y)
 
 
-@kernel
+@kernel(allocates=False)
 def largest(values: np.ndarray) -> float:
     """The greatest magnitude in a flat array, or NaN if there is one."""
     # As integers, floats keep their order and the loop vectorises.
@@ -139,7 +139,7 @@ def longest_column(Y: np.ndarray) -> float:
     return top * np.sqrt(squares.max())
 
 
-@kernel
+@kernel(allocates=False)
 def entry_size(A: Ready, first: int, last: int) -> float:
     """A bound on the entries in these rows: the scale of the rounding errors in their products."""
     return A.size if len(A.codes) else largest(A.values[A.indptr[first] : A.indptr[last]])

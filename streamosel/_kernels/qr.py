@@ -8,7 +8,7 @@ import numpy as np
 from streamosel._kernels import qr_steps
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.gram_schmidt import EPS as EPS
-from streamosel._kernels.jit import kernel
+from streamosel._kernels.jit import part
 from streamosel._kernels.products import TILE, Stack, applied
 from streamosel._kernels.simd import NARROW, gram_rows, triangle_rows
 
@@ -112,7 +112,7 @@ def orthonormal(block: np.ndarray) -> np.ndarray:
     return basis.advance(copied, np.empty((1, m, m)))[0][0]
 
 
-@kernel
+@part
 def copy_into(target: np.ndarray, source: np.ndarray) -> None:
     """target[:] = source for contiguous blocks, which as a slice is slow to compile and to run."""
     to, origin = target.reshape(target.size), source.reshape(source.size)

@@ -17,7 +17,7 @@ from streamosel._kernels.assembly import call
 from streamosel._kernels.atomics import claim, count_up, give_way, peek
 from streamosel._kernels.cholesky import ONE_PASS, factor
 from streamosel._kernels.gram_schmidt import gram_schmidt
-from streamosel._kernels.jit import kernel
+from streamosel._kernels.jit import kernel, part
 from streamosel._kernels.products import TILE, Ready, entry_size, first_row, multiply, multiply_tile
 
 # The board: what the leader writes, the count of finished strips, and then each strip's last pass.
@@ -53,16 +53,15 @@ def new_board(strips: int) -> np.ndarray:
     return np.zeros(_STRIPS + _LINE * strips, np.int64)
 
 
-@kernel
-def _before(job: Job, i: int) -> np.ndarray:
-    if not i:
-        return job.X
-    if i <= len(job.frames):
-        return job.frames[i - 1]
-    return job.frames[0] if i % 2 else job.other
+@part
+def _blocks(job: Job, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """Before step i, and after it."""
+    if i < len(job.frames):
+        return job.frames[i - 1] if i else job.X, job.frames[i]
+    return (job.frames[0], job.other) if i % 2 else (job.other, job.frames[0])
 
 
-@kernel
+@part
 def _reopen(job: Job, Q: np.ndarray, step: int) -> None:
     """Now and then, give a guard a trace of every mode, just above underflow.
 
@@ -73,7 +72,7 @@ def _reopen(job: Job, Q: np.ndarray, step: int) -> None:
             Q[row, -1] += 1e-250 * (1 + (row * row * 7919 + step) % 1009 / 1009)
 
 
-@kernel
+@part
 def _take_strips(A: Ready, job: Job, number: int, start: int) -> None:
     """Of pass `number`. Each thread begins at its own `start`, so strips stay in one cache."""
     board, strips, (d, m) = job.board, len(job.grams), job.X.shape
@@ -83,7 +82,7 @@ def _take_strips(A: Ready, job: Job, number: int, start: int) -> None:
         if not claim(board, _STRIPS + _LINE * strip, number):
             continue
         i, kind, G, size = board[_STEP], board[KIND], job.grams[strip], A.size
-        X, Y, top = _before(job, i), _before(job, i + 1), first_row(A, i, d)
+        (X, Y), top = _blocks(job, i), first_row(A, i, d)
         for row in range(m):
             for column in range(m):
                 G[row, column] = 0.0
@@ -101,7 +100,7 @@ def _take_strips(A: Ready, job: Job, number: int, start: int) -> None:
         count_up(board, _FINISHED)
 
 
-@kernel
+@kernel(allocates=False)
 def help_out(A: Ready, job: Job, start: int) -> None:
     seen = 0
     while not peek(job.board, CLOSED):
@@ -113,7 +112,7 @@ def help_out(A: Ready, job: Job, start: int) -> None:
             _take_strips(A, job, number, start)
 
 
-@kernel
+@part
 def _factor(job: Job, i: int, kind: int) -> float:
     """Set R[i] from the strips' Gram matrices, and say if the block stays. Returns as `factor`."""
     G, size, R, (m, _) = job.grams[0], job.sizes[0], job.R[i], job.grams[0].shape
@@ -147,17 +146,17 @@ def _factor(job: Job, i: int, kind: int) -> float:
     return condition
 
 
-@kernel
+@kernel(allocates=False)
 def cholesky_steps(A: Ready, job: Job, start: int) -> int:
     """From step `start`, until one is not safe. Returns that."""
     board, (d, m) = job.board, job.X.shape
     for i in range(start, len(job.R)):
-        Y, condition = _before(job, i + 1), 0.0
+        (X, Y), condition = _blocks(job, i), 0.0
         if A.transposed and len(A.indptr):  # every row adds to all of Y, so it cannot be shared
             for row in range(d):
                 for column in range(m):
                     Y[row, column] = 0.0
-            multiply_tile(A, first_row(A, i, d), d, np.int64(0), d, _before(job, i), Y)
+            multiply_tile(A, first_row(A, i, d), d, 0, d, X, Y)
         for kind in range(4):
             if (kind == _TRIANGLE and board[_STAYS]) or (
                 kind == _GRAM_AGAIN and condition <= ONE_PASS
@@ -165,7 +164,7 @@ def cholesky_steps(A: Ready, job: Job, start: int) -> int:
                 break
             board[_STEP], board[KIND] = i, kind
             number = count_up(board, _PASS)
-            _take_strips(A, job, number, np.int64(0))
+            _take_strips(A, job, number, 0)
             while peek(board, _FINISHED) < number * len(job.grams):
                 give_way()
             if not kind % 2:
@@ -177,11 +176,11 @@ def cholesky_steps(A: Ready, job: Job, start: int) -> int:
     return len(job.R)
 
 
-@kernel
+@kernel(allocates=False)
 def turn(job: Job, i: int) -> None:
     """Make the block before step i orthonormal after all."""
     if job.board[UNTURNED]:
-        X = _before(job, i)
+        X = _blocks(job, i)[0]
         call(job.triangle_loop, (X, job.turns[i], X), (0, len(X)))
     job.board[UNTURNED] = job.board[_STAYS] = 0
     for n in range(i, min(i + 2, len(job.turns))):
@@ -196,7 +195,7 @@ def careful_steps(A: Ready, magnitudes: Ready, job: Job, i: int) -> None:
     d, m = job.X.shape
     while i < len(job.R):
         turn(job, i)
-        X, Y, bound = _before(job, i), _before(job, i + 1), np.empty((d if len(A.indptr) else 0, m))
+        (X, Y), bound = _blocks(job, i), np.empty((d if len(A.indptr) else 0, m))
         if len(bound):
             multiply(A, i, X, Y)
             multiply(magnitudes, i, np.abs(X), bound)

@@ -9,7 +9,7 @@ from streamosel._kernels.products import Ready, largest, multiply, step_count
 from streamosel._kernels.qr import copy_into
 
 
-@kernel
+@kernel(allocates=False)
 def multiply_each(A: Ready, backward: bool, X: np.ndarray, Y: np.ndarray) -> None:
     """Y[n] = A_n @ X[n], or the transpose's product."""
     for i in range(len(X)):
@@ -54,7 +54,7 @@ def deflated_steps(
                 x[entry] += y[entry]
 
 
-@kernel
+@kernel(allocates=False)
 def solve_backward(R: np.ndarray, H: np.ndarray, c: np.ndarray) -> None:
     """Fill c from its last entry, so that c[n + 1] = R[n] c[n] + H[n]."""
     _, u, width = H.shape
@@ -67,7 +67,7 @@ def solve_backward(R: np.ndarray, H: np.ndarray, c: np.ndarray) -> None:
                 c[n, i, column] = value / R[n, i, i]
 
 
-@kernel
+@kernel(allocates=False)
 def solve_backward_adjoint(R: np.ndarray, c: np.ndarray, H: np.ndarray) -> None:
     """The transpose of `solve_backward`: H[n + 1] = R[n]^-T (H[n] - c[n]), from H[0]."""
     _, u, width = H.shape

@@ -12,7 +12,7 @@ from streamosel._kernels.runge_kutta import slope_factors
 from streamosel._kernels.simd import add_rows
 
 
-@kernel
+@kernel(allocates=False)
 def take_stage(
     stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
 ) -> None:
@@ -33,13 +33,13 @@ def take_stage(
             to[i] = start[i] + total[i]
 
 
-@kernel
+@kernel(allocates=False)
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@kernel
+@kernel(allocates=False)
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
     """Of a long thin block or a short wide one, a cached tile at a time."""
     for top in range(0, source.shape[0], 64):
@@ -49,14 +49,14 @@ def transpose(source: np.ndarray, target: np.ndarray) -> None:
                     target[j, i] = source[i, j]
 
 
-@kernel
+@kernel(allocates=False)
 def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, count: int) -> None:
     for i in range(len(source)):
         for j in range(count):
             target[i, np.uint64(to + j)] = source[i, np.uint64(first + j)]
 
 
-@kernel
+@kernel(allocates=False)
 def is_finite(x: np.ndarray) -> bool:
     finite = True
     for i in range(len(x)):
@@ -64,7 +64,7 @@ def is_finite(x: np.ndarray) -> bool:
     return finite
 
 
-@kernel
+@kernel(allocates=False)
 def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
     """Take A through a Runge-Kutta step with the four Jacobians J. If `first`, A starts as I.
 
@@ -105,7 +105,7 @@ def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return indptr, indices[: indptr[-1]], data[: indptr[-1]]
 
 
-@kernel
+@kernel(allocates=False)
 def _compress(rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
     count = np.uint64(0)
     for i in range(len(rows)):
@@ -137,7 +137,7 @@ def grouped_moves(groups: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return moves
 
 
-@kernel
+@kernel(allocates=False)
 def ungroup(
     groups: np.ndarray, moves: np.ndarray, changes: np.ndarray, typical: np.ndarray, J: np.ndarray
 ) -> bool:
@@ -156,7 +156,7 @@ def ungroup(
     return True
 
 
-@kernel
+@kernel(allocates=False)
 def overreach(v: np.ndarray, reach: np.ndarray) -> float:
     """By what v must be divided to move no variable beyond its reach."""
     most = 0.0
@@ -166,14 +166,14 @@ def overreach(v: np.ndarray, reach: np.ndarray) -> float:
     return most
 
 
-@kernel
+@kernel(allocates=False)
 def straddle(x: np.ndarray, v: np.ndarray, by: float, points: np.ndarray) -> None:
     for i in range(len(x)):
         points[0, i] = x[i] + by * v[i]
         points[1, i] = x[i] - by * v[i]
 
 
-@kernel
+@kernel(allocates=False)
 def central(
     values: np.ndarray,
     middle: np.ndarray,

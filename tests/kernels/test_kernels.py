@@ -1,7 +1,9 @@
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 
+import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.combinations import combine
 from streamosel._kernels.graded import accumulate, graded_svd
+from streamosel._kernels.jit import part
 from streamosel._kernels.products import Stack, applied, multiply
 from streamosel._kernels.qr import Basis
 
@@ -182,3 +185,17 @@ def test_singular_values_beyond_the_range_of_a_float():
     assert values.sum() == pytest.approx(volumes.sum(), abs=1e-8)
     assert abs(values - volumes).max() < 2
     assert abs(V.T @ V - np.eye(3)).max() < 1e-14
+
+
+def test_views_from_a_part_keep_their_array_alive_and_no_longer():
+    @part
+    def halves(x):
+        return x[:2], x[2:]
+
+    x = np.arange(4.0)
+    watched, (low, high) = weakref.ref(x), numba.njit(lambda x: halves(x))(x)
+    del x, low
+    assert watched() is not None
+    assert high.tolist() == [2, 3]
+    del high
+    assert watched() is None
