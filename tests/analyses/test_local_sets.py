@@ -136,8 +136,9 @@ def test_births_deaths_merges_and_splits(tmp_path):
 
 def test_one_matrix_is_a_steady_flow(tmp_path, command):
     one = on_torus(tmp_path / "one.zarr", lambda _: PAIR, 1)
-    middle = local(on_torus(tmp_path / "six.zarr", lambda _: PAIR, 6), 3).isel(time=3)
-    for sets in so.coherent_sets(one, method="local"), local(one.repeat(4), 3):
+    six = on_torus(tmp_path / "six.zarr", lambda _: PAIR, 6)
+    middle = local(six, 3).isel(time=3)
+    for sets in so.coherent_sets(one, method="local"), local(one.repeat(4), 3), local(six[3:4], 3):
         assert (sets.labels == middle.labels.values).all()
         np.testing.assert_allclose(sets.backward_spread[0], middle.backward_spread, atol=1e-6)
     words = "--method", "local", "--window", 3, "-o", tmp_path / "s.zarr"

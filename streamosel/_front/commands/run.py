@@ -107,4 +107,4 @@ def _lines(outcome: "Outcome") -> list[str]:
         "sets": set_lines,
     }
     lines += summary.get(stage.name, report.exponent_lines)(result)
-    return lines + report.seam_lines(result)
+    return lines + report.seam_lines(result) + report.sampling_lines(result)

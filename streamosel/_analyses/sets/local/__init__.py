@@ -128,7 +128,7 @@ def _find(
 def _is_steady(run: Run) -> bool:
     """One matrix, or one matrix repeated, stands for all time."""
     source = run.stream.source
-    return source.length in (1, source.description.provenance.get("repeat"))
+    return run.length == 1 or source.length == source.description.provenance.get("repeat")
 
 
 def _holds_a_pole(grid: Grid) -> bool:
