@@ -13,7 +13,7 @@ prepare() {
     if ! grep -qxF "$wanted $stamp" "$folder/installed" 2>/dev/null; then
         echo "Installing into $folder ..." >&2
         grep -qF "$stamp" "$folder/installed" 2>/dev/null || "$python" -m venv --clear "$folder"
-        (cd "$root" && "$folder/bin/python" -m pip install --quiet --no-compile --editable "$wanted" "$@" >&2)
+        (cd "$root" && "$folder/bin/python" -m pip install --quiet --editable "$wanted" "$@" >&2)
         echo "$wanted $stamp" >>"$folder/installed"
     fi
     PATH="$folder/bin:$PATH"
