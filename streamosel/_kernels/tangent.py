@@ -174,6 +174,13 @@ def straddle(x: np.ndarray, v: np.ndarray, by: float, points: np.ndarray) -> Non
 
 
 @kernel(allocates=False)
+def clear_of_zero(x: np.ndarray, v: np.ndarray, by: float, out: np.ndarray) -> None:
+    """The nearest point to x from which no move of `by` v crosses zero."""
+    for i in range(len(x)):
+        out[i] = math.copysign(max(abs(x[i]), 2 * by * abs(v[i])), x[i])
+
+
+@kernel(allocates=False)
 def central(
     values: np.ndarray,
     middle: np.ndarray,
@@ -181,13 +188,15 @@ def central(
     shrunk: float,
     typical: np.ndarray,
     bend: float,
+    at_edge: bool,
     rough: np.ndarray,
     out: np.ndarray,
 ) -> int:
     """Central differences of the two `values`, where they lie nearly in line with the `middle`.
 
     Other entries are marked `rough`, to be tried again with a reach that has `shrunk`, and get a
-    stand-in for now. Returns 0 if there are none, 2 if a value is not finite, and otherwise 1.
+    stand-in for now: from the first reach, or `at_edge` of the function's domain from the last.
+    Returns 0 if there are none, 2 if a value is not finite, and otherwise 1.
     """
     first, half, worst = shrunk == 1, 0.5 / by, 0
     if first:
@@ -207,9 +216,13 @@ def central(
             out[i] = (values[0, i] - values[1, i]) * half
             continue
         worst = max(worst, 1 if math.isfinite(up + down) else 2)
+        if not (first or (at_edge and math.isfinite(up + down))):
+            continue
         # On a jump, or at the edge of the function's domain, only one side tells the slope.
-        if first and not abs(up) <= 16 * abs(down) and math.isfinite(down):
+        if not abs(up) <= 16 * abs(down) and math.isfinite(down):
             out[i] = down / by
-        elif first and not abs(down) <= 16 * abs(up):
+        elif not abs(down) <= 16 * abs(up):
             out[i] = up / by
+        else:
+            out[i] = (values[0, i] - values[1, i]) * half
     return worst

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from streamosel._errors import InputError
 from streamosel._kernels.gram_schmidt import EPS
 from streamosel._sources.tangent import accuracy
-from streamosel._sources.tangent.differences import balanced, coarser
+from streamosel._sources.tangent.differences import balanced, coarser, missed_detail
 from streamosel._sources.tangent.jumps import Search, about_jump
 from streamosel._sources.tangent.model import Model, Scheme
 from streamosel._sources.tangent.suspects import States
@@ -168,8 +168,19 @@ class Findings:
         how = scheme.differences
         grains = 2.0**-54 * abs(x) / how.reaches(x)
         error = max(float(apart / size), float(grains.max()), EPS)
-        self.relative_error = max(self.relative_error, error)
-        if error > _ROUGH_DIFFERENCES and grains.max() > error / 300:
+        # A kink that the orbit only touches does no harm.
+        if (missed := missed_detail(model, n * model.dt, x, how, error)) > _LAX:
+            later = model.step(x, n, scheme.substeps)
+            missed = min(missed, missed_detail(model, (n + 1) * model.dt, later, how, error))
+        self.relative_error = max(self.relative_error, error, missed * (missed > _LAX))
+        if missed > _LAX:
+            self.warnings.setdefault(
+                "differences",
+                f"Finite differences have a relative error of {missed:.1g} at {where}: the orbit "
+                "stays on a kink of the function, or has sunk to a scale that they cannot see. "
+                "Give jacobian or tangent.",
+            )
+        elif error > _ROUGH_DIFFERENCES and grains.max() > error / 300:
             i = int(grains.argmax())
             self.warnings.setdefault(
                 "differences",
@@ -231,7 +242,8 @@ def _check_derivative(
                 excess[:, j] = 0
         return np.where(np.isfinite(found), np.nan_to_num(excess), 0), given, found
 
-    reach = how.reaches(x)
+    # Differences cannot judge a variable that has sunk far below its earlier size.
+    reach = np.where((x != 0) & (abs(x) < 1e-8 * scale), 0, how.reaches(x))
     excess = compared(V := accuracy.probe(reach))[0]
     if model.is_small and (model.dim <= 8 or excess.max() > 1):
         excess = compared(np.diag(reach))[0]

@@ -109,7 +109,7 @@ def _best(
     size: float,
     is_offset: bool,
 ) -> tuple[float, float, np.ndarray]:
-    """The best multiple of v to move by, its relative error, and how the outputs change."""
+    """The best multiple of v to move by, its error apart from kinks, and how the outputs change."""
     top = (most := max(size, 1)) / 30
     ladder = top / 4.3 ** np.arange(min(int(np.log2(top / size) / 2) + 17 + 5 * is_offset, 200))
     values = np.array([value for _, _, value in points])
@@ -128,12 +128,14 @@ def _best(
             norm, change, bend = (
                 np.max(abs(each) / scale, axis=1) for each in (slope, slope - before, up + down)
             )
-            errors = (change + rounding / by) / norm + 0.1 * (bend / (2 * by * norm)) ** 2
-            # The median, since one of the points may lie at a jump.
-            error = np.median(np.where(np.isfinite(errors), errors, np.inf)) + grain / by
+            noises = (change + rounding / by) / norm + grain / by
+            errors = noises + 0.1 * (bend / (2 * by * norm)) ** 2
+            noises, errors = np.where(np.isfinite(errors), [noises, errors], np.inf)
+            # Noise is everywhere, but a jump or a kink is only at some of the points.
+            noise, error = np.quantile(noises, 0.25, method="lower"), np.median(errors)
             cost = max(error, _GOOD) * (1 + 0.01 * abs(np.log2(by / (_USUAL * most))))
             if cost < min(least, 0.1):
-                best, least = (by, error, 2 * by * np.median(abs(slope), axis=0)), cost
+                best, least = (by, noise, 2 * by * np.median(abs(slope), axis=0)), cost
             elif error > (20 if is_offset and least > 1e-7 else 1000) * least:
                 break  # from far enough away, a function looks straight again
         before = slope
@@ -145,6 +147,29 @@ def _near(model: Model, t: float, x: np.ndarray) -> np.ndarray:
         return model.value(t, x)
     except (ValueError, ArithmeticError, IndexError):
         return np.full(model.dim, np.nan)
+
+
+def missed_detail(model: Model, t: float, x: np.ndarray, how: Differences, noise: float) -> float:
+    """By what share the slopes right beside x differ from the differences', beyond their `noise`.
+
+    They do on a kink, and where a variable has sunk to a scale that is far below its reach.
+    """
+    if not how.retries:
+        return 0.0
+    reach, noise, rng = how.reaches(x), max(noise, EPS / _USUAL), np.random.default_rng(0)
+    step = min(2000 * noise, 0.01) * reach
+    step *= step > 64 * EPS * abs(x)  # a variable with an offset cannot be moved by so little
+    near = np.copysign(np.maximum(abs(x), 4 * step), x)
+    v = (near + step * rng.uniform(0.5, 1, model.dim) * rng.choice([-1, 1], model.dim)) - near
+    with np.errstate(all="ignore"):
+        wide, middle = model.slopes(t, x, v[:, None], how)[:, 0], _near(model, t, near)
+        gaps = [abs((_near(model, t, near + by * v) - middle) / by - wide) for by in (1, -1, 2, -2)]
+        gap = np.minimum(np.maximum(*gaps[:2]), np.maximum(*gaps[2:]))
+        gap -= 30 * (EPS * abs(middle) + noise * how.typical) + 0.02 * abs(wide)
+        # At the edge of the function's domain, the differences shorten their reach by themselves.
+        gap[~np.isfinite(_near(model, t, x - np.copysign(reach, x)))] = 0
+        gap, size = (np.nan_to_num(each / reach, posinf=0).max() for each in (gap, abs(wide)))
+    return float(gap / (size + gap)) if gap > 0 else 0.0
 
 
 def coarser(how: Differences) -> Differences:

@@ -11,6 +11,7 @@ from streamosel._kernels.tangent import (
     assign,
     carry_matrix,
     central,
+    clear_of_zero,
     grouped_moves,
     is_finite,
     reaches,
@@ -81,7 +82,7 @@ class Batch(NamedTuple):
         smooth = abs(up - down) - how.bend * (abs(up + down) + how.typical) <= 0
         if not smooth.all():
             along, V = _careful(partial(_attempt, function)), np.broadcast_to(V, out.shape).copy()
-            spare = np.empty((4, d)), np.empty(d, np.bool_)
+            spare = np.empty((6, d)), np.empty(d, np.bool_)
             for i, j in np.argwhere(~smooth.all(axis=2)).tolist():
                 along(t.item(i), X[i], F[i], V[i, j], by[i, j], how, args, *spare, out[i, j])
         return out
@@ -158,7 +159,7 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
 
     def by_differences(t: float, x: Any, fx: Any, how: Differences, args: tuple, J: Any) -> None:
         d, reach = len(x), reaches(x, how.reach, how.share)
-        work, rough, v, column = np.empty((4, d)), np.empty(d, np.bool_), np.zeros(d), np.empty(d)
+        work, rough, v, column = np.empty((6, d)), np.empty(d, np.bool_), np.zeros(d), np.empty(d)
         if len(how.groups):
             moves, changes = grouped_moves(how.groups, reach), np.empty((len(how.groups) + 1, d))
             for i in range(len(moves)):
@@ -202,15 +203,24 @@ def _careful(attempt: Function) -> Function:
         out: np.ndarray,
     ) -> None:
         """The derivative along v, from the values at x + by v and x - by v."""
-        shrunk, left = 1.0, how.retries
+        shrunk, left, at_edge = 1.0, how.retries, False
         while left >= 0 and shrunk > 1e-40:
-            straddle(x, v, by * shrunk, work)
+            if left or not how.retries:
+                straddle(x, v, by * shrunk, work)
+            else:  # a variable may be dying away towards a kink at zero, and its own side counts
+                clear_of_zero(x, v, by * shrunk, work[4])
+                straddle(work[4], v, by * shrunk, work)
+                attempt(t, work[4], args, work[5])
+                fx = work[5]
             attempt(t, work[0], args, work[2])
             attempt(t, work[1], args, work[3])
-            trouble = central(work[2:], fx, by * shrunk, shrunk, how.typical, how.bend, rough, out)
+            trouble = central(
+                work[2:], fx, by * shrunk, shrunk, how.typical, how.bend, at_edge, rough, out
+            )
             if not trouble:
                 break
             left -= trouble == 1  # a reach that leaves the domain must shrink until it does not
+            at_edge |= trouble == 2
             shrunk /= 16
 
     return along

@@ -168,7 +168,7 @@ class Model:
         reach = reaches(x, how.reach, how.share)
 
         def product(V: np.ndarray) -> np.ndarray:
-            out, work = recycled(V.shape[1], self.dim), recycled(4, self.dim)
+            out, work = recycled(V.shape[1], self.dim), recycled(6, self.dim)
             rough = np.empty(self.dim, np.bool_)
             for v, slope in zip(np.ascontiguousarray(V.T), out, strict=True):
                 if (excess := overreach(v, reach)) > 1e-290:
