@@ -113,6 +113,16 @@ def test_parts_that_no_track_joins_are_warned_of(pool):
     assert c.dim == 6 and density(c).min() > 0.05
 
 
+def test_a_pooled_store_is_not_taken_for_one_with_a_matrix_a_step(tmp_path):
+    fixes = pd.DataFrame({"id": 0, "t": np.arange(9), "x": 0.5 + np.arange(9) % 2, "y": 0.5})
+    fixes.to_csv(file := tmp_path / "t.csv", index=False)
+    out, given = tmp_path / "c.zarr", {"boxes": (2, 1), "dt": 1, "region": (0, 2, 0, 1)}
+    for _ in range(2):
+        assert len(so.ulam(file, out, pool=True, **given)) == 1
+    with pytest.raises(so.InputError, match=r"differing in: .*pool"):
+        so.ulam(file, out, **given)
+
+
 def test_the_mediterranean_drifters(shared_data, tmp_path):
     file, out = shared_data / "drifters/loopers_lumpkin_med.nc", tmp_path / "c.zarr"
     c = so.ulam(file, out, boxes="21x7", dt="5d", pool=True, ignore_ended=True)

@@ -178,5 +178,6 @@ def _is_finished(out: PathLike, identity: dict[str, Any]) -> bool:
     if not layout.committed_attributes(place) or (place / layout.JOURNAL).exists():
         return False
     request = layout.read_record(place)["request"] or {}
+    identity = {"pool": None, **identity}  # which is recorded only where it is given
     held = {key: request.get(key) for key in identity}
     return layout.canonical(held) == layout.canonical(identity)
