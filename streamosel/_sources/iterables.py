@@ -16,6 +16,9 @@ from streamosel._store.guard import spare_inputs
 from streamosel._store.inputs import refuse_lone_matrix
 from streamosel._store.location import PathLike
 
+# What the solvers' error estimates read from the provenance of a model's matrices.
+_ERRORS = ("relative_error", "step_error", "substeps_given")
+
 
 def write_cocycle(
     path: PathLike,
@@ -34,7 +37,8 @@ def write_cocycle(
     path
         The Zarr store to make: a path or an `s3://` URL.
     matrices
-        Any iterable of square sparse or dense matrices. A `Cocycle` keeps its times and grid.
+        Any iterable of square sparse or dense matrices. A `Cocycle` keeps its times, its grid and
+        the errors of its matrices.
     dt
         The time between steps; 1 by default.
     t0
@@ -62,7 +66,8 @@ def write_cocycle(
     if isinstance(matrices, Cocycle):
         spare_inputs([path], [store_of(matrices)])
         described = description_of(matrices)
-    changes: dict[str, Any] = {"provenance": {"source": "write_cocycle"}}
+    errors = {key: value for key, value in described.origin.items() if key in _ERRORS}
+    changes: dict[str, Any] = {"provenance": {"source": "write_cocycle", **errors}}
     if dt is not None:
         changes["dt"] = dt
     if isinstance(t0, str | datetime.date | np.datetime64):

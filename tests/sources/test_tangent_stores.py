@@ -198,3 +198,12 @@ def test_a_result_that_knows_its_function_by_every_step_is_still_recognised(tmp_
         first = solved(at, out, 100)
     assert solved(at, out, 100).equals(first)
     assert solved(at, out, 120).extended_from == 100
+
+
+@pytest.mark.parametrize("substeps", [None, 1])
+def test_written_matrices_keep_the_errors_of_their_making(tmp_path, substeps):
+    c = so.tangent_cocycle(lambda t, x: -x, [1.0], 40, dt=0.25, substeps=substeps)
+    for n, view in enumerate([c, c[:20].repeat(2)]):
+        stored = so.write_cocycle(tmp_path / f"{n}.zarr", view)
+        own, kept = (so.lyapunov_exponents(each, 1).exponent_error for each in (view, stored))
+        np.testing.assert_allclose(kept, own, rtol=1e-3)
