@@ -22,7 +22,7 @@ import streamosel as so
 from streamosel._analyses.sets.cutting import centre_of
 from streamosel._sources.flows import FLOWS
 from streamosel._sources.flows.bickley_jet import RADIUS, WAVE_SPEEDS
-from streamosel._sources.ulam.boxes import locate
+from streamosel._sources.ulam.boxes import LOST, box_numbers
 from streamosel._sources.ulam.flow import flow_of
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.velocities import velocity_recipe
@@ -32,6 +32,13 @@ from streamosel._store.results import open_result
 METHODS = ("oseledets", "finite-time")
 PARTICLES = 4000  # in each set, for a sampling error of at most 0.008
 MONTH = 5  # weekly steps
+
+
+def locate(grid, points):
+    """The state that holds each point, or LOST for NaN, land and the outside."""
+    states = np.full(grid.mask.size + 1, LOST, dtype=np.int32)  # index LOST finds the last
+    states[np.flatnonzero(grid.mask)] = np.arange(grid.dim)
+    return states[box_numbers(grid.axes, points)]
 
 
 def scatter(grid, states, count, rng):

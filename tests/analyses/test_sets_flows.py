@@ -11,7 +11,7 @@ import pytest
 import streamosel as so
 from streamosel._engine.build import build_cocycle
 from streamosel._sources.flows import FLOWS
-from streamosel._sources.ulam.boxes import locate, transfer_matrix
+from streamosel._sources.ulam.boxes import transfer_matrix
 from streamosel._sources.ulam.flow import flow_of
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.velocities import velocity_recipe
@@ -51,7 +51,7 @@ def test_isolated_boxes_count_as_singular_values_but_not_as_sets(tmp_path):
     recipe = FLOWS["double-gyre"](length=1, boxes="64x32")
     flow = flow_of(recipe)
     points, sources = flow.seeds()
-    A = transfer_matrix(sources, locate(flow.grid, flow.advect(points, 0)), flow.grid.dim)
+    A = transfer_matrix(sources, check.locate(flow.grid, flow.advect(points, 0)), flow.grid.dim)
     c = build_cocycle(tmp_path / "c.zarr", replace(recipe, matrices=lambda start, stop: [A]))
     with pytest.warns(so.StreamoselWarning, match="exchange no mass"):
         values = so.coherent_sets(c, 12, "finite-time").singular_values

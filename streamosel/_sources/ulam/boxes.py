@@ -103,13 +103,6 @@ def confined(axis: Axis, values: np.ndarray) -> np.ndarray:
     return wrapped(axis, values) if axis.periodic else values.clip(axis.lower, axis.upper)
 
 
-def locate(grid: Grid, points: np.ndarray) -> np.ndarray:
-    """The state that holds each point, or LOST for NaN, land and the outside."""
-    states = np.full(grid.mask.size + 1, LOST, dtype=np.int32)  # index LOST finds the last
-    states[np.flatnonzero(grid.mask)] = np.arange(grid.dim)
-    return states[box_numbers(grid.axes, points)]
-
-
 def box_numbers(axes: Sequence[Axis], points: np.ndarray) -> np.ndarray:
     """The box that holds each point, in C order, or LOST."""
     box = np.zeros(points.shape[1])
