@@ -27,7 +27,7 @@ from streamosel._store.results import open_result
 
 check = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("check_sets.py"))))
 verdict = check.verdict
-HALVES = {"west (set the defaults)": (2, 15), "east (held out)": (15, 28), "whole": (2, 28)}
+HALVES = {"west (set the defaults)": (2, 15), "east": (15, 28), "whole": (2, 28)}
 # A child's peak memory starts from its parent's, so a small process stands between.
 MEASURE = (
     "import resource, subprocess, sys;"
