@@ -112,9 +112,8 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
         facts = {"request": request, "joined_from": old.joined_from}
         lengths = old.length, sum(block.rows for block in written) // dim
         sampling = old.description.sampling.followed_by(sampling, lengths, dim)
-        root = cocycle_root(
-            place, replace(old.description, sampling=sampling), dim, listed, **facts
-        )
+        described = replace(old.description.with_errors_of(recipe.description), sampling=sampling)
+        root = cocycle_root(place, described, dim, listed, **facts)
         confirm()
         layout.write_metadata(place, root, durable=True)
         confirm()

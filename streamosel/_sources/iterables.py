@@ -16,9 +16,6 @@ from streamosel._store.guard import spare_inputs
 from streamosel._store.inputs import refuse_lone_matrix
 from streamosel._store.location import PathLike
 
-# What the solvers' error estimates read from the provenance of a model's matrices.
-_ERRORS = ("relative_error", "step_error", "substeps_given")
-
 
 def write_cocycle(
     path: PathLike,
@@ -66,8 +63,7 @@ def write_cocycle(
     if isinstance(matrices, Cocycle):
         spare_inputs([path], [store_of(matrices)])
         described = description_of(matrices)
-    errors = {key: value for key, value in described.origin.items() if key in _ERRORS}
-    changes: dict[str, Any] = {"provenance": {"source": "write_cocycle", **errors}}
+    changes: dict[str, Any] = {"provenance": {"source": "write_cocycle", **described.errors}}
     if dt is not None:
         changes["dt"] = dt
     if isinstance(t0, str | datetime.date | np.datetime64):
@@ -111,7 +107,8 @@ def append_cocycle(
     <Cocycle of 15 matrices, 2 x 2, dt=1>
     """
     own = description_of(matrices) if isinstance(matrices, Cocycle) else Description()
-    recipe = _recipe_of(matrices, Description(transfer=own.transfer, sampling=own.sampling))
+    described = Description(transfer=own.transfer, provenance=own.errors, sampling=own.sampling)
+    recipe = _recipe_of(matrices, described)
     return build_cocycle(path, recipe, append=True, memory=memory, progress=progress)
 
 

@@ -1,11 +1,13 @@
 """What a cocycle knows besides its matrices."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamosel._errors import real_number
 from streamosel._store.grid import Grid
 from streamosel._store.sampling import Sampling
+
+_ERRORS = ("relative_error", "step_error", "substeps_given")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,19 @@ class Description:
         while "of" in made:
             made = made["of"]
         return made
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        """What the solvers' error estimates read from the provenance of a model's matrices."""
+        return {key: value for key, value in self.origin.items() if key in _ERRORS}
+
+    def with_errors_of(self, other: "Description") -> "Description":
+        """For a cocycle that holds the matrices of both: the greater of each error."""
+        if not (both := [errors for errors in (self.errors, other.errors) if errors]):
+            return self
+        errors = {key: max(each.get(key, 0.0) for each in both) for key in _ERRORS}
+        errors["substeps_given"] = all(each.get("substeps_given") for each in both)
+        return replace(self, provenance=self.provenance | errors)
 
     def record(self) -> dict[str, Any]:
         """Everything but the grid's mask and the sampling, as JSON."""

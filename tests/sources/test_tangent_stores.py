@@ -207,3 +207,12 @@ def test_written_matrices_keep_the_errors_of_their_making(tmp_path, substeps):
         stored = so.write_cocycle(tmp_path / f"{n}.zarr", view)
         own, kept = (so.lyapunov_exponents(each, 1).exponent_error for each in (view, stored))
         np.testing.assert_allclose(kept, own, rtol=1e-3)
+
+
+@pytest.mark.parametrize("model_first", [False, True])
+def test_appending_keeps_the_errors_of_both_parts(tmp_path, model_first):
+    model = so.tangent_cocycle(lambda t, x: -x, [1.0], 40, dt=0.25)
+    first, second = (model, list(model)) if model_first else (list(model), model)
+    so.write_cocycle(tmp_path / "c.zarr", first, dt=0.25)
+    found = so.lyapunov_exponents(so.append_cocycle(tmp_path / "c.zarr", second), 1)
+    assert 1e-13 < abs(found.exponents.item() + 1) <= 2 * found.exponent_error.item()
