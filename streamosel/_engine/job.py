@@ -130,11 +130,12 @@ def _running(
     """`landmark` is a file that a worker must see if it shares the workspace."""
     store = store_of(cocycle)
     landmarks = [file for file in (store and store / layout.METADATA, landmark) if file]
-    crew = Crew(plan.threads - 1, slow_reads=bool(store and not store.is_local))
+    stream = stream_of(cocycle)
+    crew = Crew(plan.threads - 1, slow_reads=not stream.source.is_at_hand(stream.extent))
     with crew.pool, executing(setting.client, plan.tasks, landmarks) as executor:
         scheduler = Scheduler(workspace, executor, Progress(setting.progress), crew)
         try:
-            yield Run(replace(stream_of(cocycle), crew=crew), scheduler, setting.seed)
+            yield Run(replace(stream, crew=crew), scheduler, setting.seed)
         finally:
             crew.stopped = True
 

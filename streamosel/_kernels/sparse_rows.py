@@ -18,6 +18,7 @@ from streamosel._kernels.assembly import DOUBLE, INDEX, INT32, Emitter, loop, ru
 from streamosel._kernels.simd import NARROW, PER_REGISTER
 
 _HELD = 32  # columns of a row that are summed at once
+_VERY_NARROW = 5  # up to this width, even eight entries cost less than a wrong guess
 
 
 class Entries(NamedTuple):
@@ -118,8 +119,11 @@ def _sparse_rows(e: Emitter, m: int, transposed: bool, entries: Entries, *rest: 
 
     if m <= NARROW and not transposed:
         stop = e.item(A.indptr, count)
-        with rows(0, m) as row:
-            _four_at_once(e, A, m, row, stop, X, Y)
+        has_room = e.b.icmp_signed("<=", e.place(e.item(A.indptr, last), 1, 8), stop)
+        with e.b.if_else(has_room) as branches:
+            for branch, limit in zip(branches, (None, stop), strict=True):
+                with branch, rows(0, m) as row:
+                    _four_at_once(e, A, m, row, limit, X, Y)
         return
     # A few columns over go with the last pass, not in one of their own.
     if passes := max(m - PER_REGISTER - 1, 0) // _HELD:
@@ -129,30 +133,29 @@ def _sparse_rows(e: Emitter, m: int, transposed: bool, entries: Entries, *rest: 
 
 
 def _four_at_once(e: Emitter, A: _Matrix, m: int, row: Any, stop: Any, X: Any, Y: Any) -> None:
-    """One row of the product. No entry from `stop` on is read."""
+    """One row of the product. It reads up to seven entries more, but none from a `stop` on."""
     b, (start, end) = e.b, A.ends(row)
     # Four sums side by side, so a column's is the same to the last bit at any width.
     sums = {run: e.variable(4 * run[1]) for run in runs_of(m)}
-    with cgutils.for_range_slice(b, start, end, INDEX(4)) as (entry, _):
-        left = e.spread(b.sub(end, entry), 4)
-        in_row = b.icmp_signed("<", left.type([0, 1, 2, 3]), left)
 
-        def add(places: list[Any], in_a_row: bool) -> None:
-            weights = A.weights(places, in_a_row)
-            weights = b.select(in_row, weights, weights.type(None))
-            rows = [e.at(X, A.column(place), m) for place in places]
-            for (offset, count), total in sums.items():
-                parts = [e.load(e.run(x, offset, count)) for x in rows]
-                pairs = (e.picked(range(2 * count), *parts[i : i + 2]) for i in (0, 2))
-                spread = e.picked((i // count for i in range(4 * count)), weights)
-                e.add_product(total, spread, e.picked(range(4 * count), *pairs))
-
+    def add(entry: Any) -> None:
         places = [b.add(entry, INDEX(i)) for i in range(4)]
-        with b.if_else(b.icmp_signed("<", places[-1], stop), likely=True) as (within, beyond):
-            with within:
-                add(places, True)
-            with beyond:
-                add([b.select(b.icmp_signed("<", at, stop), at, entry) for at in places], False)
+        if stop is not None:
+            places = [b.select(b.icmp_signed("<", at, stop), at, entry) for at in places]
+        left, weights = e.spread(b.sub(end, entry), 4), A.weights(places, stop is None)
+        in_row = b.icmp_signed("<", left.type([0, 1, 2, 3]), left)
+        weights = b.select(in_row, weights, weights.type(None))
+        rows = [e.at(X, A.column(place), m) for place in places]
+        for (offset, count), total in sums.items():
+            parts = [e.load(e.run(x, offset, count)) for x in rows]
+            pairs = (e.picked(range(2 * count), *parts[i : i + 2]) for i in (0, 2))
+            spread = e.picked((i // count for i in range(4 * count)), weights)
+            e.add_product(total, spread, e.picked(range(4 * count), *pairs))
+
+    stride = 8 if m <= _VERY_NARROW and stop is None else 4
+    with cgutils.for_range_slice(b, start, end, INDEX(stride)) as (entry, _):
+        for offset in range(0, stride, 4):
+            add(b.add(entry, INDEX(offset)))
     for (offset, count), total in sums.items():
         found = e.load(total)
         for half in 2 * count, count:

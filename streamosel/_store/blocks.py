@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamosel._errors import DamageError
-from streamosel._kernels.buffers import recycled
 from streamosel._kernels.checks import digest
 from streamosel._store import layout
 from streamosel._store.location import Location, Reader
@@ -201,9 +200,8 @@ def _checked(
     first, size = checksums[0][0].start, kind.itemsize
     count = size * (checksums[-1][0].stop - first)
     ending = b"" if trailer is None else trailer.to_bytes(4, "little")
-    buffer = recycled(count + len(ending), dtype=np.uint8)
     try:
-        if file.read_into(buffer.data, size * first) < len(buffer):
+        if len(buffer := file.read(size * first, count + len(ending))) < count + len(ending):
             raise DamageError(f"{file.location} is cut short")
     except OSError as error:
         if not isinstance(error, FileNotFoundError) and error.errno != errno.ESTALE:  # on NFS

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from streamosel._kernels.buffers import recycled
-from streamosel._store.direct import read_directly, write_directly
+from streamosel._store.direct import is_cached, read_directly, write_directly
 
 PathLike = str | os.PathLike[str]
 TEMPORARY = ".streamosel-tmp"
@@ -65,9 +65,13 @@ class Location:
 
     def read_array(self) -> np.ndarray:
         with open(self.path, "rb", buffering=0) as file:
-            buffer = recycled(os.fstat(file.fileno()).st_size, dtype=np.uint8)
-            filled = read_directly(file.fileno(), buffer.data)
-            return buffer[: filled + _fill(file.fileno(), buffer.data[filled:], filled)]
+            return _read(file.fileno(), 0, os.fstat(file.fileno()).st_size)
+
+    def is_at_hand(self) -> bool:
+        """Whether the file seems to be cached, so that reading it would not mean waiting."""
+        with contextlib.suppress(OSError), open(self.path, "rb", buffering=0) as file:
+            return is_cached(file.fileno(), max(os.fstat(file.fileno()).st_size - 1, 0))
+        return True
 
     def reader(self) -> "Reader":
         return Reader(self)
@@ -140,12 +144,12 @@ class Reader:
         self.location = location
         self._descriptor: int | None = None
 
-    def read_into(self, view: memoryview, offset: int) -> int:
-        """Fill `view`, or as much of it as the file has; return how much."""
+    def read(self, offset: int, count: int) -> np.ndarray:
+        """So many bytes, or as many of them as the file has."""
         if (descriptor := self._descriptor) is None:
             self._descriptor = descriptor = os.open(self.location.path, os.O_RDONLY)
             weakref.finalize(self, os.close, descriptor)
-        return _fill(descriptor, view, offset)
+        return _read(descriptor, offset, count)
 
 
 def _together(action: Callable[[str], None], paths: Sequence[str]) -> None:
@@ -158,11 +162,13 @@ def _together(action: Callable[[str], None], paths: Sequence[str]) -> None:
         list(pool.map(lambda i: list(map(action, paths[i::threads])), range(threads)))
 
 
-def _fill(descriptor: int, view: memoryview, offset: int) -> int:
-    filled = 0
-    while filled < len(view) and (got := os.preadv(descriptor, [view[filled:]], offset + filled)):
+def _read(descriptor: int, offset: int, count: int) -> np.ndarray:
+    if (found := read_directly(descriptor, offset, count)) is not None:
+        return found
+    view, filled = (found := recycled(count, dtype=np.uint8)).data, 0
+    while filled < count and (got := os.preadv(descriptor, [view[filled:]], offset + filled)):
         filled += got
-    return filled
+    return found[:filled]
 
 
 def _fsync(path: str) -> None:

@@ -114,6 +114,9 @@ class RemoteLocation(Location):
     def read_array(self) -> np.ndarray:
         return np.frombuffer(bytearray(self.read()), np.uint8)
 
+    def is_at_hand(self) -> bool:
+        return False
+
     def reader(self) -> Reader:
         return _RemoteReader(self)
 
@@ -184,15 +187,13 @@ class _RemoteReader(Reader):
     location: RemoteLocation
     _whole: memoryview | None = None  # from a server that ignores ranges, fetched only once
 
-    def read_into(self, view: memoryview, offset: int) -> int:
-        if not len(view):
-            return 0
-        stop = offset + len(view)
-        found = self._whole or memoryview(self.location.read_range(offset, stop))
-        if self._whole or len(found) > len(view):
-            self._whole, found = found, found[offset:stop]
-        view[: len(found)] = found
-        return len(found)
+    def read(self, offset: int, count: int) -> np.ndarray:
+        if not count:
+            return np.empty(0, np.uint8)
+        found = self._whole or memoryview(self.location.read_range(offset, offset + count))
+        if self._whole or len(found) > count:
+            self._whole, found = found, found[offset : offset + count]
+        return np.array(found, np.uint8)
 
 
 def _in_order(action: Callable[[str], Any], names: Sequence[str], first: str, last: str) -> None:

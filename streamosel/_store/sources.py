@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import random
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
@@ -77,6 +78,10 @@ class Source(Protocol):
     def total(self) -> float | None:
         """The sum of all its entries, if that is known."""
         return None
+
+    def is_at_hand(self, steps: range) -> bool:
+        """Whether these steps can be had without waiting for a disk or a network."""
+        return self.location is None or self.location.is_local
 
     def fingerprint(self, steps: range) -> int:
         """Its identity: equal exactly when the matrices of these steps are."""
@@ -157,6 +162,12 @@ class StoredMatrices(Source):
     @property
     def total(self) -> float:
         return sum(block.total for block in self.blocks)
+
+    def is_at_hand(self, steps: range) -> bool:
+        # At random, since asking about a page brings it into the cache.
+        row = random.Random().choice(steps or [0]) * self.dim
+        block = self.blocks[bisect.bisect_right(self.blocks, row, key=lambda b: b.first_row) - 1]
+        return (self.location / f"blocks/{block.name}/data/c.0").is_at_hand()
 
     def steps_of(self, rows: range) -> range:
         return range(rows.start // self.dim, -(-rows.stop // self.dim))
