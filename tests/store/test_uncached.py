@@ -56,7 +56,7 @@ def test_damage_is_noticed(tmp_path, matrices, served, cut):
     content = bytearray(file.read_bytes())
     content[-5000] ^= not cut
     file.write_bytes(content[:-5000] if cut else content)
-    with pytest.raises(so.DamageError, match="cut short" if cut else "checksum"):
+    with pytest.raises(so.StreamoselError, match="cut short" if cut else "checksum"):
         so.lyapunov_exponents(c, 1)
     assert served
 

@@ -5,6 +5,7 @@ A cell whose image is bent or torn, by stretching, a jump, a coast or an edge, i
 axis and tried again. What is still torn at the end goes with one random point in it.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise, starmap
@@ -139,7 +140,7 @@ class AreaMover:
     ) -> tuple[Followed, np.ndarray]:
         d, counts = len(patches), np.array([[axis.count] for axis in self.grid.axes])
         nodes, numbers = shared_nodes(patches, side)
-        places = _INSET + nodes * ((1 - np.e * _INSET / counts) / to_a_box)
+        places = _INSET + nodes * ((1 - math.e * _INSET / counts) / to_a_box)
         if known is None:
             return self._follow(places), numbers
         images, fates = np.empty(places.shape[::-1]), np.empty(places.shape[1], dtype=np.uint8)
