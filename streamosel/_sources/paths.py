@@ -4,7 +4,7 @@ import glob
 import re
 from pathlib import Path
 
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+from streamosel._store.guard import is_zarr
 
 _STRAY = re.compile(
     r"(read[ _-]?me[^.]*|licen[cs]e|copying|citation|changelog|manifest|notes?|(md5|sha\d+)sums?)"
@@ -13,10 +13,6 @@ _STRAY = re.compile(
     r"|py|ipynb|m|r|jl|f90|sh)",
     re.IGNORECASE,
 )
-
-
-def is_zarr(path: Path) -> bool:
-    return any((path / marker).exists() for marker in _ZARR_MARKERS)
 
 
 def expand(path: Path) -> list[Path]:

@@ -57,10 +57,14 @@ def _lineage(place: Location) -> list[object]:
     return found
 
 
+def is_zarr(path: PathLike) -> bool:
+    markers = "zarr.json", ".zgroup", ".zarray"
+    return any(os.path.exists(os.path.join(path, marker)) for marker in markers)
+
+
 def is_plain_folder(path: PathLike) -> bool:
     """Unlike a Zarr folder, it is no input itself: only its files can be."""
-    markers = (os.path.join(path, name) for name in ("zarr.json", ".zgroup", ".zarray"))
-    return os.path.isdir(path) and not any(map(os.path.exists, markers))
+    return os.path.isdir(path) and not is_zarr(path)
 
 
 def check_store_path(out: PathLike | Location, inputs: Iterable[PathLike] = ()) -> None:

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from streamosel._errors import InputError
-from streamosel._sources.paths import is_zarr
 from streamosel._sources.readers.groups import netcdf_refusal, octave_refusal
 from streamosel._sources.readers.matrix_market import BANNER
 from streamosel._sources.text.lines import encoding_of, opened
+from streamosel._store.guard import is_zarr
 
 NPY, NPZ, MATRIX_MARKET, TEXT = "NumPy .npy", "NumPy .npz", "Matrix Market", "text"
 MATLAB, MATLAB_HDF5, HDF5, ZARR = "MATLAB", "MATLAB 7.3", "HDF5", "Zarr"

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from streamosel._errors import InputError, warn
-from streamosel._sources.paths import expand, is_zarr
+from streamosel._sources.paths import expand
+from streamosel._store.guard import is_zarr
 
 _ENDING = re.compile(
     r"(\.(npy|npz|mtx|mm|mat|h5|hdf5|h5ad|zarr|csv|tsv|txt|dat|gz|bz2|xz))+$", re.IGNORECASE

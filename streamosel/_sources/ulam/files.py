@@ -8,11 +8,12 @@ from typing import Any
 
 from streamosel._engine.recipe import file_identities
 from streamosel._errors import InputError
-from streamosel._sources.paths import expand, is_zarr, without_strays
+from streamosel._sources.paths import expand, without_strays
 from streamosel._sources.ulam.arrays import open_arrays
 from streamosel._sources.ulam.datasets import DatasetPath, Digest, is_dataset
 from streamosel._sources.ulam.fixes import find_columns
 from streamosel._sources.ulam.options import Options
+from streamosel._store.guard import is_zarr
 
 Files = str | os.PathLike[str] | Iterable[Any]  # a Dataset is iterable too
 _DIGESTED = 2**22  # values at once
