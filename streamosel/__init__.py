@@ -5,7 +5,7 @@ from importlib import import_module as _import_module
 
 from streamosel._errors import InputError, RunError, StreamoselError, StreamoselWarning
 
-__version__ = "0.3.1"
+__version__ = "0.3.2"
 
 __all__ = [
     "Cocycle",

@@ -3,11 +3,14 @@
 import ast
 import graphlib
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+import streamosel as so
 
 ROOT = Path(__file__).parents[1]
 LAYERS = {
@@ -84,3 +87,15 @@ def test_a_second_run_compiles_nothing(tmp_path):
     )
     counts = [subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path) for _ in "12"]
     assert int(counts[1]) == 0
+
+
+def test_a_change_to_a_called_kernel_reaches_its_callers(tmp_path):
+    shutil.copytree(
+        Path(so.__file__).parent, tmp_path / "streamosel", ignore=lambda *_: ["__pycache__"]
+    )
+    kernels, jit = tmp_path / "streamosel/_kernels", "from .jit import kernel\n"
+    (kernels / "outer.py").write_text(f"{jit}from .inner import g\n@kernel\ndef f(): return g()")
+    for value in 1, 22:
+        (kernels / "inner.py").write_text(f"{jit}@kernel\ndef g(): return {value}")
+        program = "from streamosel._kernels.outer import f; print(f())"
+        assert int(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)) == value

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from streamosel._engine.bases import Replayed, fits
 from streamosel._engine.lanes import sweep_forward
-from streamosel._engine.sweeps import FullSweep, Replayed, Sweep
+from streamosel._engine.sweeps import FullSweep, Sweep
+from streamosel._engine.walks import qr_across
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.start import SHORT
 from streamosel._store.arrays import Array
@@ -62,7 +64,7 @@ class Earlier:
         """False if the earlier vectors are too nearly parallel to give their basis back."""
 
         def restore(segment: range) -> bool:
-            sweep.records[segment] = records.read(segment.start, segment.stop)
+            sweep.records[segment] = R = records.read(segment.start, segment.stop)
             if segment.start not in sweep.wanted:
                 return True
             steps, order = self._all("step"), np.argsort(self._all(f"{SWEEP}/order"))
@@ -70,8 +72,12 @@ class Earlier:
             # V = Q C with C triangular and its diagonal positive.
             V = self.arrays["vectors"].read(i, i + 1)[0][order]
             Q = orthonormal(V.T)
-            sweep.bases[segment] = Replayed(int(steps[i]), Q)
-            return bool(np.einsum("ji,ij->j", V, Q).min() > 1e-6)
+            step = int(steps[i])
+            sweep.bases[segment] = Replayed(step, Q, sweep.R.unlisted())
+            if np.einsum("ji,ij->j", V, Q).min() <= 1e-6:
+                return False
+            trial = range(step, segment.stop)[: 2 + len(segment) // 8]
+            return fits(qr_across(sweep.run, Q, trial)[1], R[step - segment.start :])
 
         segments = [segment for segment in sweep.segments if segment.stop <= self.length]
         return all(sweep.run.map(restore, segments, "Restoring"))

@@ -19,11 +19,11 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 
+from streamosel._engine.bases import Lane, Replayed, Stored, small_sweep
 from streamosel._engine.run import Run
 from streamosel._engine.schedule import Chain
-from streamosel._engine.sweeps import FullSweep, Replayed, Stored, Sweep
-from streamosel._kernels.products import dense_stack
-from streamosel._kernels.qr import Basis, orthonormal
+from streamosel._engine.sweeps import FullSweep, Seams, Sweep
+from streamosel._kernels.qr import orthonormal
 
 SEAM_TOLERANCE = 1e-12
 _HEAVY_FLOPS = 2e7
@@ -62,13 +62,7 @@ def sweep_forward(
         lanes.append((lane, own))
     first, *ends = run.folds(chains, label)
 
-    Q, seams = first(), sweep.seams
-    seams.count += len(lanes)
-    watched = [*range(Q.shape[1] - 1), width - 1]  # the last stands for all that lies outside
-    logs = (lane.logs(s)[:, watched] for lane, own in lanes for s in own)
-    if greatest_gain(logs) > _MOST_GAIN_NATS:
-        seams.repaired += len(lanes)
-        return run.fold(sweep.advance, Q, rest[cuts[0] :], "Repairing the seams")
+    Q, seams = first(), Seams(len(lanes))
     for (lane, own), end in zip(lanes, ends, strict=True):
         checks = [i for i in range(len(own)) if i & (i - 1) == 0]  # 0, 1, 2, 4, ...
         for i, following in pairwise([*checks, len(own)]):
@@ -80,6 +74,13 @@ def sweep_forward(
                 break
             seams.repaired += not i
             Q = run.fold(sweep.advance, Q, own[i:following], "Repairing a seam")
+    later = rest[cuts[0] :]
+    if seams.misses and run.once(lambda: greatest_gain(map(sweep.logs, later))) > _MOST_GAIN_NATS:
+        seams = Seams(len(lanes), repaired=len(lanes))
+        Q = run.fold(sweep.advance, first(), later, "Repairing the seams")
+    sweep.seams.count += seams.count
+    sweep.seams.repaired += seams.repaired
+    sweep.seams.misses |= seams.misses
     return Q
 
 
@@ -163,16 +164,18 @@ def _across_lane(sweep: Any, lane: FullSweep, segments: list[range], Z: np.ndarr
     run, k, stored = sweep.run, sweep.k, lane.stored
 
     def small_step(Z: np.ndarray, segment: range) -> tuple[np.ndarray, tuple]:
-        factors, m = lane.R[segment], Z.shape[1]
-        R = np.empty((len(factors), m, m))
-        turns, _ = Basis(Z, segment).advance(lambda X, Y: dense_stack(factors), R, every=True)
+        turns, R = small_sweep(Z, lane.R[segment], segment)
         sweep.keep(segment, R)
         return turns[-1].copy(), (Z, None if stored is None else turns[:, :k, :k].copy())
 
     def turn_basis(segment: range) -> None:
         Z, later = turned[segment]
         start = segment.start, lane.bases[segment].Q @ Z
-        sweep.bases[segment] = Replayed(*start) if stored is None else Stored(*start, stored, later)
+        if stored is None:
+            own = Lane(lane.bases.unlisted(), lane.R.unlisted(), Z)
+            sweep.bases[segment] = Replayed(*start, sweep.R.unlisted(), lane=own)
+        else:
+            sweep.bases[segment] = Stored(*start, stored, later)
 
     Z, turned = run.here().scan(small_step, Z, segments)
     run.each(turn_basis, [segment for segment in segments if segment.start in sweep.wanted])

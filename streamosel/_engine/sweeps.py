@@ -3,21 +3,18 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._engine.bases import Replayed, Stored
 from streamosel._engine.run import Run
 from streamosel._engine.stream import Stream
-from streamosel._engine.tables import Table, rows
-from streamosel._engine.walks import qr_across, qr_walk
+from streamosel._engine.tables import Table
+from streamosel._engine.walks import qr_across
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.combinations import combine
 
 _TINY_BYTES = 2048  # so small a Q takes far longer to factor than to copy
-
-# Q at a few consecutive ones of the wanted steps, and the small matrices to turn it by, if any.
-Bases = Iterator[tuple[np.ndarray, np.ndarray | None]]
 
 
 def is_cheaper_to_store(stream: Stream, k: int) -> bool:
@@ -25,37 +22,6 @@ def is_cheaper_to_store(stream: Stream, k: int) -> bool:
     size, source = 8 * stream.source.dim * k, stream.source
     costly = not source.has_matrices or bool(source.checkpoint_every) or 4 * k > source.dim
     return costly or size <= max(stream.step_bytes / 6, _TINY_BYTES)
-
-
-class Replayed(NamedTuple):
-    """Q at one step of a segment, from which the later ones are computed again."""
-
-    step: int
-    Q: np.ndarray
-
-    def later(self, run: Run, segment: range, steps: np.ndarray, width: int) -> Bases:
-        Q, _ = qr_across(run, self.Q[:, :width], range(self.step, steps[0] - 1))
-        for taken, frames, turns in qr_walk(run, Q, range(steps[0] - 1, steps[-1])):
-            wanted = steps[slice(*steps.searchsorted([taken.start, taken.stop], "right"))]
-            if len(wanted):
-                at = wanted - taken.start - 1
-                yield rows(frames, at), None if turns is None else rows(turns, at)
-
-
-class Stored(NamedTuple):
-    """Q where a segment starts, and k columns at each later step, which a lane's need turning."""
-
-    step: int
-    Q: np.ndarray
-    frames: Table[np.ndarray]
-    turns: np.ndarray | None = None
-
-    def later(self, run: Run, segment: range, steps: np.ndarray, width: int) -> Bases:
-        at, turns = steps - self.step - 1, self.turns
-        yield (
-            rows(self.frames[segment], at),
-            None if turns is None else rows(turns, at)[..., :width],
-        )
 
 
 @dataclass
@@ -102,8 +68,7 @@ class FullSweep(Sweep):
         super().__init__(run, segments, k)
         self.R = self.records
         self.bases: Table[Replayed | Stored] = run.table(segments)
-        # A record that names this table need not list its segments.
-        self.stored = run.table([]) if store else None
+        self.stored = run.table(segments).unlisted() if store else None
         holding = segments if steps is None else (s for s, _ in self.R.split(steps))
         self.wanted = {segment.start for segment in holding}
 
@@ -116,11 +81,12 @@ class FullSweep(Sweep):
             Q, self.R[segment] = qr_across(self.run, Q, segment, Q.shape[1] > self.k, frames)
             self.stored[segment] = frames
             return Q
+        basis = Replayed(segment.start, Q, self.R.unlisted(), Q.shape[1] > self.k)
         if Q.nbytes <= 4 << 20:
-            self.bases[segment] = Replayed(segment.start, Q)
+            self.bases[segment] = basis
             return super().advance(Q, segment)
         with ThreadPoolExecutor(1) as pool:  # a large Q goes to disk meanwhile
-            written = pool.submit(self.bases.__setitem__, segment, Replayed(segment.start, Q))
+            written = pool.submit(self.bases.__setitem__, segment, basis)
             Q = super().advance(Q, segment)
         written.result()
         return Q
@@ -154,9 +120,10 @@ class FullSweep(Sweep):
                 yield slice(done, done + 1), basis.Q[None], None
                 done += 1
             if done < share.stop:
-                for Q, turns in basis.later(self.run, segment, steps[done : share.stop], width):
-                    yield slice(done, done + len(Q)), Q, turns
-                    done += len(Q)
+                later = steps[done : share.stop]
+                for some, Q, turns in basis.later(self.run, segment, later, width):
+                    first = done + int(later.searchsorted(some[0]))
+                    yield slice(first, first + len(Q)), Q, turns
 
 
 def _logs(R: np.ndarray) -> np.ndarray:

@@ -29,6 +29,10 @@ class Table(Generic[T]):
     def __iter__(self) -> Iterator[T]:
         return (self[segment] for segment in self.segments)
 
+    def unlisted(self) -> "Table[T]":
+        """To be named in a record, which would else grow with the orbit."""
+        return Table(self.workspace, self.name, [])
+
     def split(self, steps: np.ndarray) -> Iterator[tuple[range, slice]]:
         """The segments that hold ascending `steps`, each with its share. The last has its end."""
         start = 0

@@ -10,6 +10,7 @@ from streamosel._kernels.products import largest
 EPS = 2.0**-52
 # A column whose remainder is within this many rounding errors of nothing has been annihilated.
 _ROUNDINGS = 64
+_UNDERFLOW = 1e-310  # below this, float64 has too few digits left
 
 
 @part
@@ -80,7 +81,7 @@ def gram_schmidt(
             for row in range(d if len(bound) else 0):
                 error += bound[row, i] * abs(columns[j, row])
             noise += abs(r[i]) * error
-        if not remainder <= _ROUNDINGS * EPS * noise or remainder == math.inf:
+        if not remainder <= _ROUNDINGS * EPS * noise + _UNDERFLOW or remainder == math.inf:
             R[j, j] = remainder
             continue
         # Repeatable, so that a second pass over the same step finds the same basis.

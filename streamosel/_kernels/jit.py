@@ -1,8 +1,11 @@
 """The two ways in which code is compiled: as a kernel, or as a part of the kernels that call it."""
 
+import contextlib
 import gc
+import hashlib
 from collections.abc import Callable
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -29,9 +32,19 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     except RuntimeError:
         # Neither the package's folder nor the user's cache folder is writable.
         made = numba.njit(function, **options)
+    with contextlib.suppress(AttributeError):
+        # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
+        index = made._cache._cache_file
+        index._source_stamp = index._source_stamp, _all_sources()
     if hasattr(made, "compile"):  # not with NUMBA_DISABLE_JIT
         made.compile = partial(_uncollected, made.compile)
     return made
+
+
+@cache
+def _all_sources() -> bytes:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).digest()
 
 
 def _uncollected(work: Callable[..., Any], *arguments: Any) -> Any:
