@@ -102,15 +102,21 @@ def chain(folder):
         return list(answers)
 
     Cluster.run = timed_run
-    for count in 1, 16:
-        with connected(count, None) as client:
-            for _ in range(2):  # the first time, the workers load their kernels
+    # Workers that share cores would have their lanes cut short by the clock.
+    os.environ["STREAMOSEL_CHECKPOINT_SECONDS"] = "600"
+    with connected(1, None) as one, connected(16, None) as many:
+        clients, times = {1: one, 16: many}, {1: [], 16: []}
+        for _ in range(7):
+            for count, client in clients.items():
                 longest.clear()
                 began = time.thread_time()
                 found[count] = so.lyapunov_exponents(c, 4, client=client)
-            own, about = time.thread_time() - began, found[count].attrs
+                times[count].append((sum(longest), time.thread_time() - began))
+    for count, rounds in times.items():
+        # In the first rounds, the workers load their kernels.
+        (tasks, own), about = np.median(rounds[2:], axis=0), found[count].attrs
         print(
-            f"{count} workers: {sum(longest):.2f} s in tasks and {own:.2f} s in the caller; "
+            f"{count} workers: {tasks:.2f} s in tasks and {own:.2f} s in the caller; "
             f"{about.get('seams_repaired', 0)} of {about.get('seams', 0)} seams repaired."
         )
     print(f"Difference {abs(found[1] - found[16]).local_exponents.max().item():.0e}")

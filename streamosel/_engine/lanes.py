@@ -45,9 +45,9 @@ def sweep_forward(
     pilot = segments[: min(math.ceil(48 / len(segments[0])), len(segments) // 4)]
     rest, Q = segments[len(pilot) :], run.fold(sweep.advance, Q, pilot, label)
     warm = _warm_up_segments(_rates(sweep, pilot), sweep.k, len(pilot[0]), len(rest))
-    if 2 * warm * slots > len(rest):  # some workers would have no lane
+    if 2 * warm * slots > len(rest):  # warming up would be much of the work
         width, warm = run.once(partial(_widened, sweep, rest, slots, width, warm))
-    if (count := _lane_count(slots, len(rest), warm)) < 2:
+    if (count := _lane_count(run, slots, len(rest), warm)) < 2:
         return run.fold(sweep.advance, Q, rest, label)
 
     # The first lane needs no warm-up, so it is that much longer.
@@ -109,8 +109,10 @@ def _warm_up_segments(rates: np.ndarray, k: int, length: int, most: int) -> int:
     return min(math.ceil(_WARM_UP_NATS / gap / length), most)
 
 
-def _lane_count(slots: int, segments: int, warm: int) -> int:
-    return max(min(slots, segments // (2 * warm)), 1)
+def _lane_count(run: Run, slots: int, segments: int, warm: int) -> int:
+    # A worker without a lane would be idle, whereas a thread would help with the steps.
+    most = segments // warm - 1 if run.scheduler.executor.is_remote else segments // (2 * warm)
+    return max(min(slots, most), 1)
 
 
 def _widened(
@@ -132,7 +134,7 @@ def _widened(
 
     def duration(choice: tuple[int, int]) -> float:
         m, warm = choice
-        steps = (len(segments) - warm) / _lane_count(slots, len(segments), warm) + warm
+        steps = (len(segments) - warm) / _lane_count(run, slots, len(segments), warm) + warm
         return steps * (entries * (8 + m) + run.dim * m * m / 2)
 
     wider = range(width + -width % 4, widest + 1, 4)

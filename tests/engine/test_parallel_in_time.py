@@ -52,9 +52,10 @@ def assert_serial(found, expected):
         ([1.0] * 900, 2, 0),
         ([1.0] * 200 + [0.001] * 200 + [1.0] * 500, 2, 1),
         ([1.0] * 100 + [0.001] * 800, 2, 2),
+        ([0.16] * 900, 1, 0),
         ([0.001] * 900, 0, 0),
     ],
-    ids=["clear", "one-poor-seam", "gap-closes", "tiny"],
+    ids=["clear", "one-poor-seam", "gap-closes", "long-warm-up", "tiny"],
 )
 def test_the_answer_is_the_serial_one(
     client, tmp_path, tiny_pieces, either_basis, gaps, seams, repaired
