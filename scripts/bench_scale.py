@@ -126,7 +126,7 @@ def main():
     parts = {part.__name__: part for part in (memory, huge, workers, chain)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("--folder", type=Path, help="keep the cocycles (up to 21 GB) here")
+    parser.add_argument("--folder", type=Path, help="keep the cocycles (up to 20 GB) here")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         parts[arguments.part](arguments.folder or Path(temporary))
