@@ -9,7 +9,6 @@ the stores. Exits with 1 if a check fails.
 
 import argparse
 import runpy
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -178,9 +177,8 @@ def measured(*words):
 
 def six_times(store, folder):
     """Six matrices that are not known to be the same, so that no window is spared."""
-    shutil.rmtree(copy := folder / "six.zarr", ignore_errors=True)
-    shutil.copytree(store, copy)
-    return so.append_cocycle(copy, so.open_cocycle(store).repeat(5)), copy
+    copy = folder / "six.zarr"
+    return so.write_cocycle(copy, so.open_cocycle(store).repeat(6), overwrite=True), copy
 
 
 def check_global(folder, data):

@@ -8,6 +8,7 @@ from typing import Any
 
 from streamosel import __version__
 from streamosel._engine import budget
+from streamosel._engine.continuation import check_continuation
 from streamosel._engine.endings import clean_endings
 from streamosel._engine.executors import worker_threads
 from streamosel._engine.progress import Progress
@@ -96,6 +97,7 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
             warn(f"This input was the last to be appended to {place}, so it is not added again.")
             return
         _refuse_repeats(place, old.record["request"] or {}, recipe.identity or {})
+        check_continuation(place, old.description, old.length, recipe)
         _warn_of_mixing(place, old.description, recipe.description)
         journal = Journal.load(place / APPEND_JOURNAL)
         if not (recipe.identity and journal and journal.request == request):

@@ -33,6 +33,8 @@ class Recipe:
         Whether each matrix is a `Measured`, from which the store learns its sampling error.
     origin
         Names where a step came from, such as its file, for error messages.
+    skipped
+        How many steps of their source come before the matrices, if they are a view of it.
     """
 
     identity: dict[str, Any] | None
@@ -43,6 +45,7 @@ class Recipe:
     working_bytes: int = 0
     origin: Callable[[int], str] | None = None
     measured: bool = False
+    skipped: int = 0
 
 
 def file_identities(paths: Iterable[str | os.PathLike[str]]) -> list[list[Any]]:

@@ -88,7 +88,9 @@ def append_cocycle(
     path
         A finished cocycle store: a path or an `s3://` URL.
     matrices
-        Any iterable of sparse or dense matrices, of the size that the store holds.
+        Any iterable of sparse or dense matrices, of the size that the store holds. A `Cocycle`
+        with a grid or times of its own must have the store's grid and `dt`, and start where the
+        store ends.
     memory
         The most memory that each process may use, such as "500MB", or a number of bytes.
     progress
@@ -106,9 +108,11 @@ def append_cocycle(
     >>> so.append_cocycle("growing.zarr", [2 * np.eye(2)] * 5)
     <Cocycle of 15 matrices, 2 x 2, dt=1>
     """
-    own = description_of(matrices) if isinstance(matrices, Cocycle) else Description()
-    described = Description(transfer=own.transfer, provenance=own.errors, sampling=own.sampling)
-    recipe = _recipe_of(matrices, described)
+    if isinstance(matrices, Cocycle):
+        recipe = _recipe_of(matrices, description_of(matrices))
+        recipe = replace(recipe, skipped=matrices.first_step)
+    else:
+        recipe = _recipe_of(matrices, Description())
     return build_cocycle(path, recipe, append=True, memory=memory, progress=progress)
 
 

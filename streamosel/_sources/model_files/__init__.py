@@ -183,7 +183,7 @@ def _recipe(steps: StepMatrices, place: Location, done: int, orbit_bytes: int) -
     return Recipe(
         notes.note_of(model),
         lambda start, stop: steps.between(done + start, done + stop),
-        replace(description_of(cocycle), provenance=provenance),
+        replace(description_of(cocycle[done:]), provenance=provenance),
         model.length - done,
         working_bytes=orbit_bytes + steps.working_bytes,
     )
