@@ -161,7 +161,9 @@ class _Job:
     def to_store(self, place: Location) -> "xr.Dataset":
         spare_inputs([place], [store_of(self.cocycle)])
         request, overwrite = Request(self.cocycle, self.options, place), self.setting.overwrite
-        with claim(place, request.to_claim(overwrite), overwrite, request.extends) as output:
+        claimed = request.to_claim(overwrite)
+        with claim(place, claimed, overwrite, request.extends) as output:
+            request.warn_of_assumptions(claimed, output)
             if output:
                 try:
                     self._fill(output, request)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from streamosel._errors import InputError, whole_number
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.description import Description
+from streamosel._store.identity import hashed_key
 from streamosel._store.location import PathLike
 from streamosel._store.paths import locate
 from streamosel._store.sources import HeldMatrices, Operators, StoredMatrices
@@ -45,7 +46,13 @@ def refuse_lone_matrix(matrices: Any) -> None:
         )
 
 
-def as_cocycle(matrices: Any, *, length: int | None = None, dt: float | None = None) -> Cocycle:
+def as_cocycle(
+    matrices: Any,
+    *,
+    length: int | None = None,
+    dt: float | None = None,
+    key: Any = None,
+) -> Cocycle:
     """Use matrices or operators as a cocycle, without a store.
 
     Parameters
@@ -58,6 +65,9 @@ def as_cocycle(matrices: Any, *, length: int | None = None, dt: float | None = N
         The number of steps of a function.
     dt
         The time between steps; 1 by default.
+    key
+        Your word for "the same matrices", such as the version of the data that the function reads.
+        A store that was made with the same key is reused, and one with another key is refused.
 
     Returns
     -------
@@ -73,6 +83,8 @@ def as_cocycle(matrices: Any, *, length: int | None = None, dt: float | None = N
     if isinstance(matrices, Cocycle | str | os.PathLike):
         if length is not None or dt is not None:
             raise InputError("A cocycle has its own length and dt. To shorten it, use c[a:b].")
+        if key is not None:
+            raise InputError("A cocycle already has an identity. Leave out key.")
         cocycle = matrices if isinstance(matrices, Cocycle) else open_cocycle(matrices)
         if not len(cocycle):
             raise InputError("This view of the cocycle is empty. Choose at least one step.")
@@ -97,4 +109,6 @@ def as_cocycle(matrices: Any, *, length: int | None = None, dt: float | None = N
     description = Description(dt=1.0 if dt is None else dt)
     listed = matrices if isinstance(matrices, list | tuple) else [at(0)]
     free = any(hasattr(matrix, "matvec") for matrix in listed)
-    return Cocycle((Operators if free else HeldMatrices)(at, count, description))
+    source = (Operators if free else HeldMatrices)(at, count, description)
+    source.key = hashed_key(key)
+    return Cocycle(source)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._store import layout
+from streamosel._store.identity import Evidence
 from streamosel._store.slabs import SLAB_BYTES, Narrow, Slab, concatenated
 from streamosel._store.sources import Map, Source, Unread
 
@@ -20,7 +21,7 @@ class Repeated(Source):
         self.dim, self.length = source.dim, len(period) * count
         self.location, self.has_matrices = source.location, source.has_matrices
         self.copies, self.checkpoint_every = source.copies, source.checkpoint_every
-        self.relative_error = source.relative_error
+        self.relative_error, self.key = source.relative_error, source.key
         own = source.description
         # It is no longer the model that made it, whose known answers would not hold.
         provenance = {"repeat": count, "of": own.provenance}
@@ -52,6 +53,13 @@ class Repeated(Source):
             return self.source.fingerprint(steps)
         identity = [self.source.fingerprint(self.period), self.period.start, self.period.stop]
         return int(layout.sha256(layout.canonical(identity))[:16], 16)
+
+    def evidence(self) -> Evidence | None:
+        """A model's fingerprint is only a sample, while any other covers the whole period."""
+        return self.source.evidence() if self.has_states else None
+
+    def marks(self, steps: range) -> dict[str, str]:
+        return self.source.marks(self.period)
 
     @property
     def has_states(self) -> bool:

@@ -15,7 +15,7 @@ from streamosel._kernels.checks import digest
 from streamosel._store import blocks, layout
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
-from streamosel._store.identity import Ingredients, ingredients
+from streamosel._store.identity import Evidence
 from streamosel._store.location import Location
 from streamosel._store.sampling import Sampling
 from streamosel._store.slabs import (
@@ -65,6 +65,7 @@ class Source(Protocol):
     copies: int = 0  # of a matrix, that are made on its way in
     # A source that is read in order, such as an orbit, can start only every so many steps.
     checkpoint_every: int | None = None
+    key: str | None = None  # a hash of the user's word for "the same matrices"
 
     @property
     def entries_per_step(self) -> int:
@@ -87,12 +88,12 @@ class Source(Protocol):
         """Its identity: equal exactly when the matrices of these steps are."""
         return sum(int(digest(*unread.read())) for unread in self.slabs(steps)) % 2**64
 
-    def ingredients(self) -> Ingredients:
+    def evidence(self) -> Evidence | None:
         """For a source made by a function, hashes of its code and of the values that it sees."""
-        return {}
+        return None
 
     def marks(self, steps: range) -> dict[str, str]:
-        """By name, hashes of a few steps. With `ingredients`, they stand in for a fingerprint."""
+        """By name, hashes of a few steps. With `evidence`, they stand in for a fingerprint."""
         spread = np.linspace(0, 1, _MARKS) ** 1.1  # uneven, so as not to follow a period
         tried = {*steps[:3], *(steps[round(share * (len(steps) - 1))] for share in spread)}
         return {f"step {n}": str(self.fingerprint(range(n, n + 1))) for n in sorted(tried)}
@@ -115,13 +116,16 @@ class Source(Protocol):
     def apply(self, step: int, X: np.ndarray, transposed: bool, together: Map = map) -> np.ndarray:
         """The step's product with X. `together` is a `map` that shares work among threads."""
         operator, where = self.operator(step), f"The operator at step {step}"
-        if transposed and not _has_adjoint(operator):
+        try:
+            # A copy, since the user's function may work in place.
+            Y = np.asarray((operator.rmatmat if transposed else operator.matmat)(X.copy()))
+        except (NotImplementedError, TypeError):
+            if not transposed or _has_adjoint(operator):
+                raise
             raise InputError(
                 f"{where} has no adjoint, and this computation needs one. Give it an `rmatvec`, "
                 "or use method='ginelli'."
-            )
-        # A copy, since the user's function may work in place.
-        Y = np.asarray((operator.rmatmat if transposed else operator.matmat)(X.copy()))
+            ) from None
         check_real(Y.dtype, f"The output of the operator at step {step}")
         if Y.shape != X.shape or not np.isfinite(Y).all():
             raise InputError(f"{where} returned NaN, infinity or the wrong shape. Correct it.")
@@ -227,11 +231,11 @@ def mask_chunk(dimensions: int) -> str:
     return "c" + ".0" * dimensions
 
 
-def _of_function(at: Callable[[int], Any], length: int) -> Ingredients:
-    """Nothing for a sequence, or for a function that reads files: each step is then looked at."""
+def _of_function(at: Callable[[int], Any], length: int, key: str | None) -> Evidence | None:
+    """Nothing for a sequence, or for a few steps: each step is then looked at."""
     if getattr(at, "__name__", "") == "__getitem__" or length <= 2 * _MARKS:
-        return {}
-    return ingredients({"function": at}, [partial(at, 1), partial(at, 2)], unless_reading=True)
+        return None
+    return Evidence.of({"function": at}, [partial(at, 1), partial(at, 2)], key)
 
 
 class HeldMatrices(Source):
@@ -246,8 +250,8 @@ class HeldMatrices(Source):
         entries = sum(len(slab.data) for slab, _ in first)
         self.entries_per_step = entries if sp.issparse(at(0)) else self.dim**2
 
-    def ingredients(self) -> Ingredients:
-        return _of_function(self.at, self.length)
+    def evidence(self) -> Evidence | None:
+        return _of_function(self.at, self.length, self.key)
 
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         count = max(1, SLAB_BYTES // csr_bytes(self.dim, self.entries_per_step))
@@ -283,8 +287,8 @@ class Operators(Source):
     def has_adjoint(self) -> bool:
         return _has_adjoint(self.operator(0))
 
-    def ingredients(self) -> Ingredients:
-        return _of_function(self.at, self.length)
+    def evidence(self) -> Evidence | None:
+        return _of_function(self.at, self.length, self.key)
 
     def fingerprint(self, steps: range) -> int:
         """Operators are known only by what they do, so each is shown one fixed vector."""

@@ -15,7 +15,7 @@ from streamosel._errors import InputError, one_of, whole_number
 from streamosel._sources.model_files.running import blamed_on, run_file
 from streamosel._sources.tangent.checks import check_start
 from streamosel._store import layout
-from streamosel._store.identity import ingredients
+from streamosel._store.hashing import snapshot
 
 _KINDS = {"field": "field", "step": "map"}
 _DERIVATIVES = {"jacobian": ("t", "x"), "tangent": ("t", "x", "V")}
@@ -87,7 +87,7 @@ def read_model(path: Path, length: int | None, seed: int, given: Mapping[str, An
 
 
 def _digest(things: dict[str, Any]) -> str:
-    return layout.sha256(layout.canonical(ingredients(things, [])))[:16]
+    return layout.sha256(layout.canonical(snapshot(things).direct))[:16]
 
 
 def _without_asides(tree: ast.Module) -> ast.Module:

@@ -16,6 +16,7 @@ from streamosel._sources.tangent.model import Model
 from streamosel._sources.tangent.orbit import Orbit
 from streamosel._sources.tangent.source import TangentMatrices, TangentProducts
 from streamosel._store.cocycle import Cocycle
+from streamosel._store.identity import hashed_key
 from streamosel._store.location import PathLike
 from streamosel._store.paths import locate
 
@@ -35,6 +36,7 @@ def tangent_cocycle(
     args: tuple[Any, ...] = (),
     spin_up: int = 0,
     substeps: int | None = None,
+    key: Any = None,
 ) -> Cocycle:
     """The tangent cocycle of a vector field or a map, along the orbit of `x0`.
 
@@ -70,6 +72,9 @@ def tangent_cocycle(
     substeps
         Runge-Kutta steps in each step of a field. By default, enough for a relative error of about
         1e-6 at the start of the orbit.
+    key
+        Your word for "the same matrices", such as the version of the data that the function reads.
+        A store that was made with the same key is reused, and one with another key is refused.
 
     Returns
     -------
@@ -101,6 +106,7 @@ def tangent_cocycle(
     model = with_jax(Model(function, jacobian, tangent, tuple(args), is_map, dt, len(x)), x)
     check_answers(model, x)
     integration = Integration(model, x, length, spin_up, None if is_map else substeps)
+    integration.key = hashed_key(key)
     with clean_endings():
         orbit = _unnamed(integration) if out is None else integration.in_store(locate(out))
     for message in orbit.findings.warnings.values():

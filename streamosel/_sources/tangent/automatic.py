@@ -15,7 +15,7 @@ from streamosel._kernels.tangent import transpose
 from streamosel._sources.tangent.loops import Differences, Function
 from streamosel._sources.tangent.model import Model, Scheme
 from streamosel._store import layout
-from streamosel._store.identity import ingredients
+from streamosel._store.hashing import snapshot
 from streamosel._store.sources import Map
 
 _BATCH = 256  # steps of a small model in one call
@@ -47,10 +47,10 @@ def with_jax(model: Model, x0: np.ndarray) -> Model:
 
 def _token(model: Model) -> str:
     """Equal for models that compile to the same programs, as far as can be seen."""
-    seen = ingredients({"function": model.function, "args": model.args}, [], unless_reading=True)
+    seen = snapshot({"function": model.function, "args": model.args})
     value = np.asarray(_Doubled(model.function)(0.0, np.linspace(0.2, 0.7, model.dim), *model.args))
     facts = [seen, id(model.function), model.is_map, model.dt, model.dim, layout.crc(value)]
-    return layout.sha256(layout.canonical(facts)) if seen else uuid.uuid4().hex
+    return layout.sha256(layout.canonical(facts)) if not seen.reads else uuid.uuid4().hex
 
 
 def _uses_jax(function: Function, x: np.ndarray, rest: tuple) -> bool:

@@ -46,6 +46,7 @@ class Integration:
     length: int
     spin_up: int
     substeps: int | None
+    key: str | None = None
 
     @property
     def every(self) -> int:
@@ -60,7 +61,7 @@ class Integration:
         return Description(self.model.dt, self.spin_up * self.model.dt)
 
     @cached_property
-    def ingredients(self) -> identity.Ingredients:
+    def evidence(self) -> identity.Evidence:
         model, V = self.model, np.ones((self.model.dim, 1))
 
         def call(t: float) -> None:
@@ -74,7 +75,8 @@ class Integration:
 
         things = {name: getattr(model, name) for name in ("function", "jacobian", "tangent")}
         things |= {f"args[{i}]": value for i, value in enumerate(model.args)}
-        return identity.ingredients(things, [partial(call, 0.0), partial(call, model.dt / 2)])
+        probes = [partial(call, 0.0), partial(call, model.dt / 2)]
+        return identity.Evidence.of(things, probes, self.key)
 
     @cached_property
     def request(self) -> dict[str, Any]:
@@ -88,7 +90,8 @@ class Integration:
             "substeps": self.substeps,
             "derivative": [model.derivative, self.every],
             "the function's values": layout.crc(model.value(0.0, self.x0)),
-            "ingredients": self.ingredients,
+            "ingredients": self.evidence.ingredients,
+            **({} if self.key is None else {"key": self.key}),
         }
         return json.loads(layout.canonical(request))
 
@@ -147,9 +150,10 @@ class Integration:
             return self.request
         held = old.get("ingredients", {})
         changed = [k for k, v in self.request.items() if k != "ingredients" and old.get(k) != v]
-        if changed := identity.changes(held, self.ingredients) + changed:
+        changed += ["key"] if "key" in old and self.key is None else []
+        if changed := identity.changes(held, self.evidence.ingredients) + changed:
             raise _another(place, ", ".join(changed))
-        identity.warn_of_doubts(held, self.ingredients, place)
+        self.evidence.warn_of_assumptions(held, place)
         return old
 
     def _compare(self, orbit: Orbit) -> None:

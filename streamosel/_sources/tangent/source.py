@@ -14,6 +14,7 @@ from streamosel._sources.tangent.integration import Integration
 from streamosel._sources.tangent.orbit import Orbit
 from streamosel._store import layout
 from streamosel._store.description import Description
+from streamosel._store.identity import Evidence
 from streamosel._store.slabs import Slab, csr_bytes
 from streamosel._store.sources import Map, Source, Unread
 
@@ -49,6 +50,7 @@ class _Tangent(Source):
         self.dim, self.length, self.location = self.model.dim, integration.length, orbit.place
         self.spin_up, self.relative_error = integration.spin_up, orbit.findings.relative_error
         self._request, self._kept = integration.request, _Kept()
+        self._evidence, self.key = integration.evidence, integration.key
         provenance = {
             "source": "tangent_cocycle",
             "kind": self._request["kind"],
@@ -87,8 +89,8 @@ class _Tangent(Source):
     def has_states(self) -> bool:
         return True
 
-    def ingredients(self) -> dict[str, list[str]]:
-        return self._request["ingredients"]
+    def evidence(self) -> Evidence:
+        return self._evidence
 
     def marks(self, steps: range) -> dict[str, str]:
         count, every = self.length // self.orbit.every, self.orbit.every
