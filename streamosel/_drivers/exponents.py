@@ -8,10 +8,11 @@ from streamosel._drivers.options import check_modes, check_transient
 from streamosel._drivers.rates import compute_rates, put_exponents, sweep_for_rates
 from streamosel._engine.job import Setting
 from streamosel._engine.lanes import sweep_forward
+from streamosel._engine.matrix_errors import recorded_errors
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps import Sweep
 from streamosel._errors import real_number
-from streamosel._methods.forward import Forward, assessed, guarded, integrator_error
+from streamosel._methods.forward import Forward, assessed, guarded, with_matrix_errors
 from streamosel._methods.start import start_basis
 from streamosel._store.arrays import Array
 from streamosel._store.inputs import as_cocycle
@@ -111,13 +112,22 @@ def _until_within(run: Run, k: int, tol: float, transient: int | None) -> Forwar
             Q = sweep_forward(sweep, Q, range(done, stop))
             forward = assessed(sweep, Q, transient, stop)
             count(stop - done)
-            worst = forward.growth.errors[forward.growth.order].max() / run.dt
-            if worst <= tol and forward.growth.settled:
-                break
-    if worst > tol:
-        lacking = "substeps" if integrator_error(run) > tol * run.dt / 2 else "steps"
+            if stop == run.length or (_worst(forward) <= tol and forward.growth.settled):
+                forward = with_matrix_errors(forward, Q)
+                if _worst(forward) <= tol:
+                    break
+    if (worst := _worst(forward)) > tol:
+        lacking, errors = "steps", recorded_errors(run.stream.source)
+        if forward.sensitivity.rate_errors.max() > tol * run.dt / 2:
+            lacking = (
+                "substeps" if errors.integrator > errors.of_derivative else "accurate matrices"
+            )
         run.warn(
             f"The cocycle ended with an exponent error of {worst:.2g}, above tol. "
             f"It needs more {lacking}."
         )
     return forward
+
+
+def _worst(forward: Forward) -> float:
+    return forward.growth.errors[forward.growth.order].max() / forward.sweep.run.dt

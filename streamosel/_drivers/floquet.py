@@ -9,7 +9,9 @@ from streamosel._drivers.footprint import floquet_needs
 from streamosel._drivers.options import check_modes, steps_request
 from streamosel._drivers.rates import name_modes
 from streamosel._engine.job import Setting, compute
+from streamosel._engine.matrix_errors import MatrixErrors
 from streamosel._engine.run import Run
+from streamosel._engine.twin import matrix_errors, twin_run
 from streamosel._methods.floquet.modes import (
     Modes,
     cuts_a_tie,
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 _ACCEPTABLE = 1e-6
 _ASTRAY = 0.1
 _SHARED_MARGIN = 10.0
+# A multiplier is called sensitive if the twin moves it this many times as far as an ordinary one.
+_SENSITIVE = 100.0
 
 
 def floquet_modes(
@@ -118,12 +122,16 @@ def floquet_modes(
 
 def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
     segments = run.segments(2 * block_width(k, run.dim, run.length))  # complex, so twice the size
-    ours, other = (find_modes(run, k, steps, segments, purpose) for purpose in (10, 11))
+    inexact, closes = _errors_of_period(run)
+    twin = twin_run(run, inexact).holding() if inexact.total else run
+    ours, other = find_modes(run, k, steps, segments, 10), find_modes(twin, k, steps, segments, 11)
+    # What the errors of the matrices do to an ordinary log multiplier, which the twin may miss.
+    shared = _SHARED_MARGIN * run.length * inexact.total
     alive = min(len(ours.logs), k) if ours else 0
     logs, errors, residuals = np.full(k, complex(-np.inf, np.nan)), np.zeros(k), np.full(k, np.nan)
     if ours:
         logs[:alive], residuals[:alive] = ours.logs[:k], ours.residuals[:k]
-        errors[:alive] = multiplier_errors(ours, other, k, run.length)
+        errors[:alive] = multiplier_errors(ours, other, k, run.length, bool(shared))
     errors[alive : len(other.logs) if other else 0] = np.inf  # the two disagree on what is left
     # Equal moduli are in the order of their phases, whichever rounding has made the greater.
     growth, period = np.minimum.accumulate(logs.real), run.length * run.dt
@@ -135,13 +143,15 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
             "recovers within the period. It cannot be followed, and may be among the leading "
             "ones. Start the period where it is weakest, or analyse its states apart."
         )
-    stated = errors + _shared_error(run) * np.isfinite(growth)
+    stated = errors + shared * np.isfinite(growth)
     result.put("exponents", ("mode",), growth / period, **result.rate_units)
     result.put("exponent_error", ("mode",), stated / period, **result.rate_units)
     result.put("phase", ("mode",), np.where(logs.imag == -np.pi, np.pi, logs.imag))
     result.put("phase_error", ("mode",), np.minimum(stated, np.pi))
     result.put("residual", ("mode",), residuals)
-    sines = _put_vectors(run, result, ours, other, steps, np.isinf(errors), len(segments[0]))
+    sines = _put_vectors(
+        run, result, ours, other, steps, np.isinf(errors), len(segments[0]), shared
+    )
 
     tie = bool(ours and cuts_a_tie(ours, k))
     if tie:
@@ -149,19 +159,20 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
             f"k = {k} cuts a group of multipliers of equal modulus, so other modes have as much "
             "right to be among the leading ones. Raise k to see them all."
         )
-    if len(open_ := np.flatnonzero(residuals > _ACCEPTABLE / 10)):
+    if len(open_ := np.flatnonzero(residuals > max(_ACCEPTABLE / 10, shared))):
         run.warn(
             f"The iteration did not converge for {name_modes(open_)}: the residual is up to "
             f"{residuals[open_].max():.1g}. The moduli may be crowded, which a larger k helps, or "
             "the multipliers lost in rounding, which a smaller k avoids."
         )
-    doubtful = (errors > _ACCEPTABLE) | (sines > _ACCEPTABLE) & (np.arange(k) < alive)
-    if len(loose := np.setdiff1d(np.flatnonzero(doubtful), open_)) and hidden < 0:
-        run.warn(
-            f"Two independent starts disagree on {name_modes(loose)}. Such multipliers are "
-            "repeated, defective or sensitive to rounding: see exponent_error and vector_error. "
-            "Raise k, or rescale states whose units are far apart."
-        )
+    expected = min(_SENSITIVE * shared, _ASTRAY)
+    doubtful = errors > max(_ACCEPTABLE, expected)
+    if ours:
+        doubtful[:alive] |= (sines > np.maximum(_ACCEPTABLE, expected / nearest_gaps(ours, k)))[
+            :alive
+        ]
+    if len(loose := np.setdiff1d(np.flatnonzero(doubtful), open_)) and hidden < 0 and closes:
+        run.warn(_about_sensitive(loose, inexact))
     if alive < k:
         run.warn(
             f"From mode {alive + 1} on, the exponents are minus infinity and there are no vectors: "
@@ -169,11 +180,38 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
         )
 
 
-def _shared_error(run: Run) -> float:
-    """Of a log multiplier, from the errors of the matrices, which no second start can show."""
-    source = run.stream.source
-    made = source.description.origin
-    return _SHARED_MARGIN * run.length * (source.relative_error + made.get("step_error", 0.0))
+def _errors_of_period(run: Run) -> tuple[MatrixErrors, bool]:
+    """Those of the matrices, and whether any orbit behind them closes."""
+    errors = matrix_errors(run, run.length - 1, always_integrator=True)
+    mismatch = run.once(lambda: run.stream.source.mismatch(run.stream.extent))
+    if not mismatch:
+        return errors, True
+    if mismatch.is_open:
+        run.warn(
+            f"The orbit does not close: after {run.length} steps its state is off by "
+            f"{mismatch.of_states:.1g} of its size, and its matrices do not repeat. So these are "
+            "not the Floquet modes of a periodic orbit. Refine x0, and make length * dt a whole "
+            "period, of any forcing too. For an orbit that is not periodic, use lyapunov_exponents."
+        )
+    # An orbit that misses its start by a little has matrices that are all off by as much.
+    rows = errors.rows + min(mismatch.of_matrices, _ASTRAY)
+    return errors._replace(rows=rows), not mismatch.is_open
+
+
+def _about_sensitive(modes: np.ndarray, inexact: MatrixErrors) -> str:
+    if not inexact.total:
+        return (
+            f"Two independent starts disagree on {name_modes(modes)}. Such multipliers are "
+            "repeated, defective or sensitive to rounding: see exponent_error and vector_error. "
+            "Raise k, or rescale states whose units are far apart."
+        )
+    return (
+        f"The matrices have a relative error of {inexact.total:.1g}, which moves "
+        f"{name_modes(modes)} far more: see exponent_error and vector_error. Such multipliers are "
+        "defective, as 1 is for a conservative system, or one step shrinks their modes below that "
+        "error. Close the orbit more exactly, raise substeps, shorten dt, give jacobian, or "
+        "compute in float64."
+    )
 
 
 def _put_vectors(
@@ -184,6 +222,7 @@ def _put_vectors(
     steps: np.ndarray,
     lost: np.ndarray,
     rows: int,
+    shared: float,
 ) -> np.ndarray:
     """Returns each mode's greatest error."""
     n, k, dims = len(steps), len(lost), ("time", "mode")
@@ -193,7 +232,7 @@ def _put_vectors(
         at, sines = steps[chunk.start : chunk.stop], np.ones((len(chunk), k))
         V = ours.vectors(at, k) if ours else np.empty((len(at), 0, run.dim), complex)
         if ours:
-            sines[:, : V.shape[1]] = vector_errors(ours, other, at, V)
+            sines[:, : V.shape[1]] = vector_errors(ours, other, at, V, shared)
         if dead := k - V.shape[1]:
             V = np.pad(V, [(0, 0), (0, dead), (0, 0)], constant_values=np.nan)
         run.write(array, chunk, V)
@@ -203,7 +242,7 @@ def _put_vectors(
     worst = np.where(lost, 1, np.max([sines.max(axis=0) for sines in table], axis=0))
     # Once both have gone astray, they may agree on a wrong vector.
     # The nearer another multiplier, the more an error in the matrices turns a vector.
-    shared = _shared_error(run) / (nearest_gaps(ours, k) if ours else 1)
-    pieces = (np.fmin(np.where(worst > _ASTRAY, worst, sines) + shared, 1) for sines in table)
+    turned = shared / (nearest_gaps(ours, k) if ours else 1)
+    pieces = (np.fmin(np.where(worst > _ASTRAY, worst, sines) + turned, 1) for sines in table)
     result.fill("vector_error", dims, (n, k), pieces)
     return worst

@@ -8,12 +8,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from streamosel._drivers.footprint import solve_bytes, sweep_needs
+from streamosel._drivers.rates import about_lost_modes
 from streamosel._engine.job import Setting, evaluate
 from streamosel._engine.lanes import sweep_forward
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps import FullSweep
 from streamosel._errors import InputError, real_number, whole_number
-from streamosel._methods.forward import assessed, guarded
+from streamosel._methods.forward import assessed, guarded, with_matrix_errors
 from streamosel._methods.green import HORIZON_NATS, Solver, reach, respond
 from streamosel._methods.start import start_basis
 from streamosel._methods.steklov import Intervals, check_shift, steklov
@@ -114,11 +115,14 @@ def _split(k: int, step: int, shift: float, run: Run) -> _Splitting | None:
     """None if all k modes are above the shift and there may be more."""
     width = guarded(k, run.dim)
     sweep = FullSweep(run, run.segments(width), width, None)
-    swept = assessed(sweep, sweep_forward(sweep, start_basis(run, k, width)))
+    end = sweep_forward(sweep, start_basis(run, k, width))
+    swept = with_matrix_errors(assessed(sweep, end), end)
     intervals, rates = steklov(swept), np.sort(swept.growth.rates)[::-1]
     above = int(np.count_nonzero(rates > shift))
     if above == width < run.dim:
         return None
+    if len(lost := swept.sensitivity.lost) and lost[0] < above:
+        run.warn(f"Too many modes may count as faster than the rate. {about_lost_modes(run, lost)}")
     check_shift(swept, intervals, shift, given=True)
     gap = min(rates[above - 1] if above else np.inf, shift + 10) - max([*rates[above:], shift - 10])
     horizon = (

@@ -12,7 +12,7 @@ from streamosel._engine.job import Program, Setting, compute
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps import Sweep
 from streamosel._errors import warn
-from streamosel._methods.forward import Forward, assessed, guarded
+from streamosel._methods.forward import Forward, assessed, guarded, with_matrix_errors
 from streamosel._methods.growth import Growth
 from streamosel._methods.start import start_basis
 from streamosel._store.arrays import Array
@@ -54,7 +54,7 @@ def sweep_for_rates(
     width, earlier = guarded(k, run.dim), Earlier.usable(previous)
     sweep = Sweep(run, run.segments(width, [earlier.length]), k)
     end = earlier.sweep_on(sweep, result, lambda: start_basis(run, k, width, None, random))
-    return assessed(sweep, end, transient)
+    return with_matrix_errors(assessed(sweep, end, transient), end)
 
 
 def put_exponents(result: Result, forward: Forward, reverse: bool = False) -> None:
@@ -72,6 +72,8 @@ def put_exponents(result: Result, forward: Forward, reverse: bool = False) -> No
     if sweep.seams.count:
         result.attributes.update(seams=sweep.seams.count, seams_repaired=sweep.seams.repaired)
     _warn_of_doubts(run, growth)
+    if len(lost := forward.sensitivity.lost):
+        run.warn(about_lost_modes(run, lost))
 
 
 def _warn_of_doubts(run: Run, growth: Growth) -> None:
@@ -102,8 +104,23 @@ def _warn_of_doubts(run: Run, growth: Growth) -> None:
         run.warn(
             f"From mode {growth.alive + 1} on, the exponents are minus infinity and there are no "
             "vectors: the cocycle annihilates those modes, or shrinks them below rounding error, "
-            f"first at step {step(int(growth.deaths[growth.alive]))}."
+            f"first at step {step(int(growth.deaths[growth.alive]))}. If it only shrinks them, "
+            "shorter steps will show their exponents."
         )
+
+
+def about_lost_modes(run: Run, lost: np.ndarray) -> str:
+    remedy = "Make the matrices more accurate, as with float64, or make them for shorter steps"
+    if run.stream.source.description.origin.get("derivative") == "differences":
+        remedy = (
+            "Shorten dt. Or make the derivative more accurate: give jacobian or tangent, compute "
+            "in float64, and tighten the tolerances of an adaptive stepper"
+        )
+    fewer = f" Or ask for only the faster modes, with k = {lost[0]}." if lost[0] else ""
+    return (
+        f"One step shrinks {name_modes(lost)} below the errors of the matrices. Such an exponent "
+        f"is only an upper bound, and its error is infinite. {remedy}.{fewer}"
+    )
 
 
 def name_modes(columns: Iterable[int]) -> str:

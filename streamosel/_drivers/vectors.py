@@ -22,7 +22,7 @@ from streamosel._engine.run import Run
 from streamosel._engine.sweeps import FullSweep, is_cheaper_to_store
 from streamosel._engine.walks import carry
 from streamosel._methods.answers import Answer, answers
-from streamosel._methods.forward import Forward, assessed, doublings, guarded
+from streamosel._methods.forward import Forward, assessed, doublings, guarded, with_matrix_errors
 from streamosel._methods.method import Method, Problem
 from streamosel._methods.start import SHORT, start_basis
 from streamosel._store.arrays import Array
@@ -186,7 +186,7 @@ def put_vectors(
     chunks = [range(n - c.stop, n - c.start) for c in chunks[::-1]] if reverse else chunks
     write = _writer(run, result, method, n, rows, reverse)
     if method.window:
-        write_aligned(run, solve_windows(run, method, forward.growth, steps), steps, chunks, write)
+        write_aligned(run, solve_windows(run, method, forward, steps), steps, chunks, write)
     else:
         at, wanted = answer(problem), _compact(steps)
         run.each(lambda c: write(c, at(np.asarray(wanted[c.start : c.stop]))), chunks, "Vectors")
@@ -211,7 +211,8 @@ def _swept(
         sweep = FullSweep(run, segments, k, None)
     else:
         sweep = FullSweep(run, segments, k, served, is_cheaper_to_store(run.stream, k))
-    forward = assessed(sweep, earlier.sweep_on(sweep, result, start), transient)
+    end = earlier.sweep_on(sweep, result, start)
+    forward = with_matrix_errors(assessed(sweep, end, transient), end)
 
     def recompute(step: int) -> np.ndarray | None:
         return None if step in served else carry(run.part(range(step)), start())

@@ -1,6 +1,7 @@
 """`window=N`: each step's answer from just the matrices around it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,9 +13,10 @@ from streamosel._engine.tables import Table
 from streamosel._engine.walks import push, qr_across
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.answers import Answer, answers
-from streamosel._methods.forward import assessed, doublings, guarded
+from streamosel._methods.forward import Forward, assessed, doublings, guarded
 from streamosel._methods.growth import Growth
 from streamosel._methods.method import Method, Problem
+from streamosel._methods.sensitivity import Sensitivity
 from streamosel._methods.start import is_short, start_basis
 
 # A window that reads more than this takes checkpoints of its own.
@@ -22,7 +24,7 @@ _HEAVY_BYTES = 2e9
 _BATCH = 16
 
 
-def solve_windows(run: Run, method: Method, whole: Growth, steps: np.ndarray) -> Table[Answer]:
+def solve_windows(run: Run, method: Method, whole: Forward, steps: np.ndarray) -> Table[Answer]:
     """By position among `steps`. Neighbours share a task, which reads their matrices once."""
     past, future = method.window or (0, 0)
     passes = 2 if method.is_reference and not is_short((past + future) // 2, run.dim) else 50
@@ -30,13 +32,14 @@ def solve_windows(run: Run, method: Method, whole: Growth, steps: np.ndarray) ->
     heavy = work * min(1, run.length / (past + future)) > _HEAVY_BYTES
     size = min(_BATCH, run.stream.segment_length(method.k), _HEAVY_BYTES // work, len(steps) // 8)
     size = max(int(size), 1)
+    in_window = partial(_solve, method, whole.growth, whole.sensitivity)
 
     def solve(run: Run, batch: range) -> Answer:
         first = max(int(steps[batch[0]]) - past, 0)
         near, found = run.part(range(first, steps[batch[-1]] + future)).holding(), []
         for step in (steps[batch] - first).tolist():
             window = near.part(range(max(step - past, 0), step + future))
-            found.append(run.once(partial(_solve, window, method, whole, min(step, past))))
+            found.append(run.once(partial(in_window, window, min(step, past))))
         return Answer(*map(np.concatenate, zip(*found, strict=True)))
 
     batches = [range(a, min(a + size, len(steps))) for a in range(0, len(steps), size)]
@@ -44,7 +47,7 @@ def solve_windows(run: Run, method: Method, whole: Growth, steps: np.ndarray) ->
     return run.apart(solve, batches, heavy and few, "Windows")
 
 
-def _solve(run: Run, method: Method, whole: Growth, step: int) -> Answer:
+def _solve(method: Method, whole: Growth, sensitivity: Sensitivity, run: Run, step: int) -> Answer:
     k, width, steps = method.k, guarded(method.k, run.dim), np.array([step])
     past, over = step or run.length, method.start_length
     if not over and is_short(past, run.dim) and run.has_adjoint:
@@ -55,10 +58,8 @@ def _solve(run: Run, method: Method, whole: Growth, step: int) -> Answer:
     # The groups are those of the whole cocycle. Modes that die only elsewhere are told apart.
     dead = np.arange(width) >= whole.alive
     same, groups = (np.where(dead, np.arange(width), first) for first in (whole.same, whole.first))
-    problem = Problem(
-        run, steps, assessed(sweep, end if method.solver else None), sweep, same, groups
-    )
-    return answers(method, problem)(steps)
+    forward = replace(assessed(sweep, end if method.solver else None), sensitivity=sensitivity)
+    return answers(method, Problem(run, steps, forward, sweep, same, groups))(steps)
 
 
 def write_aligned(

@@ -76,7 +76,10 @@ def compute(
 ) -> "xr.Dataset":
     """Run `program`. The `options`, which include the result's kind, say what was asked for."""
     plan = _plan(cocycle, needs, setting)
-    job = _Job(cocycle, {**options, "seed": setting.seed}, program, needs, setting, plan)
+    options = {**options, "seed": setting.seed}
+    if (errors := description_of(cocycle).errors).get("error_stated"):
+        options["relative_error"] = errors["relative_error"]
+    job = _Job(cocycle, options, program, needs, setting, plan)
     with clean_endings():
         if setting.out is not None:
             dataset = job.to_store(locate(setting.out))

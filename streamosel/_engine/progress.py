@@ -3,22 +3,9 @@
 import contextlib
 import sys
 from collections.abc import Iterator
-from contextvars import ContextVar
 from typing import Any
 
 from tqdm import tqdm
-
-_DEFAULT: ContextVar[bool | None] = ContextVar("progress", default=None)
-
-
-@contextlib.contextmanager
-def shown_by_default(show: bool | None) -> Iterator[None]:
-    """Hands a caller's choice to work that has no `progress` argument."""
-    token = _DEFAULT.set(show)
-    try:
-        yield
-    finally:
-        _DEFAULT.reset(token)
 
 
 class Progress:
@@ -26,7 +13,6 @@ class Progress:
 
     def __init__(self, show: bool | None) -> None:
         self._terminal = sys.stderr is not None and sys.stderr.isatty()
-        show = _DEFAULT.get() if show is None else show
         self._show = self._terminal if show is None else bool(show)
         self._busy = False
 

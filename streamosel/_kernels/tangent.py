@@ -181,6 +181,13 @@ def clear_of_zero(x: np.ndarray, v: np.ndarray, by: float, out: np.ndarray) -> N
 
 
 @kernel(allocates=False)
+def beside_kink(x: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
+    """A point within reach of x, in an irregular direction along which no kink is likely to run."""
+    for i in range(len(x)):
+        out[i] = x[i] + math.copysign(reach[i], x[i]) * (0.2 + 0.8 * (0.6180339887 * (i + 1) % 1))
+
+
+@kernel(allocates=False)
 def central(
     values: np.ndarray,
     middle: np.ndarray,

@@ -173,23 +173,26 @@ def _predict(problem: Problem, found: list[Coefficients]) -> list[_Prediction]:
 
 def _passes(problem: Problem, found: Coefficients, typical: _Typical) -> tuple[Chain, Chain]:
     """Those that follow the errors from the past, and from the future."""
-    run, forward, first, table = problem.run, problem.forward, found.first, found.table
+    forward, first, table = problem.forward, found.first, found.table
     groups = problem.groups[: len(first)]
     unresolved = groups[:, None] == groups
     widest = np.where(unresolved, 1.0, typical.widest)
     relief = np.where(typical.magnification > _MAGNIFIED, 3 / typical.magnification, 1)
-    inexact = _ROUNDING + _MARGIN * run.stream.source.relative_error
+    inexact = _ROUNDING + _MARGIN * forward.sensitivity.relative_error
+    # That is scaled down where odd units may explain its effect, but never below what was measured.
+    measured = _MARGIN * forward.sensitivity.growth_errors[: len(first)] * typical.growth
+    noise_ahead = np.maximum(inexact * relief, measured)
+    noise_back = np.maximum(inexact * np.minimum(30 * typical.growth, 1), measured)
 
     def from_future(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E, errors = E.copy(), recycled(len(segment) + 1, found.k)
-        noise = inexact * np.minimum(30 * typical.growth, 1)
-        errors_from_future(*table[segment], first, noise, widest, E, errors)
+        errors_from_future(*table[segment], first, noise_back, widest, E, errors)
         return E, errors
 
     def from_past(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E = E + (_MARGIN * found.sweep.seams.misses.get(segment.start, 0)) ** 2
         errors = recycled(len(segment) + 1, found.k)
-        errors_from_past(*table[segment], first, inexact * relief, E, errors)
+        errors_from_past(*table[segment], first, noise_ahead, E, errors)
         return E, errors
 
     own = found.C(np.array([0]))[0].diagonal()

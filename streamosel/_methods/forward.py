@@ -1,7 +1,7 @@
 """The forward QR sweep with which every computation begins (Benettin et al.)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +13,7 @@ from streamosel._errors import InputError
 from streamosel._kernels.qr import orthonormal
 from streamosel._methods.groups import separations
 from streamosel._methods.growth import BURST_NATS, Growth, assess, plain_growth
+from streamosel._methods.sensitivity import Sensitivity, measure_sensitivity
 from streamosel._methods.sums import Sums
 
 
@@ -23,6 +24,7 @@ class Forward:
     growth: Growth
     excess: float  # the nats by which the start outgrew the later rates
     head_starts: np.ndarray  # and those by which each column left the next behind too soon
+    sensitivity: Sensitivity  # to the errors of the matrices
 
     def logs(self) -> Iterator[np.ndarray]:
         """log diag R, a segment at a time."""
@@ -72,19 +74,23 @@ def assessed(
         growth = plain_growth(sums, sweep.k)
     else:
         growth = assess(sums, sweep.k, run.dim, transient, second)
-    source, living = run.stream.source, growth.rates > -np.inf
-    growth.errors[living] = np.hypot(growth.errors[living], integrator_error(run))
-    growth.errors[living] += source.relative_error
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
     head_starts = np.append(separations(sums, len(sums.trend)).excess(2), 0)
-    return Forward(sweep, length, growth, excess, head_starts)
+    exact = Sensitivity(0.0, np.zeros(len(growth.rates)), np.zeros(len(growth.rates)))
+    return Forward(sweep, length, growth, excess, head_starts, exact)
 
 
-def integrator_error(run: Run) -> float:
-    """In a step's growth. Substeps that a user gave are part of the model, and have none."""
-    made = run.stream.source.description.origin
-    return 0.0 if made.get("substeps_given") else made.get("step_error", 0.0)
+def with_matrix_errors(forward: Forward, end: np.ndarray) -> Forward:
+    """What `assessed` found for exact matrices, with their own errors added to the exponents'."""
+    sweep, growth = forward.sweep, forward.growth
+
+    def start() -> np.ndarray:
+        return second_start(sweep.run, end[:, : growth.alive], forward.excess)
+
+    sensitivity = measure_sensitivity(sweep, forward.length, growth, start)
+    errors = np.hypot(growth.errors, sensitivity.rate_errors)
+    return replace(forward, growth=replace(growth, errors=errors), sensitivity=sensitivity)
 
 
 def legs(segments: list[range], stops: list[int]) -> Iterator[tuple[int, list[range]]]:

@@ -87,12 +87,12 @@ def assess(
         choice = _transient(left[candidates, :n], noise[:, :n])
         start = candidates[choice]
         first[:alive] = groups.grouping(groups.unresolved(sums, alive, start) | repeats)
-        nats, when = sums.combined(_group_means(first[:n])).drift(start)
+        nats, when = sums.combined(group_means(first[:n])).drift(start)
         return choice, nats, when
 
     choice, drift, when = choose()
     overtaking, remains = groups.overtaking(sums, alive), left[candidates[choice], :n]
-    means = _group_means(first[:n])
+    means = group_means(first[:n])
     burst = sums.combined(means).excess(4).max() > BURST_NATS
     changing = sums.combined(means).drift(sums.end // 2)[0] > _FORGOTTEN_NATS
     unexplained = drift > 3 * remains
@@ -112,7 +112,7 @@ def assess(
     rates[:alive] = sums.rates(start)[:alive]
     errors[:alive] = np.hypot(sums.noise(np.array([start]))[0, :alive], left[start]) / span
     # The growth of a Jordan block only looks like a rate.
-    spread = abs(rates[:alive] - rates[:alive] @ _group_means(same[:alive]))
+    spread = abs(rates[:alive] - rates[:alive] @ group_means(same[:alive]))
     errors[:alive] = np.maximum(errors[:alive], spread)
     complete = alive <= k or (
         first[k] == k and np.diff(sums.totals[-1, k - 1 : k + 1]) < -_CLEAR_NATS
@@ -139,7 +139,7 @@ def assess(
     )
 
 
-def _group_means(first: np.ndarray) -> np.ndarray:
+def group_means(first: np.ndarray) -> np.ndarray:
     together = first[:, None] == first
     return together / together.sum(axis=0)
 

@@ -7,7 +7,9 @@ from streamosel._errors import real_number
 from streamosel._store.grid import Grid
 from streamosel._store.sampling import Sampling
 
-_ERRORS = ("relative_error", "step_error", "substeps_given")
+# What the provenance says of the errors of the matrices; stores/README.md explains each.
+_SIZES = ("relative_error", "step_error")
+_ERRORS = (*_SIZES, "substeps_given", "error_stated", "error_units")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +42,18 @@ class Description:
         """What the solvers' error estimates read from the provenance of a model's matrices."""
         return {key: value for key, value in self.origin.items() if key in _ERRORS}
 
+    def with_stated_error(self, relative_error: float) -> "Description":
+        """The user's word replaces what was measured, but for the error of an integrator."""
+        stated = {"relative_error": relative_error, "error_stated": True, "error_units": None}
+        return replace(self, provenance=self.provenance | stated)
+
     def with_errors_of(self, other: "Description") -> "Description":
         """For a cocycle that holds the matrices of both: the greater of each error."""
         if not (both := [errors for errors in (self.errors, other.errors) if errors]):
             return self
-        errors = {key: max(each.get(key, 0.0) for each in both) for key in _ERRORS}
+        errors = {key: max(each.get(key, 0.0) for each in both) for key in _SIZES}
+        worst = max(both, key=lambda each: each.get("relative_error", 0.0))
+        errors |= {key: worst.get(key) for key in ("error_stated", "error_units")}
         errors["substeps_given"] = all(each.get("substeps_given") for each in both)
         return replace(self, provenance=self.provenance | errors)
 

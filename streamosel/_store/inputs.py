@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from streamosel._errors import InputError, whole_number
+from streamosel._errors import InputError, real_number, whole_number
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.description import Description
 from streamosel._store.identity import hashed_key
@@ -52,6 +52,7 @@ def as_cocycle(
     length: int | None = None,
     dt: float | None = None,
     key: Any = None,
+    relative_error: float | None = None,
 ) -> Cocycle:
     """Use matrices or operators as a cocycle, without a store.
 
@@ -68,6 +69,10 @@ def as_cocycle(
     key
         Your word for "the same matrices", such as the version of the data that the function reads.
         A store that was made with the same key is reused, and one with another key is refused.
+    relative_error
+        How wrong the matrices are, as a share of their norm: 1e-6 for entries with six digits. The
+        errors of all results then allow for it. By default, single precision and operators whose
+        products do not add up are noticed, and other matrices count as exact. 0 says that they are.
 
     Returns
     -------
@@ -80,6 +85,11 @@ def as_cocycle(
     >>> so.as_cocycle(lambda n: np.diag([2.0, 1 + n % 2]), length=50)
     <Cocycle of 50 matrices, 2 x 2, dt=1>
     """
+    if relative_error is not None:
+        if not 0 <= (error := real_number("relative_error", relative_error)) < 1:
+            raise InputError(f"relative_error must be at least 0 and below 1, not {error:g}.")
+        plain = as_cocycle(matrices, length=length, dt=dt, key=key)
+        return Cocycle(plain._source.with_stated_error(error), plain._steps)
     if isinstance(matrices, Cocycle | str | os.PathLike):
         if length is not None or dt is not None:
             raise InputError("A cocycle has its own length and dt. To shorten it, use c[a:b].")

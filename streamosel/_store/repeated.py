@@ -10,7 +10,7 @@ import numpy as np
 from streamosel._store import layout
 from streamosel._store.identity import Evidence
 from streamosel._store.slabs import SLAB_BYTES, Narrow, Slab, concatenated
-from streamosel._store.sources import Map, Source, Unread
+from streamosel._store.sources import Map, Mismatch, Source, Unread
 
 _TILE_BYTES = SLAB_BYTES // 8
 
@@ -21,7 +21,7 @@ class Repeated(Source):
         self.dim, self.length = source.dim, len(period) * count
         self.location, self.has_matrices = source.location, source.has_matrices
         self.copies, self.checkpoint_every = source.copies, source.checkpoint_every
-        self.relative_error, self.key = source.relative_error, source.key
+        self.key = source.key
         own = source.description
         # It is no longer the model that made it, whose known answers would not hold.
         provenance = {"repeat": count, "of": own.provenance}
@@ -72,6 +72,20 @@ class Repeated(Source):
             own = self.period[max(steps.start - start, 0) : steps.stop - start]
             parts.append(self.source.states(own))
         return np.concatenate(parts)
+
+    def mismatch(self, period: range) -> Mismatch | None:
+        return self.source.mismatch(self.period)
+
+    @property
+    def error_units(self) -> np.ndarray | None:
+        return self.source.error_units
+
+    def with_stated_error(self, relative_error: float) -> Source:
+        return Repeated(self.source.with_stated_error(relative_error), self.period, self.count)
+
+    def made_again(self) -> Source | None:
+        again = self.source.made_again()
+        return Repeated(again, self.period, self.count) if again else None
 
     def operator(self, step: int) -> Any:
         return self.source.operator(self.period[step % len(self.period)])

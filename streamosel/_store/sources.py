@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import copy
 import random
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
@@ -49,6 +50,14 @@ class Unread(NamedTuple):
         return cls(slab.rows, slab.nbytes, lambda: slab)
 
 
+class Mismatch(NamedTuple):
+    """Between the end of an orbit and its start."""
+
+    of_states: float  # relative to the size of each variable
+    of_matrices: float  # relative to their size
+    is_open: bool  # whether that is too much for the matrices to count as periodic
+
+
 def name_steps(steps: range) -> str:
     return f"step {steps[0]}" if len(steps) == 1 else f"steps {steps[0]} to {steps[-1]}"
 
@@ -61,7 +70,6 @@ class Source(Protocol):
     description: Description
     location: Location | None = None  # of the store that workers must see
     has_matrices: bool = True
-    relative_error: float = 0.0  # of its products, beyond rounding
     copies: int = 0  # of a matrix, that are made on its way in
     # A source that is read in order, such as an orbit, can start only every so many steps.
     checkpoint_every: int | None = None
@@ -105,6 +113,25 @@ class Source(Protocol):
     def states(self, steps: range) -> np.ndarray:
         """The points of the orbit along which the matrices are derivatives."""
         raise InputError("This cocycle has no orbit.")
+
+    def mismatch(self, period: range) -> Mismatch | None:
+        """For matrices along an orbit, whether they go on after `period` as they began."""
+        return None
+
+    @property
+    def error_units(self) -> np.ndarray | None:
+        """The size of each state, in which the relative error of the matrices was measured."""
+        units = self.description.errors.get("error_units")
+        return np.array(units) if units else None
+
+    def with_stated_error(self, relative_error: float) -> "Source":
+        same = copy.copy(self)
+        same.description = self.description.with_stated_error(relative_error)
+        return same
+
+    def made_again(self) -> "Source | None":
+        """The same matrices with other errors of the same kind, if there is a way to make those."""
+        return None
 
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         raise InputError("This needs a cocycle's matrices, and this one has only operators.")
@@ -157,7 +184,6 @@ class StoredMatrices(Source):
             grid = Grid.from_record(grid, mask.reshape([a["count"] for a in grid["axes"][::-1]]))
         sampling = Sampling.from_record(record.get("sampling", {}))
         self.description = Description(grid=grid, sampling=sampling, **described)
-        self.relative_error = self.description.provenance.get("relative_error", 0.0)
 
     @cached_property
     def entries_per_step(self) -> int:

@@ -2,7 +2,8 @@
 
 A small residual does not make an eigenvalue of a non-normal or defective product right, and without
 an adjoint its condition is unknown. So all is found twice, from independent starts, which end with
-independent residuals and rounding errors. The distance between the two is the evidence.
+independent residuals and rounding errors. The distance between the two is the evidence. If the
+matrices are inexact, the second solution is that of their twin, and so shows their errors too.
 """
 
 from dataclasses import dataclass
@@ -81,7 +82,9 @@ def _combined(Q: np.ndarray, c: np.ndarray) -> np.ndarray:
     return Q @ c.real + 1j * (Q @ c.imag)
 
 
-def multiplier_errors(ours: Modes, other: Modes | None, k: int, length: int) -> np.ndarray:
+def multiplier_errors(
+    ours: Modes, other: Modes | None, k: int, length: int, of_twin: bool
+) -> np.ndarray:
     """Of the logarithms, and so of the phases too."""
     logs = ours.logs[:k]
     errors = np.full(len(logs), np.inf)
@@ -97,16 +100,22 @@ def multiplier_errors(ours: Modes, other: Modes | None, k: int, length: int) -> 
         )
     errors = _MARGIN * (errors + ours.residuals[:k]) + 4 * EPS * (abs(logs) + np.sqrt(length))
     # Where rounding alone moves a multiplier far, it moves both starts' alike, and much further.
-    lost = np.where(ours.residuals[:k] < 1e-10, _LOST / 1000, _LOST)
+    # A twin's errors are its own, and so a fair sample until they are as large as the multiplier.
+    lost = 1.0 if of_twin else np.where(ours.residuals[:k] < 1e-10, _LOST / 1000, _LOST)
     return np.where(errors < lost, errors, np.inf)
 
 
-def vector_errors(ours: Modes, other: Modes | None, steps: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """The sines of V from the other's vectors, or from their space for a repeated multiplier."""
+def vector_errors(
+    ours: Modes, other: Modes | None, steps: np.ndarray, V: np.ndarray, split: float
+) -> np.ndarray:
+    """The sines of V from the other's vectors, or from their space for a repeated multiplier.
+
+    A twin may `split` the logarithm of that by so much.
+    """
     sines = np.ones(V.shape[:2])
     if other:
         nearest = apart(ours.logs[: V.shape[1], None], other.logs).argmin(axis=1)
-        same = other.logs[nearest, None] == other.logs
+        same = apart(other.logs[nearest, None], other.logs) <= split
         W = other.vectors(steps, np.flatnonzero(same.any(axis=0))[-1] + 1)
         for j, group in enumerate(same[:, : W.shape[1]]):
             U, v = W[:, group].mT, V[:, j, :, None]

@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from streamosel._engine.build import build_cocycle
-from streamosel._engine.progress import shown_by_default
 from streamosel._engine.recipe import Recipe
 from streamosel._errors import InputError, StreamoselWarning, warn
 from streamosel._sources.memory import check_memory
@@ -108,8 +107,10 @@ def _absolute(file: PathLike) -> Path:
 
 
 def _along_orbit(model: ModelFile, store: Location, progress: bool | None = None) -> Cocycle:
-    with blamed_on(model.path), shown_by_default(progress):
-        return tangent_cocycle(length=model.length, out=store.path, **model.arguments)
+    with blamed_on(model.path):
+        return tangent_cocycle(
+            length=model.length, out=store.path, progress=progress, **model.arguments
+        )
 
 
 def _agreed(place: Location, model: ModelFile) -> dict[str, Any] | None:

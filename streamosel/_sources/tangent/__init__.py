@@ -37,6 +37,7 @@ def tangent_cocycle(
     spin_up: int = 0,
     substeps: int | None = None,
     key: Any = None,
+    progress: bool | None = None,
 ) -> Cocycle:
     """The tangent cocycle of a vector field or a map, along the orbit of `x0`.
 
@@ -75,6 +76,8 @@ def tangent_cocycle(
     key
         Your word for "the same matrices", such as the version of the data that the function reads.
         A store that was made with the same key is reused, and one with another key is refused.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
 
     Returns
     -------
@@ -106,7 +109,7 @@ def tangent_cocycle(
     model = with_jax(Model(function, jacobian, tangent, tuple(args), is_map, dt, len(x)), x)
     check_answers(model, x)
     integration = Integration(model, x, length, spin_up, None if is_map else substeps)
-    integration.key = hashed_key(key)
+    integration.key, integration.progress = hashed_key(key), progress
     with clean_endings():
         orbit = _unnamed(integration) if out is None else integration.in_store(locate(out))
     for message in orbit.findings.warnings.values():

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from streamosel._engine.matrix_errors import SINGLE_ROUNDING, is_rounded_to_single
 from streamosel._errors import InputError
 from streamosel._kernels.gram_schmidt import EPS
 from streamosel._sources.tangent import accuracy
-from streamosel._sources.tangent.differences import balanced, coarser, missed_detail
+from streamosel._sources.tangent.differences import changes_that_matter, coarser, missed_detail
 from streamosel._sources.tangent.jumps import Search, about_jump
 from streamosel._sources.tangent.model import Model, Scheme
+from streamosel._sources.tangent.resets import about_reset, missed_reset
+from streamosel._sources.tangent.roughness import roughness_near
 from streamosel._sources.tangent.suspects import States
 
 # The errors of a step that are worth a warning, if we chose the substeps and if the user did.
@@ -85,6 +88,7 @@ class Findings:
     relative_error: float = 0.0
     warnings: dict[str, str] = field(default_factory=dict)  # the first of each kind
     step_error: float = 0.0  # that the integrator leaves in a mode's growth over one step
+    roughness: float | None = None  # the relative error that a map's small jumps show, once sought
 
     def inspect(
         self, model: Model, scheme: Scheme, x: np.ndarray, n: int, spin_up: int, chosen: bool
@@ -93,11 +97,13 @@ class Findings:
         where = accuracy.name_step(n, spin_up)
         scale = np.maximum(scheme.scale, abs(x))
         if model.derivative == "differences":
-            self._measure(model, scheme, x, n, scale, where)
+            self._measure(model, scheme, x, n, where)
         for name in ("jacobian", "tangent"):
             if getattr(model, name):
                 other: dict[str, Any] = {"jacobian" if name == "tangent" else "tangent": None}
                 _check_derivative(replace(model, **other), scheme, n * model.dt, x, scale, where)
+                if _is_single(getattr(model, name), name, model, n * model.dt, x):
+                    self.relative_error = max(self.relative_error, SINGLE_ROUNDING)
         if model.derivative == "automatic" and (doubt := _doubt_of_jax(model, x, n, scale, where)):
             self.warnings.setdefault("automatic", doubt)
         if model.is_map:
@@ -127,6 +133,8 @@ class Findings:
 
     def look_for_jumps(self, model: Model, scheme: Scheme, states: States) -> None:
         """Along the whole orbit."""
+        if model.is_map:
+            self._examine_map(model, scheme, states)
         if model.is_map or "jump" in self.warnings:
             return
         in_time: set[int] = set()
@@ -149,18 +157,22 @@ class Findings:
                     if error > _LAX:
                         self.warnings["substeps"] = f"{message} That step is off by {error:.1g}."
 
-    def _measure(
-        self, model: Model, scheme: Scheme, x: np.ndarray, n: int, scale: np.ndarray, where: str
-    ) -> None:
+    def _examine_map(self, model: Model, scheme: Scheme, states: States) -> None:
+        """A map may be a stepper, whose derivative is not that of the system which it steps."""
+        self.roughness = 0.0
+        with np.errstate(all="ignore"):
+            # Differences that are themselves noise cannot say what the matrices miss.
+            if self.relative_error < _GROSS and (reset := missed_reset(model, scheme, states)):
+                self.warnings["reset"] = about_reset(reset, states.first)
+            elif model.derivative == "differences":
+                self.roughness = roughness_near(model, scheme, states)
+
+    def _measure(self, model: Model, scheme: Scheme, x: np.ndarray, n: int, where: str) -> None:
         schemes = scheme, scheme._replace(differences=coarser(scheme.differences))
+        scale = changes_that_matter(model, scheme, x, n)
         if model.is_small:
-            one, two = (model.matrices(x[None], n, s)[1][0] for s in schemes)
-            scale = balanced(one, scale)
-            one, two = one * scale, two * scale
+            one, two = (model.matrices(x[None], n, s)[1][0] * scale for s in schemes)
         else:
-            # The reaches are in proportion to the changes that matter, whatever the offsets.
-            if scheme.differences.share < 2.0**-30:
-                scale = scheme.differences.reach
             one, two = (model.push(x, n, accuracy.probe(scale), s)[1] for s in schemes)
         apart, size = (np.linalg.norm(each / scale[:, None]) for each in (one - two, one))
         if not 0 < size < np.inf:
@@ -195,6 +207,15 @@ class Findings:
                 "function is noisy or not smooth there, or the orbit has left the scales at which "
                 "it began. Compute in float64, raise spin_up, or give jacobian or tangent.",
             )
+
+
+def _is_single(derivative: Any, name: str, model: Model, t: float, x: np.ndarray) -> bool:
+    """Whether a given jacobian or tangent computes in single precision."""
+    block = [accuracy.probe(np.ones(model.dim))] if name == "tangent" else []
+    with np.errstate(all="ignore"):
+        answer = derivative(t, x.copy(), *block, *model.args)
+        values = sp.coo_array(answer).data if sp.issparse(answer) else np.ravel(answer)
+        return is_rounded_to_single(values.astype(np.float64))
 
 
 def _growth_error(model: Model, scheme: Scheme, x: np.ndarray, n: int, finer: int) -> float:

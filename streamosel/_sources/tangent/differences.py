@@ -6,7 +6,7 @@ import numpy as np
 
 from streamosel._kernels.gram_schmidt import EPS
 from streamosel._sources.tangent.loops import Differences
-from streamosel._sources.tangent.model import Model
+from streamosel._sources.tangent.model import Model, Scheme
 
 Sample = tuple[float, np.ndarray]  # a time and a state
 _USUAL = 2.0**-17  # about the cube root of EPS
@@ -99,6 +99,15 @@ def balanced(J: np.ndarray, scale: np.ndarray) -> np.ndarray:
         effects = (abs(J) / found[:, None]).max(axis=0)
         found = np.clip(rate / np.maximum(effects, 1e-290), 1e-13 * scale, found)
     return found
+
+
+def changes_that_matter(model: Model, scheme: Scheme, x: np.ndarray, n: int) -> np.ndarray:
+    """Of each variable at step n. They are the units in which a matrix's error is measured."""
+    scale, how = np.maximum(scheme.scale, abs(x)), scheme.differences
+    if model.is_small:
+        return balanced(model.matrices(x[None], n, scheme)[1][0], scale)
+    # The reaches are in proportion to the changes that matter, whatever the offsets.
+    return how.reach / _USUAL if how.share < 2.0**-30 else scale
 
 
 def _best(

@@ -47,6 +47,7 @@ class Integration:
     spin_up: int
     substeps: int | None
     key: str | None = None
+    progress: bool | None = None
 
     @property
     def every(self) -> int:
@@ -115,6 +116,11 @@ class Integration:
         if not fresh:
             self._compare(orbit)
         if orbit.length >= self.length:
+            if self.model.is_map and orbit.findings.roughness is None:  # from an older release
+                last = (orbit.count - 1) * self.every
+                end = orbit.read(orbit.count - 1, orbit.count)[0]
+                whole = States(orbit.read, self.every, self.spin_up, max(last, 1), end)
+                orbit.findings.look_for_jumps(self.model, orbit.scheme, whole)
             return orbit
         with locked(place) as confirm_lock:
             orbit = Orbit.stored(place)
@@ -182,7 +188,7 @@ class Integration:
             with contextlib.suppress(DamageError):
                 saved = layout.read_checked(output.building / WORK / "spin-up/state").view(float)
                 x, n, trial = saved[2:].copy(), int(saved[0]), int(saved[1])
-        with Progress(None).phase("Spin-up", self.spin_up, n) as count:
+        with Progress(self.progress).phase("Spin-up", self.spin_up, n) as count:
             for size in self._batches():
                 if n == self.spin_up:
                     break
@@ -206,7 +212,7 @@ class Integration:
         every, timer, chosen = self.every, _Timer(), self.substeps is None
         n, x = (orbit.count - 1) * every, orbit.read(orbit.count - 1, orbit.count)[0]
         inspected = self._inspected()
-        with Progress(None).phase("Orbit", self.length, n) as count:
+        with Progress(self.progress).phase("Orbit", self.length, n) as count:
             for size in self._batches():
                 if n >= self.length:
                     break

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamosel._kernels.tangent import (
     assign,
+    beside_kink,
     carry_matrix,
     central,
     clear_of_zero,
@@ -23,6 +24,7 @@ from streamosel._kernels.tangent import (
 Function = Callable[..., Any]
 STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _OUTSIDE = ValueError, ArithmeticError  # raised by a neighbour of the orbit, outside the domain
+_BESIDE_KINK = 2.0**-8  # of the reach: a move that stays well clear of a kink at `beside_kink`
 _BATCH = 1 << 13  # entries of a stage's Jacobians that Python finds together
 
 
@@ -222,6 +224,18 @@ def _careful(attempt: Function) -> Function:
             left -= trouble == 1  # a reach that leaves the domain must shrink until it does not
             at_edge |= trouble == 2
             shrunk /= 16
+        if left < 0 < how.retries and not at_edge:
+            # No reach is short enough, so x is on a kink, and a mean of its two slopes would be
+            # true of neither side. Every direction gets the slope of the same side.
+            beside_kink(x, how.reach, work[4])
+            straddle(work[4], v, by * _BESIDE_KINK, work)
+            attempt(t, work[4], args, work[5])
+            attempt(t, work[0], args, work[2])
+            attempt(t, work[1], args, work[3])
+            shrunk = _BESIDE_KINK
+            central(
+                work[2:], work[5], by * shrunk, shrunk, how.typical, how.bend, False, rough, out
+            )
 
     return along
 

@@ -1,7 +1,9 @@
 """The cocycle along an orbit: matrices for a small model, and products for a large one."""
 
+import copy
 import threading
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,13 +12,15 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._kernels.tangent import compress, is_finite
 from streamosel._sources.tangent.accuracy import probe
+from streamosel._sources.tangent.closure import mismatch_between
+from streamosel._sources.tangent.differences import changes_that_matter, coarser
 from streamosel._sources.tangent.integration import Integration
 from streamosel._sources.tangent.orbit import Orbit
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.identity import Evidence
 from streamosel._store.slabs import Slab, csr_bytes
-from streamosel._store.sources import Map, Source, Unread
+from streamosel._store.sources import Map, Mismatch, Source, Unread
 
 _SLAB_VALUES = 1 << 17
 _SEGMENT_CALLS = 1 << 13  # of a Python function, so that a kill loses little
@@ -48,7 +52,7 @@ class _Tangent(Source):
     def __init__(self, integration: Integration, orbit: Orbit) -> None:
         self.model, self.orbit, self.scheme = integration.model, orbit, orbit.scheme
         self.dim, self.length, self.location = self.model.dim, integration.length, orbit.place
-        self.spin_up, self.relative_error = integration.spin_up, orbit.findings.relative_error
+        self.spin_up, findings = integration.spin_up, orbit.findings
         self._request, self._kept = integration.request, _Kept()
         self._evidence, self.key = integration.evidence, integration.key
         provenance = {
@@ -58,14 +62,48 @@ class _Tangent(Source):
             "substeps": self.scheme.substeps,
             "substeps_given": integration.substeps is not None,
             "spin_up": self.spin_up,
-            "relative_error": self.relative_error,
-            "step_error": orbit.findings.step_error,
+            "relative_error": max(findings.relative_error, findings.roughness or 0.0),
+            "step_error": findings.step_error,
         }
+        if self._is_map_by_differences and self.model.is_small:
+            provenance["error_units"] = self._sizes().tolist()
+        if findings.warnings:
+            provenance["warnings"] = list(findings.warnings.values())
         self.description = Description(
             self.model.dt, integration.description.t0, provenance=provenance
         )
         self._start = orbit.read(0, 1)[0]
         self._mark = self._marked()
+
+    @property
+    def _is_map_by_differences(self) -> bool:
+        return self.model.is_map and self.model.derivative == "differences"
+
+    def _sizes(self) -> np.ndarray:
+        return changes_that_matter(self.model, self.scheme, self.orbit.read(0, 1)[0], self.spin_up)
+
+    @property
+    def error_units(self) -> np.ndarray | None:
+        stated = self.description.errors.get("error_stated")
+        return super().error_units if self.model.is_small or stated else self._sizes()
+
+    def made_again(self) -> Source | None:
+        """By other differences. Those cannot see how rough the map is, so that error remains."""
+        if not self._is_map_by_differences or self.description.errors.get("error_stated"):
+            return None
+        again, how = copy.copy(self), self.scheme.differences
+        again.scheme = self.scheme._replace(differences=coarser(how)._replace(groups=how.groups))
+        again._kept, again._mark = _Kept(), again._marked()
+        rough = {"relative_error": self.orbit.findings.roughness or 0.0}
+        again.description = replace(self.description, provenance=self.description.origin | rough)
+        return again
+
+    def mismatch(self, period: range) -> Mismatch:
+        first, last = (self.states(range(n, n + 1))[0] for n in (period.start, period.stop))
+        steps = range(self.spin_up + period.start, self.spin_up + period.stop)
+        made = self.description.errors
+        noise = made["relative_error"] + made["step_error"]
+        return mismatch_between(self.model, self.scheme, first, last, steps, noise)
 
     def _marked(self) -> np.ndarray:
         """With the derivative, since an orbit at rest shows no change of a parameter."""
