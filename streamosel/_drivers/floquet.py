@@ -193,9 +193,7 @@ def _errors_of_period(run: Run) -> tuple[MatrixErrors, bool]:
             "not the Floquet modes of a periodic orbit. Refine x0, and make length * dt a whole "
             "period, of any forcing too. For an orbit that is not periodic, use lyapunov_exponents."
         )
-    # An orbit that misses its start by a little has matrices that are all off by as much.
-    rows = errors.rows + min(mismatch.of_matrices, _ASTRAY)
-    return errors._replace(rows=rows), not mismatch.is_open
+    return errors.with_mismatch(mismatch), not mismatch.is_open
 
 
 def _about_sensitive(modes: np.ndarray, inexact: MatrixErrors) -> str:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._store.sources import Source
+from streamosel._store.sources import Mismatch, Source
 
 SINGLE_ROUNDING = 2.0**-24  # the greatest relative error of rounding to float32
 # Entries that fit in so few bits are more likely exact, such as 3/8, than rounded.
@@ -12,6 +12,7 @@ _EXACT_BITS = 16
 _SAMPLED_ENTRIES = 4096
 # An operator whose products add up as well as this has no error beyond float64's rounding.
 _ADDITIVE = 1e-13
+_GROSS = 0.1  # an error that leaves nothing of a multiplier, so that a greater one says no more
 
 
 class MatrixErrors(NamedTuple):
@@ -35,6 +36,10 @@ class MatrixErrors(NamedTuple):
     def of_derivative(self) -> float:
         """By how much the matrices miss the derivative of the step that was really taken."""
         return max(self.total - self.integrator, 0.0)
+
+    def with_mismatch(self, mismatch: Mismatch) -> "MatrixErrors":
+        """A period that misses its start by a little has matrices that are all off by as much."""
+        return self._replace(rows=self.rows + min(mismatch.of_matrices, _GROSS))
 
 
 def recorded_errors(source: Source, always_integrator: bool = False) -> MatrixErrors:

@@ -26,7 +26,12 @@ def matrix_errors(run: Run, step: int, always_integrator: bool = False) -> Matri
     """Those on record, and those that the matrix of `step` shows."""
     source = run.stream.source
     shown = run.once(partial(shown_error, source, run.stream.source_step(step)))
-    return recorded_errors(source, always_integrator)._replace(entries=float(shown))
+    errors = recorded_errors(source, always_integrator)._replace(entries=float(shown))
+    if source.period_length < source.length:
+        mismatch = run.once(partial(source.mismatch, run.stream.extent))
+        if mismatch and not mismatch.is_open:
+            return errors.with_mismatch(mismatch)
+    return errors
 
 
 def twin_run(run: Run, errors: MatrixErrors) -> Run:
@@ -47,7 +52,7 @@ def _start(steps: np.ndarray | int, rows: np.ndarray) -> np.ndarray:
 
 
 class Perturbed(Source):
-    """A source with errors added. Each step stays one linear map, however often it is read."""
+    """A source with errors added. Each step stays one linear map, and a period still repeats."""
 
     def __init__(self, source: Source, errors: MatrixErrors) -> None:
         self.source, self.errors = source, errors
@@ -80,14 +85,14 @@ class Perturbed(Source):
     def _slab(self, unread: Unread, wanted: range) -> Slab:
         slab, errors = unread.read().part(wanted), self.errors
         steps, rows = np.divmod(np.arange(wanted.start, wanted.stop), self.dim)
-        counts = np.diff(slab.indptr)
+        phases, counts = steps % self.source.period_length, np.diff(slab.indptr)
         if errors.entries:
-            places = (_start(steps, rows) % len(_FACTORS)).astype(np.int32).repeat(counts)
+            places = (_start(phases, rows) % len(_FACTORS)).astype(np.int32).repeat(counts)
             places += slab.indices
             places &= len(_FACTORS) - 1
             slab = slab._replace(data=slab.data * (1 + errors.entries * _FACTORS)[places])
         if errors.rows:
-            changes = 1 + errors.rows * _factors(steps, rows, _ROW_FACTOR)
+            changes = 1 + errors.rows * _factors(phases, rows, _ROW_FACTOR)
             slab = slab._replace(data=slab.data * changes.repeat(counts))
         return self._with_noise(slab, steps, rows) if errors.norm and len(slab.data) else slab
 
@@ -100,7 +105,8 @@ class Perturbed(Source):
         gains = largest * np.sqrt(squares / np.bincount(own) / len(diagonals))
 
         columns = (rows[:, None] + diagonals) % self.dim
-        values = _factors(steps[:, None], rows[:, None], columns) / units[columns]
+        phases = steps[:, None] % self.source.period_length
+        values = _factors(phases, rows[:, None], columns) / units[columns]
         values *= (self.errors.norm * gains[own] * units[rows])[:, None]
         indptr = np.arange(len(rows) + 1) * len(diagonals)
         noise = sp.csr_array((values.ravel(), columns.ravel(), indptr), (len(rows), self.dim))
@@ -111,15 +117,15 @@ class Perturbed(Source):
         def product(V: np.ndarray) -> np.ndarray:
             return np.array(self.source.apply(step, V, transposed, together), np.float64)
 
-        errors, rows = self.errors, np.arange(self.dim)
+        errors, rows, phase = self.errors, np.arange(self.dim), step % self.source.period_length
         if errors.entries:
             # An operator's entries cannot be reached, but the two parts of a vector round anew.
-            part = X * _factors(step, rows, 0)[:, None]
+            part = X * _factors(phase, rows, 0)[:, None]
             Y = product(part)
             Y += product(np.subtract(X, part, out=part))
         else:
             Y = product(X)
-        Y *= 1 + (errors.rows + errors.entries) * _factors(step, rows, _ROW_FACTOR)[:, None]
+        Y *= 1 + (errors.rows + errors.entries) * _factors(phase, rows, _ROW_FACTOR)[:, None]
         if errors.norm:
             units, diagonals = 1 / self._units if transposed else self._units, self._diagonals
             probe = _factors(0, rows, 0) / np.sqrt(self.dim)
@@ -127,6 +133,6 @@ class Perturbed(Source):
             size = errors.norm * gain / np.sqrt(len(diagonals))
             for diagonal in diagonals:
                 columns = (rows + diagonal) % self.dim
-                weights = size * _factors(step, rows, columns) * units / units[columns]
+                weights = size * _factors(phase, rows, columns) * units / units[columns]
                 Y += weights[:, None] * X[columns]
         return Y

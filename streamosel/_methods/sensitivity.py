@@ -28,13 +28,15 @@ _BATCHES = 4  # whose changes are taken without their signs, so that they cannot
 
 # A mode's growth in a step is noise if the twin changes it by this many nats, and the step has
 # shrunk the mode. Without shrinking, such a change means that the two bases have drifted apart.
-_NOISE_NATS, _SHRUNK_NATS = 0.5, 3.0
+_NOISE_NATS, _SHRUNK_NATS = 0.5, 2.0
 _HIDDEN_NATS = 5.0  # how much further a mode is taken to shrink in a rare step of noise
 _LOST_SHARE = 0.05  # of steps of noise, beyond which an exponent is only bounded
 
 # The effect is no longer in proportion to the errors, so that a stretch cannot stand for the orbit,
 # if it reaches this share of a step's growth, or of the gap to another mode.
 _PROPORTIONAL = 0.01
+# Errors as large as this come from noisy functions, and differ too much from step to step.
+_NOISY = 1e-4
 
 
 class Sensitivity(NamedTuple):
@@ -68,7 +70,9 @@ def measure_sensitivity(
         return Sensitivity(errors.of_derivative, growth_errors, rate_errors)
 
     gaps, Q = _gaps(growth), start()
-    steps = _stretch(sweep, length, alive, gaps.min())
+    steps = range(length)
+    if errors.of_derivative < _NOISY:
+        steps = _stretch(sweep, length, alive, gaps.min())
     typical, shifts, noise = _compare(run, errors, steps, Q, growth)
     beyond_proportion = typical > _PROPORTIONAL
     beyond_proportion |= shifts > _PROPORTIONAL * (gaps + growth.errors[:alive])

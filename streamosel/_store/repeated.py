@@ -73,6 +73,10 @@ class Repeated(Source):
             parts.append(self.source.states(own))
         return np.concatenate(parts)
 
+    @property
+    def period_length(self) -> int:
+        return len(self.period)
+
     def mismatch(self, period: range) -> Mismatch | None:
         return self.source.mismatch(self.period)
 

@@ -114,6 +114,11 @@ class Source(Protocol):
         """The points of the orbit along which the matrices are derivatives."""
         raise InputError("This cocycle has no orbit.")
 
+    @property
+    def period_length(self) -> int:
+        """The steps after which it is known to repeat itself; or else all of them."""
+        return self.length
+
     def mismatch(self, period: range) -> Mismatch | None:
         """For matrices along an orbit, whether they go on after `period` as they began."""
         return None
