@@ -1,10 +1,12 @@
 """What streamosel raises and warns of."""
 
+import contextlib
 import math
 import numbers
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -63,7 +65,8 @@ class DamageError(InputError):
 class StreamoselWarning(UserWarning):
     """The answer is returned, but deserves a second look.
 
-    A solver's result also keeps its warnings, in the attribute `warnings`.
+    A cocycle keeps the warnings from its making in `provenance["warnings"]`. A result keeps those
+    and its own in the attribute `warnings`.
 
     Examples
     --------
@@ -80,8 +83,29 @@ def install(extra: str) -> str:
     return f'run pip install ".[{extra}]" in streamosel\'s source folder'
 
 
+_KEPT: ContextVar[list[str] | None] = ContextVar("kept warnings", default=None)
+
+
+@contextlib.contextmanager
+def keeping_warnings() -> Iterator[list[str]]:
+    """Collect what `warn` says while a cocycle is made, from the outermost such block on."""
+    kept = _KEPT.get()
+    token = _KEPT.set(kept := [] if kept is None else kept)
+    try:
+        yield kept
+    finally:
+        _KEPT.reset(token)
+
+
 def warn(message: str) -> None:
-    """Warn, blaming the first caller outside this package."""
+    """Voice a doubt about the data or the answer. A cocycle that is being made keeps it."""
+    if (kept := _KEPT.get()) is not None:
+        kept.append(message)
+    inform(message)
+
+
+def inform(message: str) -> None:
+    """Warn of how a run is going, blaming the first caller outside this package."""
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "streamosel":

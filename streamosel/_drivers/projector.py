@@ -13,12 +13,12 @@ from streamosel._engine.job import Setting, evaluate
 from streamosel._engine.lanes import sweep_forward
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps import FullSweep
-from streamosel._errors import InputError, real_number, whole_number
+from streamosel._errors import InputError, real_number, warn, whole_number
 from streamosel._methods.forward import assessed, guarded, with_matrix_errors
 from streamosel._methods.green import HORIZON_NATS, Solver, reach, respond
 from streamosel._methods.start import start_basis
 from streamosel._methods.steklov import Intervals, check_shift, steklov
-from streamosel._store.cocycle import Cocycle
+from streamosel._store.cocycle import Cocycle, description_of
 from streamosel._store.inputs import as_cocycle
 
 _MOST_UNSTABLE = 512
@@ -98,6 +98,8 @@ def dichotomy_projector(
         )
     solver = Solver.of(preconditioner, tol, max_iterations)
     setting = Setting(None, False, memory, client, seed, progress)
+    for message in description_of(cocycle).warnings:
+        warn(message)
     return _Projector(cocycle, step, shift, solver, setting)
 
 

@@ -14,7 +14,7 @@ from streamosel._engine.executors import worker_threads
 from streamosel._engine.progress import Progress
 from streamosel._engine.recipe import Recipe
 from streamosel._engine.writer import Writer
-from streamosel._errors import InputError, warn
+from streamosel._errors import InputError, inform, keeping_warnings, warn
 from streamosel._store import blocks, layout
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.commit import APPEND_JOURNAL, cocycle_root, tidy
@@ -25,9 +25,11 @@ from streamosel._store.location import Location, PathLike
 from streamosel._store.lock import locked
 from streamosel._store.output import Journal, claim
 from streamosel._store.paths import locate
-from streamosel._store.slabs import SLAB_BYTES
+from streamosel._store.slabs import SLAB_BYTES, concatenated
 from streamosel._store.sources import StoredMatrices
 from streamosel._store.validation import looks_row_stochastic
+
+_MOST_CHECKED = 10**7  # entries that are held to see whether a matrix is transposed
 
 
 def build_needs(working_bytes: int, advice: str = "") -> budget.Needs:
@@ -72,7 +74,7 @@ def _create(
             "dt": described.dt,
             "t0": described.t0,
         }
-    with claim(place, request, overwrite) as output:
+    with keeping_warnings() as warnings, claim(place, request, overwrite) as output:
         if output is None:
             return
         try:
@@ -80,21 +82,22 @@ def _create(
         except InputError:
             output.give_up(keep=request is not None)
             raise
+        _check_orientation(output.building, written, dim, recipe)
         provenance = {**recipe.description.provenance, "streamosel": __version__}
         description = replace(recipe.description, provenance=provenance, sampling=sampling)
+        description = description.with_warnings(warnings)
         output.journal.confirm_lock()
         tidy(output.building, written)
         output.commit(cocycle_root(output.building, description, dim, written, request=request))
-    _check_orientation(open_cocycle(place.path), recipe, 0)
 
 
 def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> None:
     StoredMatrices(place)  # refuses what is no cocycle before a lock file is made
-    with locked(place) as confirm:
+    with keeping_warnings() as warnings, locked(place) as confirm:
         old = StoredMatrices(place)
         request = {"appended": layout.canonical(recipe.identity), "at": old.length}
         if recipe.identity and (old.record["request"] or {}).get("appended") == request["appended"]:
-            warn(f"This input was the last to be appended to {place}, so it is not added again.")
+            inform(f"This input was the last to be appended to {place}, so it is not added again.")
             return
         _refuse_repeats(place, old.record["request"] or {}, recipe.identity or {})
         check_continuation(place, old.description, old.length, recipe)
@@ -110,17 +113,18 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
             confirm()
             tidy(place, old.blocks)
             raise
+        _check_orientation(place, written, dim, recipe)
         listed = with_tail_joined(place, old.blocks + written, dim, old.joined_from)
         facts = {"request": request, "joined_from": old.joined_from}
         lengths = old.length, sum(block.rows for block in written) // dim
         sampling = old.description.sampling.followed_by(sampling, lengths, dim)
         described = replace(old.description.with_errors_of(recipe.description), sampling=sampling)
+        described = described.with_warnings([*recipe.description.warnings, *warnings])
         root = cocycle_root(place, described, dim, listed, **facts)
         confirm()
         layout.write_metadata(place, root, durable=True)
         confirm()
         tidy(place, listed)
-    _check_orientation(open_cocycle(place.path), recipe, old.length)
 
 
 def _warn_of_mixing(place: Location, old: Description, new: Description) -> None:
@@ -144,9 +148,17 @@ def _refuse_repeats(place: Location, last: dict[str, Any], identity: dict[str, A
         )
 
 
-def _check_orientation(cocycle: Cocycle, recipe: Recipe, step: int) -> None:
-    small = cocycle._source.entries_per_step < 10**7
-    if small and not recipe.description.transfer and looks_row_stochastic(cocycle[step]):
+def _check_orientation(
+    store: Location, written: list[blocks.Block], dim: int, recipe: Recipe
+) -> None:
+    """Of the first new matrix."""
+    rows = range(written[0].first_row, written[0].first_row + dim)
+    holding = [block for block in written if block.first_row < rows.stop]
+    if recipe.description.transfer or sum(block.entries for block in holding) > _MOST_CHECKED:
+        return
+    readers = [blocks.BlockReader(store, block, dim) for block in holding]
+    slabs = [each.read(run).widened() for each in readers for run in each.reads(rows, SLAB_BYTES)]
+    if looks_row_stochastic(concatenated([slab.part(rows) for slab in slabs]).matrix(rows, dim)):
         warn(
             "The rows of the first matrix look like probabilities, and its columns do not. "
             "streamosel needs A[i, j] = the share of j that lands in i. If rows are sources, "

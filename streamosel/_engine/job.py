@@ -203,6 +203,7 @@ class _Job:
             try:
                 landmark = place / layout.JOURNAL if place else None
                 with _running(self.cocycle, self.setting, self.plan, workspace, landmark) as run:
+                    run.warn(*description_of(self.cocycle).warnings)
                     self.program(run, result, previous)
             except (KeyboardInterrupt, SystemExit):
                 workspace.checkpoint(force=True)

@@ -13,7 +13,7 @@ from streamosel._engine.recipe import Recipe
 from streamosel._engine.schedule import next_size
 from streamosel._engine.tally import Tally
 from streamosel._engine.workspace import checkpoint_seconds
-from streamosel._errors import InputError, warn
+from streamosel._errors import InputError, inform
 from streamosel._store import blocks
 from streamosel._store.location import Location
 from streamosel._store.output import Journal
@@ -84,7 +84,7 @@ class Writer:
 
     def __post_init__(self) -> None:
         if self.recipe.measured and self.journal.progress and "tally" not in self.journal.progress:
-            warn(
+            inform(
                 f"{self.store} was begun by version 0.1, whose matrices must not be mixed with "
                 "this version's. It is begun again."
             )

@@ -35,7 +35,7 @@ def write_cocycle(
         The Zarr store to make: a path or an `s3://` URL.
     matrices
         Any iterable of square sparse or dense matrices. A `Cocycle` keeps its times, its grid and
-        the errors of its matrices.
+        the errors and warnings of its matrices.
     dt
         The time between steps; 1 by default.
     t0
@@ -70,7 +70,7 @@ def write_cocycle(
         changes.update(t0=0.0, epoch=_epoch(t0), calendar="proleptic_gregorian")
     elif t0 is not None:
         changes["t0"] = t0
-    recipe = _recipe_of(matrices, replace(described, **changes))
+    recipe = _recipe_of(matrices, replace(described, **changes).with_warnings(described.warnings))
     return build_cocycle(path, recipe, overwrite=overwrite, memory=memory, progress=progress)
 
 

@@ -1,5 +1,6 @@
 """What a cocycle knows besides its matrices."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from streamosel._store.sampling import Sampling
 # What the provenance says of the errors of the matrices; stores/README.md explains each.
 _SIZES = ("relative_error", "step_error")
 _ERRORS = (*_SIZES, "substeps_given", "error_stated", "error_units")
+_MOST_WARNINGS = 20  # or a store that is appended to daily would gather them without end
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,15 @@ class Description:
     def errors(self) -> dict[str, Any]:
         """What the solvers' error estimates read from the provenance of a model's matrices."""
         return {key: value for key, value in self.origin.items() if key in _ERRORS}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that were given when the matrices were made. Every result repeats them."""
+        return self.origin.get("warnings", [])
+
+    def with_warnings(self, messages: Iterable[str]) -> "Description":
+        every = list(dict.fromkeys([*self.warnings, *messages]))[:_MOST_WARNINGS]
+        return replace(self, provenance=self.provenance | {"warnings": every}) if every else self
 
     def with_stated_error(self, relative_error: float) -> "Description":
         """The user's word replaces what was measured, but for the error of an integrator."""

@@ -66,6 +66,7 @@ def vector_angles(result: Any, other: Any = None, *, pairs: Any = None) -> xr.Da
     first, second = one["mode"].values[left], two["mode"].values[right]
     return _angles(
         one,
+        two,
         here,
         "pair",
         angles,
@@ -117,7 +118,7 @@ def subspace_angles(result: Any, first: Any, second: Any, other: Any = None) -> 
             f"At {dependent} of {len(here)} steps the vectors of a group are dependent to rounding "
             "error, so the angles there are NaN."
         )
-    dataset = _angles(one, here, "principal", angles, principal=np.arange(angles.shape[1]) + 1)
+    dataset = _angles(one, two, here, "principal", angles, principal=np.arange(angles.shape[1]) + 1)
     return dataset.assign_attrs(
         first=one["mode"].values[left].tolist(), second=two["mode"].values[right].tolist()
     )
@@ -178,10 +179,15 @@ def _warn_of_cut_spaces(choices: list[tuple[xr.Dataset, Any]]) -> None:
 
 
 def _angles(
-    result: xr.Dataset, positions: np.ndarray, dim: str, angles: np.ndarray, **coordinates: Any
+    result: xr.Dataset,
+    other: xr.Dataset,
+    positions: np.ndarray,
+    dim: str,
+    angles: np.ndarray,
+    **coordinates: Any,
 ) -> xr.Dataset:
     return xr.Dataset(
         {"angle": (("time", dim), angles, {"units": "radian"})},
         {**reading.time_coordinates(result, positions), **coordinates},
-        {"kind": "angles", "dt": result.attrs["dt"]},
+        {"kind": "angles", **reading.inherited(result, other)},
     )

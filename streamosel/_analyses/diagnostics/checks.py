@@ -222,7 +222,7 @@ def _place(result: xr.Dataset, order: np.ndarray, step: Any) -> int:
 
 def _attributes(result: xr.Dataset, kind: str, origin: int | None) -> dict[str, Any]:
     start = {} if origin is None else {"from_step": int(result["step"].values[origin])}
-    return {"kind": kind, "dt": result.attrs["dt"], "adjoint": int(is_adjoint(result)), **start}
+    return {"kind": kind, **reading.inherited(result), "adjoint": int(is_adjoint(result)), **start}
 
 
 def _stream(

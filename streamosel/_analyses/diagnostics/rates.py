@@ -62,7 +62,9 @@ def finite_time_exponents(result: Any, window: int, *, every: int = 1) -> xr.Dat
             sums[:, a:b] += sign * running[:, starts[a:b] + shift - block.start - 1]
         totals = running[:, -1:]
     means = np.where(sums[1] > 0, -np.inf, sums[0] / window + typical)
-    kept = {name: result.attrs[name] for name in ("dt", "transient") if name in result.attrs}
+    kept = reading.inherited(result)
+    if "transient" in result.attrs:
+        kept["transient"] = result.attrs["transient"]
     return xr.Dataset(
         {"finite_time_exponents": (("time", "mode"), means, local.attrs)},
         {"time": times[starts], "mode": result["mode"].values},

@@ -55,6 +55,13 @@ def _with_dimension(result: xr.Dataset, name: str) -> xr.Dataset:
     return result.drop_vars([*widened, *coordinates]).assign_coords(coordinates).assign(widened)
 
 
+def inherited(*results: xr.Dataset) -> dict[str, Any]:
+    """The attributes that a diagnostic takes from the results which it reads."""
+    lines = (line for each in results for line in each.attrs.get("warnings", "").splitlines())
+    warnings = "\n".join(dict.fromkeys(lines))
+    return {"dt": results[0].attrs["dt"], **({"warnings": warnings} if warnings else {})}
+
+
 def is_adjoint(result: xr.Dataset) -> bool:
     return bool(result.attrs.get("adjoint", 0))
 

@@ -7,7 +7,7 @@ from typing import Any
 from streamosel._engine.build import build_cocycle
 from streamosel._engine.progress import Progress
 from streamosel._engine.recipe import Recipe, file_identities
-from streamosel._errors import InputError
+from streamosel._errors import InputError, keeping_warnings
 from streamosel._sources.paths import without_strays
 from streamosel._sources.readers.options import ReadOptions
 from streamosel._sources.readers.ordering import input_paths, natural_order
@@ -20,6 +20,7 @@ from streamosel._store.layout import canonical, sha256
 from streamosel._store.location import PathLike
 
 
+@keeping_warnings()
 def import_matrices(
     files: str | os.PathLike[str] | Iterable[str | os.PathLike[str]],
     out: PathLike,

@@ -47,10 +47,12 @@ def _compared(
                 x = model.step(x, n + i, scheme.substeps)
             products.append(model.push(x, n + skipped, v, scheme)[1] / scale)
         one, two = products
-        distance, size = np.linalg.norm(one - two), np.linalg.norm(one)
+        distance, size, change = (
+            float(np.linalg.norm(x)) for x in (one - two, one, one - v / scale)
+        )
         if not np.isfinite(distance):
             return 1.0, 1.0
         if distance:
             apart = max(apart, distance / max(size, distance))
-            share = max(share, distance / max(min(size, np.linalg.norm(one - v / scale)), distance))
-    return float(apart), float(share)
+            share = max(share, distance / max(min(size, change), distance))
+    return apart, share

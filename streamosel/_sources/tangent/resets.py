@@ -70,11 +70,15 @@ def _windows(model: Model, states: States) -> Iterator[tuple[int, np.ndarray]]:
 
 def _corners(model: Model, scheme: Scheme, states: States) -> Iterator[Corner]:
     """The sharpest in each window, if there is one."""
-    for first, X in _windows(model, states):
+    if not (windows := list(_windows(model, states))):
+        return
+    # Over all the windows, since even a wild map has calm stretches.
+    overall_turn = np.median(np.vstack([abs(np.diff(X, 2, axis=0)) for _, X in windows]), axis=0)
+    for first, X in windows:
         moves = abs(np.diff(X, axis=0))
         turns, sizes = abs(np.diff(X, 2, axis=0)), np.maximum(scheme.scale, abs(X).max(axis=0))
         usual_move, usual_turn = np.median(moves, axis=0), np.median(turns, axis=0)
-        is_stepped = usual_turn < _SHORT * sizes
+        is_stepped = np.maximum(usual_turn, overall_turn) < _SHORT * sizes
         if model.dt == 1:
             is_stepped &= np.sort(moves, axis=0)[-2] < _SHORT * sizes
         # Differences cannot follow a move that is far below their reach.

@@ -7,6 +7,7 @@ rejecting a step. A jump, over what the map does along the line, is the slope th
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def _on_line(value: Callable[[float], np.ndarray], sizes: np.ndarray) -> float:
         return 0.0
     fit = np.polynomial.chebyshev.chebfit(2 * _SHARES - 1, values, _DEGREE)
 
-    def smooth(share: np.ndarray | float) -> np.ndarray:
+    def smooth(share: np.ndarray | float) -> Any:
         return np.polynomial.chebyshev.chebval(2 * share - 1, fit).T
 
     residuals = values - smooth(_SHARES)
