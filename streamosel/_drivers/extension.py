@@ -42,6 +42,11 @@ class Earlier:
     def _all(self, name: str) -> np.ndarray:
         return self.arrays[name].read(0, self.arrays[name].shape[0])
 
+    @property
+    def checked(self) -> int:
+        """The steps in which no mode was lost in the errors of the matrices."""
+        return self.length if self.length and np.isfinite(self._all("exponent_error")).all() else 0
+
     def sweep_on(self, sweep: Sweep, result: Result, start: Callable[[], np.ndarray]) -> np.ndarray:
         """Sweep what this has not, leave what a later run will need, and return the last Q."""
         run, full = sweep.run, isinstance(sweep, FullSweep)

@@ -143,7 +143,7 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
             "recovers within the period. It cannot be followed, and may be among the leading "
             "ones. Start the period where it is weakest, or analyse its states apart."
         )
-    stated = errors + shared * np.isfinite(growth)
+    stated = np.maximum(errors, shared * np.isfinite(growth))
     result.put("exponents", ("mode",), growth / period, **result.rate_units)
     result.put("exponent_error", ("mode",), stated / period, **result.rate_units)
     result.put("phase", ("mode",), np.where(logs.imag == -np.pi, np.pi, logs.imag))
@@ -165,7 +165,7 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
             f"{residuals[open_].max():.1g}. The moduli may be crowded, which a larger k helps, or "
             "the multipliers lost in rounding, which a smaller k avoids."
         )
-    expected = min(_SENSITIVE * shared, _ASTRAY)
+    expected = max(min(_SENSITIVE * shared, _ASTRAY), shared)
     doubtful = errors > max(_ACCEPTABLE, expected)
     if ours:
         doubtful[:alive] |= (sines > np.maximum(_ACCEPTABLE, expected / nearest_gaps(ours, k)))[

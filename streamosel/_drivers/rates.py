@@ -54,7 +54,7 @@ def sweep_for_rates(
     width, earlier = guarded(k, run.dim), Earlier.usable(previous)
     sweep = Sweep(run, run.segments(width, [earlier.length]), k)
     end = earlier.sweep_on(sweep, result, lambda: start_basis(run, k, width, None, random))
-    return with_matrix_errors(assessed(sweep, end, transient), end)
+    return with_matrix_errors(assessed(sweep, end, transient), end, earlier.checked)
 
 
 def put_exponents(result: Result, forward: Forward, reverse: bool = False) -> None:

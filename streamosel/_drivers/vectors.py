@@ -212,7 +212,7 @@ def _swept(
     else:
         sweep = FullSweep(run, segments, k, served, is_cheaper_to_store(run.stream, k))
     end = earlier.sweep_on(sweep, result, start)
-    forward = with_matrix_errors(assessed(sweep, end, transient), end)
+    forward = with_matrix_errors(assessed(sweep, end, transient), end, earlier.checked)
 
     def recompute(step: int) -> np.ndarray | None:
         return None if step in served else carry(run.part(range(step)), start())

@@ -39,7 +39,7 @@ class MatrixErrors(NamedTuple):
 
     def with_mismatch(self, mismatch: Mismatch) -> "MatrixErrors":
         """A period that misses its start by a little has matrices that are all off by as much."""
-        return self._replace(rows=self.rows + min(mismatch.of_matrices, _GROSS))
+        return self._replace(rows=max(self.rows, min(mismatch.of_matrices, _GROSS)))
 
 
 def recorded_errors(source: Source, always_integrator: bool = False) -> MatrixErrors:

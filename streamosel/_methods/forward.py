@@ -81,14 +81,17 @@ def assessed(
     return Forward(sweep, length, growth, excess, head_starts, exact)
 
 
-def with_matrix_errors(forward: Forward, end: np.ndarray) -> Forward:
-    """What `assessed` found for exact matrices, with their own errors added to the exponents'."""
+def with_matrix_errors(forward: Forward, end: np.ndarray, checked: int = 0) -> Forward:
+    """What `assessed` found for exact matrices, with their own errors added to the exponents'.
+
+    The first `checked` steps are known to hide no mode.
+    """
     sweep, growth = forward.sweep, forward.growth
 
     def start() -> np.ndarray:
         return second_start(sweep.run, end[:, : growth.alive], forward.excess)
 
-    sensitivity = measure_sensitivity(sweep, forward.length, growth, start)
+    sensitivity = measure_sensitivity(sweep, range(checked, forward.length), growth, start)
     errors = np.hypot(growth.errors, sensitivity.rate_errors)
     return replace(forward, growth=replace(growth, errors=errors), sensitivity=sensitivity)
 

@@ -60,10 +60,10 @@ class _Changes(NamedTuple):
 
 
 def measure_sensitivity(
-    sweep: Sweep, length: int, growth: Growth, start: Callable[[], np.ndarray]
+    sweep: Sweep, new: range, growth: Growth, start: Callable[[], np.ndarray]
 ) -> Sensitivity:
-    """Over the first `length` steps. `start` gives a basis for the living modes."""
-    run, alive, width = sweep.run, growth.alive, len(growth.rates)
+    """Over the steps to the end of those that are `new`. `start` gives a basis of living modes."""
+    run, length, alive, width = sweep.run, new.stop, growth.alive, len(growth.rates)
     errors = matrix_errors(run, length - 1)
     growth_errors, rate_errors = np.zeros(width), np.zeros(width)
     if not errors.total or not alive:
@@ -72,7 +72,7 @@ def measure_sensitivity(
     gaps, Q = _gaps(growth), start()
     steps = range(length)
     if errors.of_derivative < _NOISY:
-        steps = _stretch(sweep, length, alive, gaps.min())
+        steps = _stretch(sweep, new, alive, gaps.min())
     typical, shifts, noise = _compare(run, errors, steps, Q, growth)
     beyond_proportion = typical > _PROPORTIONAL
     beyond_proportion |= shifts > _PROPORTIONAL * (gaps + growth.errors[:alive])
@@ -93,12 +93,13 @@ def _gaps(growth: Growth) -> np.ndarray:
     return np.where(first[:alive, None] == first, np.inf, distances).min(axis=1)
 
 
-def _stretch(sweep: Sweep, length: int, alive: int, gap: float) -> range:
-    """Around the step that shrinks a mode the most."""
+def _stretch(sweep: Sweep, new: range, alive: int, gap: float) -> range:
+    """Around the new step that shrinks a mode the most."""
+    length = new.stop
     count = min(length * _STRETCH_SHARE, _SEPARATED_NATS / max(gap, 1 / length))
     count = min(max(int(count), _SHORTEST_STRETCH), length)
     # The first steps are passed over, since they show the start more than the matrices.
-    position = exposed = min(_SHORTEST_STRETCH, length - 1)
+    position = exposed = min(max(new.start, _SHORTEST_STRETCH), length - 1)
     least = np.inf
     for logs in sweep.logs_over(range(position, length)):
         weakest = logs[:, :alive].min(axis=1).round(6)  # so that rounding breaks no ties

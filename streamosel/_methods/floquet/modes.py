@@ -19,6 +19,7 @@ from streamosel._methods.floquet.period import TIE, Lap, Projection, apart
 from streamosel._methods.floquet.search import invariant_space
 
 _MARGIN = 10.0
+_TWIN_MARGIN = 5.0  # a twin's errors are already made somewhat larger than the true ones
 _LOST = 0.01  # an error from which on nothing is known
 
 
@@ -98,7 +99,8 @@ def multiplier_errors(
         errors = (
             np.where(between < 100 * errors[:, None], between / _MARGIN, 0).max(axis=1) + errors
         )
-    errors = _MARGIN * (errors + ours.residuals[:k]) + 4 * EPS * (abs(logs) + np.sqrt(length))
+    errors *= _TWIN_MARGIN if of_twin else _MARGIN
+    errors += _MARGIN * ours.residuals[:k] + 4 * EPS * (abs(logs) + np.sqrt(length))
     # Where rounding alone moves a multiplier far, it moves both starts' alike, and much further.
     # A twin's errors are its own, and so a fair sample until they are as large as the multiplier.
     lost = 1.0 if of_twin else np.where(ours.residuals[:k] < 1e-10, _LOST / 1000, _LOST)

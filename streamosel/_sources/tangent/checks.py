@@ -21,6 +21,7 @@ from streamosel._sources.tangent.suspects import States
 _LAX, _GROSS = 1e-3, 0.1
 _WIDEST_SPREAD = 1e12  # of the growth of modes in one step
 _ROUGH_DIFFERENCES = 1e-4
+_LEAST_EXAMINED = 32  # steps, so that an orbit that grows a step at a time still shows its corners
 
 
 def check_start(x0: Any) -> np.ndarray:
@@ -132,10 +133,8 @@ class Findings:
             )
 
     def look_for_jumps(self, model: Model, scheme: Scheme, states: States) -> None:
-        """Along the whole orbit."""
-        if model.is_map:
-            self._examine_map(model, scheme, states)
-        if model.is_map or "jump" in self.warnings:
+        """Of a field, along the whole orbit."""
+        if "jump" in self.warnings:
             return
         in_time: set[int] = set()
         with np.errstate(all="ignore"):
@@ -157,15 +156,20 @@ class Findings:
                     if error > _LAX:
                         self.warnings["substeps"] = f"{message} That step is off by {error:.1g}."
 
-    def _examine_map(self, model: Model, scheme: Scheme, states: States) -> None:
-        """A map may be a stepper, whose derivative is not that of the system which it steps."""
-        self.roughness = 0.0
+    def examine_map(self, model: Model, scheme: Scheme, states: States, done: int) -> None:
+        """A map may be a stepper, whose derivative is not that of the system which it steps.
+
+        The first `done` steps are left out if they have been examined before.
+        """
+        done = 0 if self.roughness is None else max(min(done, states.length - _LEAST_EXAMINED), 0)
+        rest, self.roughness = states.since(done), self.roughness or 0.0
         with np.errstate(all="ignore"):
             # Differences that are themselves noise cannot say what the matrices miss.
-            if self.relative_error < _GROSS and (reset := missed_reset(model, scheme, states)):
-                self.warnings["reset"] = about_reset(reset, states.first)
+            if self.relative_error < _GROSS and (reset := missed_reset(model, scheme, rest)):
+                where = accuracy.name_step(rest.first + reset.step, states.first)
+                self.warnings.setdefault("reset", about_reset(reset.entry, where))
             elif model.derivative == "differences":
-                self.roughness = roughness_near(model, scheme, states)
+                self.roughness = max(self.roughness, roughness_near(model, scheme, rest))
 
     def _measure(self, model: Model, scheme: Scheme, x: np.ndarray, n: int, where: str) -> None:
         schemes = scheme, scheme._replace(differences=coarser(scheme.differences))

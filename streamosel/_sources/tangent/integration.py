@@ -117,10 +117,8 @@ class Integration:
             self._compare(orbit)
         if orbit.length >= self.length:
             if self.model.is_map and orbit.findings.roughness is None:  # from an older release
-                last = (orbit.count - 1) * self.every
-                end = orbit.read(orbit.count - 1, orbit.count)[0]
-                whole = States(orbit.read, self.every, self.spin_up, max(last, 1), end)
-                orbit.findings.look_for_jumps(self.model, orbit.scheme, whole)
+                last = max((orbit.count - 1) * self.every, 1)
+                self._examine(orbit, last, orbit.read(orbit.count - 1, orbit.count)[0], 0)
             return orbit
         with locked(place) as confirm_lock:
             orbit = Orbit.stored(place)
@@ -211,7 +209,7 @@ class Integration:
     def _extend(self, orbit: Orbit, commit: Callable[[], None]) -> None:
         every, timer, chosen = self.every, _Timer(), self.substeps is None
         n, x = (orbit.count - 1) * every, orbit.read(orbit.count - 1, orbit.count)[0]
-        inspected = self._inspected()
+        inspected, done = self._inspected(), orbit.length
         with Progress(self.progress).phase("Orbit", self.length, n) as count:
             for size in self._batches():
                 if n >= self.length:
@@ -227,11 +225,18 @@ class Integration:
                 n, x = n + size, states[-1]
                 orbit.length = max(n, orbit.length)
                 if n == self.length:
-                    whole = States(orbit.read, every, self.spin_up, n, x)
-                    orbit.findings.look_for_jumps(self.model, orbit.scheme, whole)
+                    self._examine(orbit, n, x, done)
                 count(size)
                 if timer.is_due():
                     commit()
+
+    def _examine(self, orbit: Orbit, length: int, end: np.ndarray, done: int) -> None:
+        """Run the checks that need the orbit as a whole, of which `done` steps are not new."""
+        states = States(orbit.read, self.every, self.spin_up, length, end)
+        if self.model.is_map:
+            orbit.findings.examine_map(self.model, orbit.scheme, states, done)
+        else:
+            orbit.findings.look_for_jumps(self.model, orbit.scheme, states)
 
     def _inspected(self) -> list[int]:
         """Ever more thinly spread, and the same steps whatever the length."""

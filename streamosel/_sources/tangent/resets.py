@@ -10,6 +10,7 @@ angle, a kink, a kick at a fixed time, and an event whose moment the stepper fin
 """
 
 from collections.abc import Iterator
+from itertools import count, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -36,18 +37,16 @@ _HALVINGS = 4  # over which that share must last, or the step is merely far from
 
 class Corner(NamedTuple):
     sharpness: float
-    n: int  # the model's step in which the event happens
+    step: int  # in which the event happens
     entry: int
-    before: np.ndarray  # the state one step before that step
-    at: np.ndarray
     motion: float  # of that entry in a step, on whichever side of the event it is greater
 
 
 def missed_reset(model: Model, scheme: Scheme, states: States) -> Corner | None:
-    corners = {corner.n: corner for corner in _corners(model, scheme, states)}
+    corners = {corner.step: corner for corner in _corners(model, scheme, states)}
     for corner in sorted(corners.values(), key=lambda corner: -corner.sharpness)[:_TRIED]:
         try:
-            if _is_missed(model, scheme, corner):
+            if _is_missed(model, scheme, states, corner):
                 return corner
         except Exception:  # however the function says that this is outside its domain
             continue
@@ -55,7 +54,7 @@ def missed_reset(model: Model, scheme: Scheme, states: States) -> Corner | None:
 
 
 def _windows(model: Model, states: States) -> Iterator[tuple[int, np.ndarray]]:
-    """Consecutive states, with the step of the first."""
+    """The watched variables of consecutive states, with the step of the first."""
     if states.length < _WINDOW:
         return
     steps = suspects(states)[0]
@@ -64,8 +63,19 @@ def _windows(model: Model, states: States) -> Iterator[tuple[int, np.ndarray]]:
             yield first, states.read(first, first + _WINDOW + 1)
         return
     for first in [i for i in steps if i + _WINDOW <= states.length][:_LARGE_WINDOWS]:
-        x = states.at(first)
-        yield first, np.vstack([x, model.advance(x, states.first + first, _WINDOW, 1)])
+        watched = states.watched
+        yield (
+            first,
+            np.array([x[watched] for x in islice(_onward(model, states, first), _WINDOW + 1)]),
+        )
+
+
+def _onward(model: Model, states: States, step: int) -> Iterator[np.ndarray]:
+    """The states from a checkpoint on."""
+    x = states.at(step)
+    for n in count(states.first + step):
+        yield x
+        x = model.step(x, n, 1)
 
 
 def _corners(model: Model, scheme: Scheme, states: States) -> Iterator[Corner]:
@@ -74,31 +84,35 @@ def _corners(model: Model, scheme: Scheme, states: States) -> Iterator[Corner]:
         return
     # Over all the windows, since even a wild map has calm stretches.
     overall_turn = np.median(np.vstack([abs(np.diff(X, 2, axis=0)) for _, X in windows]), axis=0)
+    watched = states.watched
+    scale, reach = scheme.scale[watched], scheme.differences.reach[watched]
     for first, X in windows:
         moves = abs(np.diff(X, axis=0))
-        turns, sizes = abs(np.diff(X, 2, axis=0)), np.maximum(scheme.scale, abs(X).max(axis=0))
+        turns, sizes = abs(np.diff(X, 2, axis=0)), np.maximum(scale, abs(X).max(axis=0))
         usual_move, usual_turn = np.median(moves, axis=0), np.median(turns, axis=0)
         is_stepped = np.maximum(usual_turn, overall_turn) < _SHORT * sizes
         if model.dt == 1:
             is_stepped &= np.sort(moves, axis=0)[-2] < _SHORT * sizes
         # Differences cannot follow a move that is far below their reach.
-        least = _TURN * usual_move + _ABOVE_USUAL * usual_turn + scheme.differences.reach
+        least = _TURN * usual_move + _ABOVE_USUAL * usual_turn + reach
         sharpness = (turns / least * is_stepped)[: _WINDOW - _FOLLOWED]
         entry = int(sharpness.max(axis=0).argmax())
         if (sharpest := sharpness[:, entry].max()) > 1:
             # A jump turns the motion twice, and the event is in the step after the first turn.
             j = 1 + int(np.argmax(sharpness[:, entry] > sharpest / 2))
             motion = max(moves[j - 1, entry], moves[j + 2, entry])
-            yield Corner(sharpest, states.first + first + j, entry, X[j - 1], X[j], motion)
+            yield Corner(sharpest, first + j, int(watched[entry]), motion)
 
 
-def _is_missed(model: Model, scheme: Scheme, corner: Corner) -> bool:
-    way = corner.at - corner.before
+def _is_missed(model: Model, scheme: Scheme, states: States, corner: Corner) -> bool:
+    skipped = (corner.step - 1) % states.every
+    before, at = islice(_onward(model, states, corner.step - 1 - skipped), skipped, skipped + 2)
+    way, first = at - before, states.first + corner.step - 1
 
     def followed(share: float) -> tuple[np.ndarray, np.ndarray]:
         """A neighbour's entry after each of the last two steps, and its derivative along `way`."""
-        x, V, found = corner.before + share * way, way[:, None], []
-        for n in range(corner.n - 1, corner.n - 1 + _FOLLOWED):
+        x, V, found = before + share * way, way[:, None], []
+        for n in range(first, first + _FOLLOWED):
             x, V = model.push(x, n, V, scheme)
             found.append((x[corner.entry], V[corner.entry, 0]))
         values, slopes = np.transpose(found[-2:])
@@ -124,10 +138,10 @@ def _is_missed(model: Model, scheme: Scheme, corner: Corner) -> bool:
     return unexplained(left, right, width) > _MISSED
 
 
-def about_reset(corner: Corner, spin_up: int) -> str:
+def about_reset(entry: int, step: str) -> str:
     return (
         "The map looks like a stepper with a reset, an impact or a switch: "
-        f"x[{corner.entry}] turns abruptly in step {corner.n - spin_up}, and a neighbour that "
+        f"x[{entry}] turns abruptly in {step}, and a neighbour that "
         "meets this event one step earlier does not end where the derivative says. The matrices "
         "lack the saltation matrix, so the exponents and vectors are not those of the continuous "
         "system, however short the step. Make the stepper find the moment of each event within "

@@ -36,7 +36,7 @@ def roughness_near(model: Model, scheme: Scheme, states: States) -> float:
     """The mean over a few lines through states of the orbit."""
     count = np.clip(states.length // _STEPS_PER_LINE, _FEWEST_LINES, _MOST_LINES)
     checkpoints = np.linspace(0, (states.length - 1) // states.every, count).astype(int)
-    rng, found = np.random.default_rng(3), []
+    rng, watched, found = np.random.default_rng(3), states.watched, []
     for step in (checkpoints * states.every).tolist():
         x, n = states.at(step), states.first + step
         sizes = changes_that_matter(model, scheme, x, n)
@@ -47,10 +47,10 @@ def roughness_near(model: Model, scheme: Scheme, states: States) -> float:
         def value(
             share: float, x: np.ndarray = x, line: np.ndarray = line, n: int = n
         ) -> np.ndarray:
-            return model.value(n * model.dt, x + share * line)
+            return model.value(n * model.dt, x + share * line)[watched]
 
         try:
-            found.append(_on_line(value, sizes))
+            found.append(_on_line(value, sizes[watched]))
         except Exception:  # however the function says that this is outside its domain
             continue
     return float(np.mean(found or 0.0))

@@ -8,6 +8,7 @@ import numpy as np
 
 _CORNERS = 6
 _CHUNK_VALUES = 1 << 16
+_WATCHED = 4096  # variables of a large model, whose history takes little memory
 
 
 class States(NamedTuple):
@@ -22,6 +23,22 @@ class States(NamedTuple):
     def at(self, i: int) -> np.ndarray:
         """The state at a checkpoint, or at the end."""
         return self.end if i == self.length else self.read(i // self.every, i // self.every + 1)[0]
+
+    def since(self, step: int) -> "States":
+        """The rest of the orbit, from the last checkpoint up to `step`."""
+        skipped = step // self.every
+
+        def read(start: int, stop: int) -> np.ndarray:
+            return self.read(start + skipped, stop + skipped)
+
+        steps = skipped * self.every
+        return self._replace(read=read, first=self.first + steps, length=self.length - steps)
+
+    @property
+    def watched(self) -> np.ndarray:
+        """All the variables of a small model, and a random sample of a large one's."""
+        d = len(self.end)
+        return np.sort(np.random.default_rng(4).choice(d, min(d, _WATCHED), replace=False))
 
 
 def suspects(states: States) -> tuple[list[int], list[tuple[int, int]]]:
