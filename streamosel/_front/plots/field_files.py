@@ -21,6 +21,7 @@ from streamosel._sources.ulam.files import find_input
 from streamosel._sources.ulam.layout import likely_time
 from streamosel._sources.ulam.levels import choose_levels, is_vertical
 from streamosel._sources.ulam.options import SURFACE, Options
+from streamosel._sources.ulam.time_axis import read_time_axis
 from streamosel._sources.ulam.true_positions import find_pair, flat, is_flat
 
 _IN_PYTHON = "in xarray, and give that DataArray to so.plot as field="
@@ -211,7 +212,7 @@ def _times(
     times = scale.decode(time.read().ravel())
     if not np.isfinite(times).all():
         raise InputError(f"{arrays.path}: {time.name} has missing values.")
-    return "".join(time.dims), scale.clock, times
+    return "".join(time.dims), scale.clock, read_time_axis(arrays, time, field).times
 
 
 def _levels(arrays: Arrays, field: Variable, dims: list[str]) -> dict[str, int]:

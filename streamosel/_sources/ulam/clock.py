@@ -29,7 +29,15 @@ _SAME_CALENDAR = {
     "thirty_day_months": "360_day",  # as MOM spells it
     "gregorian_proleptic": "proleptic_gregorian",  # and ROMS
     "360.0 days in every year": "360_day",
+    "360 days in every year, 30 days in each month": "360_day",
+    "360d": "360_day",  # and NEMO
+    "365d": "noleap",
+    "366d": "all_leap",
+    "utc": "standard",  # which differs only by the leap seconds, under a minute in all
 }
+# How CF, MOM and ROMS say that a run's times are no dates.
+_WITHOUT_DATES = ("none", "no_calendar", "365.25 days in every year")
+HOURS_MINUTES = "hours.minutes"  # a unit in which 1.30 is an hour and a half
 _DATE = re.compile(r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d*)?))?)?)?Z?")
 _REFERENCE = re.compile(
     r"(?P<year>[-+]?\d{1,4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)"
@@ -130,38 +138,75 @@ class TimeUnits:
     clock: Clock
     size: float = 1.0
     origin: float = 0.0
+    hours_minutes: bool = False
 
     def decode(self, values: np.ndarray) -> np.ndarray:
+        if self.hours_minutes:
+            values = minutes_of(values) / 60
         times = self.origin + values * self.size
         # Fractions of a day do not come to whole seconds exactly.
         return np.round(times, 3) if self.clock.calendar and self.size > 1 else times
 
 
-def time_units(path: str, text: str, calendar: str = "") -> TimeUnits:
-    """Read CF time units, such as "hours" or "days since 1900-1-1"."""
+def minutes_of(values: np.ndarray) -> np.ndarray:
+    """The whole minutes in times that are written as hours.minutes."""
+    hours = np.trunc(values)
+    return 60 * hours + np.round(100 * (values - hours))
+
+
+def time_units(path: str, text: str, calendar: str = "", given: str | None = None) -> TimeUnits:
+    """Read CF time units, such as "hours" or "days since 1900-1-1".
+
+    `given` is the user's --time-units, which overrides the file's `text`.
+    """
+    text, stated = (given or text).strip(), calendar.strip()
+    calendar = _SAME_CALENDAR.get(stated.lower(), stated.lower())
+    unit, *since = re.split(r"\s+since\s+", text, maxsplit=1, flags=re.IGNORECASE)
+    if since and not _is_calendar(calendar):
+        if given:
+            calendar = "standard"
+        elif calendar in _WITHOUT_DATES:
+            since = []
+        else:
+            raise InputError(
+                f"{path}: the calendar {stated!r} is not one that CF defines. Give --time-units "
+                f"{unit} to count the time without dates, or --time-units {text!r} to take the "
+                "standard calendar."
+            )
     try:
-        return _time_units(text.strip(), calendar.strip().lower())
+        return _time_units(unit, since[0] if since else None, calendar)
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{path}: the time units {text!r} are not understood ({error}). Give them as in "
-            "--time-units hours, or --time-units 'days since 2000-01-01'."
+            "--time-units hours, or --time-units 'days since 2000-01-01'. If no such unit fits, "
+            "open the file in xarray with decode_times=False, assign dates to its time, and give "
+            "so.ulam that Dataset."
         ) from None
 
 
+def _is_calendar(name: str) -> bool:
+    import cftime
+
+    try:
+        cftime.datetime(2000, 1, 1, calendar=name)
+    except ValueError:
+        return False
+    return True
+
+
 @lru_cache(maxsize=64)
-def _time_units(text: str, calendar: str) -> TimeUnits:
-    if units.is_pure_number(text):
+def _time_units(unit: str, since: str | None, calendar: str) -> TimeUnits:
+    if since is None and units.is_pure_number(unit):
         return TimeUnits(Clock())
-    unit, *since = re.split(r"\s+since\s+", text, maxsplit=1, flags=re.IGNORECASE)
-    size = units.seconds(unit)
+    hours_minutes = unit.lower() == HOURS_MINUTES
+    size = units.seconds("hours" if hours_minutes else unit)
     if unit.lower() in ("month", "months") and calendar == "360_day":
         size = 30 * DAY
     if not size:
         raise ValueError(f"{unit!r} is not a fixed length of time")
-    if not since:
-        return TimeUnits(Clock(True), size)
-    calendar = _SAME_CALENDAR.get(calendar, calendar)
-    return TimeUnits(Clock(True, calendar), size, _reference_date(since[0], calendar))
+    if since is None:
+        return TimeUnits(Clock(True), size, 0.0, hours_minutes)
+    return TimeUnits(Clock(True, calendar), size, _reference_date(since, calendar), hours_minutes)
 
 
 def _reference_date(text: str, calendar: str) -> float:

@@ -53,6 +53,8 @@ def as_stored(variable: Any) -> tuple[dict[str, Any], Callable[[Any], np.ndarray
     attrs, encoding, kind = dict(variable.attrs), variable.encoding, variable.dtype.kind
     for key in encoding.keys() & {"coordinates", "grid_mapping"}:
         attrs.setdefault(key, encoding[key] or "")
+    if kind in "MmO" and "bounds" in encoding:  # where decode_coords="all" puts a time's bounds
+        attrs.setdefault("bounds", encoding["bounds"])
     if kind == "f" and "scale_factor" not in attrs:
         # xarray has unpacked the values and left their limits packed.
         for key in attrs.keys() & _LIMITS:

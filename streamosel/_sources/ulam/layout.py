@@ -7,10 +7,11 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._sources.ulam import components, names
 from streamosel._sources.ulam.arrays import Arrays, Variable
-from streamosel._sources.ulam.clock import Clock, time_units
+from streamosel._sources.ulam.clock import Clock
 from streamosel._sources.ulam.levels import choose_levels, label
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.points import Points
+from streamosel._sources.ulam.time_axis import TimeAxis, as_strings, holds_text, read_time_axis
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,22 @@ class Layout:
     name: str
     index: tuple[str | int, ...]
     units: str
-    time_name: str  # "" where there is none
-    clock: Clock
-    times: np.ndarray
+    time: TimeAxis
     levels: str  # those taken along further dimensions, for the summary
     chunk_bytes: int
     is_wind: bool
+
+    @property
+    def time_name(self) -> str:
+        return self.time.name
+
+    @property
+    def clock(self) -> Clock:
+        return self.time.clock
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.time.times
 
     def read(self, arrays: Arrays, position: int, columns: slice, rows: slice) -> np.ndarray:
         """One slice, shaped (y, x)."""
@@ -40,34 +51,25 @@ def read_layout(arrays: Arrays, field: Variable, points: Points, options: Option
     time = _time(arrays, field, set(roles), options)
     roles.update(dict.fromkeys(time.dims if time else (), "time"))
     levels = choose_levels(arrays, field, [dim for dim in field.dims if dim not in roles], options)
-    clock, times = _times(time, options) if time else (Clock(), np.zeros(1))
+    axis = read_time_axis(arrays, time, field, options.time_units) if time else TimeAxis()
     index: tuple[str | int, ...] = tuple(roles.get(dim) or levels[dim] for dim in field.dims)
     stated = options.velocity_units or field.units
     taken = "".join(f", {dim} = {label(arrays, dim, n)}" for dim, n in levels.items())
-    about = stated, time.name if time else "", clock, times, taken, field.chunk_bytes
+    about = stated, axis, taken, field.chunk_bytes
     return Layout(arrays.path, field.name, index, *about, components.is_wind(field))
-
-
-def _times(time: Variable, options: Options) -> tuple[Clock, np.ndarray]:
-    calendar = time.text("calendar", "calendar_type")
-    scale = time_units(time.path, options.time_units or time.units, calendar)
-    times = scale.decode(time.read().ravel())
-    if not len(times) or not np.isfinite(times).all():
-        raise InputError(f"{time.path}: {time.name} has missing values.")
-    return scale.clock, times
 
 
 def _time(
     arrays: Arrays, field: Variable, horizontal: set[str], options: Options
 ) -> Variable | None:
     others = set(field.dims) - horizontal
-    if options.time:
-        found: Variable | None = names.named(arrays, "--time", options.time)
-        if not any(found is variable for variable in _coordinates(arrays, others)):
-            raise InputError(f"{arrays.path}: {options.time} is not a coordinate of {field.name}.")
-    else:
-        found = likely_time(arrays, others)
     unknown = others - set(options.select)
+    if options.time:
+        named = as_strings(names.named(arrays, "--time", options.time))
+        if not _lies_along(named, others):
+            raise InputError(f"{arrays.path}: {options.time} is not a coordinate of {field.name}.")
+        return named
+    found = likely_time(arrays, others) or _text_time(arrays, unknown)
     if found is None and any(names.is_named("time", d) and field.size(d) > 1 for d in unknown):
         raise InputError(
             f"{arrays.path}: no time was found for {field.name}({', '.join(field.dims)}). "
@@ -78,7 +80,7 @@ def _time(
 
 def likely_time(arrays: Arrays, dims: set[str]) -> Variable | None:
     """The time along one of these dimensions, or else a single one."""
-    found = _coordinates(arrays, dims)
+    found = [v for v in arrays.variables.values() if _lies_along(v, dims)]
     # In a forecast, `time` is when it was issued.
     valid = [v for v in found if v.name == "valid_time"]
     single = [v for v in found if v.shape in ((), (1,))]
@@ -86,6 +88,12 @@ def likely_time(arrays: Arrays, dims: set[str]) -> Variable | None:
     return valid[0] if valid else names.best("time", series) or names.best("time", single)
 
 
-def _coordinates(arrays: Arrays, dims: set[str]) -> list[Variable]:
-    every = arrays.variables.values()
-    return [v for v in every if v.shape in ((), (1,)) or (len(v.dims) == 1 and v.dims[0] in dims)]
+def _text_time(arrays: Arrays, dims: set[str]) -> Variable | None:
+    """Dates in an array of characters, which is the only clock in some of WRF's files."""
+    claimants = [v for v in arrays.variables.values() if names.evidence("time", v)]
+    texts = [as_strings(v) for v in claimants if holds_text(v)]
+    return names.best("time", [v for v in texts if _lies_along(v, dims)])
+
+
+def _lies_along(variable: Variable, dims: set[str]) -> bool:
+    return variable.shape in ((), (1,)) or (len(variable.dims) == 1 and variable.dims[0] in dims)

@@ -14,6 +14,7 @@ from streamosel._sources.ulam.layout import Layout, read_layout
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.points import Points, find_points
 from streamosel._sources.ulam.survey import Survey, make_survey
+from streamosel._sources.ulam.time_axis import TimeAxis, doubt_hours_minutes
 
 WHOLE = [(slice(None), slice(None))] * 2
 ABSENT = -1
@@ -43,6 +44,11 @@ class Series:
         start = self.times[0] if clock == self.clock else 0.0
         times = np.array([start, start + duration])
         return replace(self, places=self.places.repeat(2, axis=1), times=times, clock=clock)
+
+    @property
+    def bounds(self) -> str:
+        """The name of the bounds to whose middle the times were moved, or ""."""
+        return next((layout.time.bounds for layout in self.layouts if layout.time.bounds), "")
 
     def path(self, n: int) -> str:
         return self.layouts[self.places[:, n, 0].max()].path
@@ -116,7 +122,9 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, Survey]
             f"{u.path} seems to be from NEMO's C grid, but {u.name} and {v.name} have the same "
             "positions, which are used. For those of the faces, give the mesh with --grid FILE."
         )
+    layouts = _on_one_clock(layouts, members)
     times, places = _merge(layouts, members)
+    doubt_hours_minutes(layouts[0].path, times, layouts[0].clock, options.time_units)
     return Series(layouts, places, times, layouts[0].clock), survey
 
 
@@ -127,11 +135,27 @@ def _check_alike(first: Layout, other: Layout, named: bool) -> None:
             f"{wind.name} in {wind.path} is a wind, but {current.name} in {current.path} is not "
             "said to be. Give the files of one flow, or name its pair with --u NAME --v NAME."
         )
-    if not other.clock.agrees_with(first.clock):
-        raise InputError(
-            f"{other.path} has {other.clock.describe()}, but {first.path} has "
-            f"{first.clock.describe()}. Give files of one series."
-        )
+
+
+def _on_one_clock(layouts: list[Layout], members: tuple[list[int], list[int]]) -> list[Layout]:
+    """Check that the files' times can be compared. A steady flow needs no usable time."""
+    first, axes = layouts[0], [layout.time for layout in layouts]
+    one_slice = all(sum(len(axes[n].times) for n in numbers) == 1 for numbers in members)
+    one_time = all(axis.times[0] == first.times[0] for axis in axes)
+    # Released versions did not see a date in text, and must still recognise their steady stores.
+    if one_slice and one_time and any(axis.refusal or axis.from_text for axis in axes):
+        return [replace(layout, time=TimeAxis()) for layout in layouts]
+    for other in layouts:
+        if other.time.refusal:
+            raise InputError(other.time.refusal)
+        if not other.clock.agrees_with(first.clock):
+            raise InputError(
+                f"{other.path} has {other.clock.describe()}, but {first.path} has "
+                f"{first.clock.describe()}. Give files of one series."
+            )
+    if not one_slice and (warning := next((axis.warning for axis in axes if axis.warning), "")):
+        warn(warning)
+    return layouts
 
 
 def _merge(

@@ -8,7 +8,6 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._sources.ulam import names
 from streamosel._sources.ulam.arrays import Arrays, Variable, open_arrays
-from streamosel._sources.ulam.clock import time_units
 from streamosel._sources.ulam.fixes import (
     BATCH,
     Account,
@@ -19,6 +18,7 @@ from streamosel._sources.ulam.fixes import (
     track_keys,
 )
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.time_axis import dates_as_numbers, holds_text, scale_of
 
 _Block = dict[str, slice]
 _Tracks = tuple[Variable | None, Callable[[_Block], np.ndarray]]  # what tells them, and their keys
@@ -47,7 +47,10 @@ def array_fixes(path: str, options: Options, alone: bool, account: Account) -> I
         x, time = columns.x, columns.time
         for variable in (x, columns.y, time):
             variable.check_complete()
-        scale = time_units(path, options.time_units or time.units, time.text("calendar"))
+        given = options.time_units
+        if holds_text(time):
+            time, given = dates_as_numbers(time, options.date_format), None
+        scale = scale_of(time, given)
         if len(x.dims) == 2:
             label, tracks = _padded_tracks(arrays, columns, options)
         else:

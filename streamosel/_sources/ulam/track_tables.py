@@ -14,7 +14,7 @@ from streamosel._sources.text.cells import MISSING, is_number
 from streamosel._sources.text.dates import parse_date, parse_elapsed
 from streamosel._sources.ulam import names, units
 from streamosel._sources.ulam.arrays import Arrays, Variable
-from streamosel._sources.ulam.clock import Clock, time_units
+from streamosel._sources.ulam.clock import Clock
 from streamosel._sources.ulam.fixes import (
     BATCH,
     Account,
@@ -25,6 +25,7 @@ from streamosel._sources.ulam.fixes import (
     track_keys,
 )
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.time_axis import scale_of
 
 _DATES = Clock(has_unit=True, calendar="proleptic_gregorian")
 _TITLE = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")  # "x (km)"
@@ -154,7 +155,7 @@ def _parquet_times(
     if values.dtype.kind not in "iuf" or options.date_format:
         seconds = {v: _date(time.path, str(v), options) for v in set(values.tolist())}
         return _DATES, np.array([seconds[value] for value in values.tolist()])
-    scale = time_units(time.path, options.time_units or time.units, time.text("calendar"))
+    scale = scale_of(time, options.time_units)
     return scale.clock, scale.decode(values.astype(np.float64))
 
 
@@ -189,7 +190,7 @@ def text_fixes(path: str, options: Options, alone: bool, account: Account) -> It
         elif dated:
             clock, t = _DATES, _text_dates(path, batch, parts, options)
         else:
-            scale = time_units(path, options.time_units or columns.time.units)
+            scale = scale_of(columns.time, options.time_units)
             clock, t = scale.clock, scale.decode(_numbers(table, batch, at_time))
         track = np.array(text_key(path)) if at_label is None else _text_keys(path, batch, at_label)
         x, y = _numbers(table, batch, at_x), _numbers(table, batch, at_y)

@@ -26,6 +26,7 @@ from streamosel._sources.ulam.fixes import FIX, Account, Fixes
 from streamosel._sources.ulam.options import VELOCITIES_ONLY, Options
 from streamosel._sources.ulam.pooling import Pool
 from streamosel._sources.ulam.spill import Spill
+from streamosel._sources.ulam.time_axis import doubt_hours_minutes
 from streamosel._sources.ulam.track_arrays import array_fixes, unpacking_bytes
 from streamosel._sources.ulam.track_tables import parquet_fixes, text_fixes
 from streamosel._sources.ulam.transitions import MOVE, Mover
@@ -40,6 +41,7 @@ MOST_AT_ONCE = 2**17  # fixes or moves; more would be no faster
 _BUCKETS = 2**16  # among which the tracks are dealt
 _FEWEST_SAMPLES = 5  # that the typical box should hold
 _DEFAULT_GAP = 1.5  # steps
+_TIMES_JUDGED = 200  # distinct times, which are plenty to show how a clock is written
 _POOL_ADVICE = ", or give fewer --boxes"
 _ADVICE = ", or give fewer --boxes or a longer --dt"
 
@@ -152,6 +154,7 @@ def _gather(
     sample, sampled, unlabelled = None, "", ""
     accounts = {path: Account() for path in paths}
     incomplete: Counter[str] = Counter()
+    times = np.empty(0)
     for number, path in enumerate(paths):
         for batch in READERS[file_format(path)](path, options, len(paths) == 1, accounts[path]):
             incomplete[path] += batch.incomplete
@@ -166,12 +169,15 @@ def _gather(
                     "Give files of one kind, or add --time-units or --position-units."
                 )
             unlabelled = unlabelled or ("" if batch.labelled else path)
+            if len(times) < _TIMES_JUDGED:
+                times = np.union1d(times, batch.records["t"])
             batch.records["file"] = number
             fixes.append(batch.records)
             extent.include(batch.records)
     voice_doubts(account.doubts for account in accounts.values())
     if sample is None:
         raise InputError(f"{paths[0]}: no fix has both a position and a time.")
+    doubt_hours_minutes(sampled, times, sample.clock, options.time_units)
     if unlabelled:
         warn(
             f"{unlabelled} does not say which track each fix belongs to, so it and any file like "

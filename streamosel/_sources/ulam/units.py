@@ -63,7 +63,8 @@ def degrees(units: str) -> float | None:
     if re.fullmatch(r"rad(ian)?s?", plain):
         return 180 / math.pi
     found = re.fullmatch(
-        r"(?:decimal )?(?:deg(?:ree)?s?|°)[ -]?(|[ensw]|east|north|south|west)", plain
+        r"(?:decimal )?(?:deg(?:ree)?s?|°)[ -]?(|[ensw]|east|north|south|west|longitude|latitude)",
+        plain,
     )
     return None if not found else -1.0 if found[1].startswith(("s", "w")) else 1.0
 

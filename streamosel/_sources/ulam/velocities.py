@@ -92,6 +92,8 @@ def _input_identity(
         identity["files"] = [["Dataset", str(digest)]]
     else:
         identity["files"] = identities(paths)
+    if slices.series.bounds:
+        identity["time_bounds"] = slices.series.bounds
     if grid:
         identity["grid_file"] = identities([grid])
     if placed.chart or survey.passed_over:
@@ -119,6 +121,8 @@ def _described(series: Series, survey: Survey) -> list[str]:
         + (f"time = {u.time_name!r}" if u.time_name else "no time")
         + u.levels
     ]
+    if series.bounds:
+        lines.append(f"Each slice stands for the middle of its interval in {series.bounds!r}.")
     if survey.passed_over:
         lines.append(f"Velocities not used: {', '.join(survey.passed_over)}")
     return lines
