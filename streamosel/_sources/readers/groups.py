@@ -7,6 +7,7 @@ from typing import Any
 
 from streamosel._errors import InputError, install
 from streamosel._sources.chunks import absent_chunks, check_chunks
+from streamosel._sources.other_formats import JULIA, NETCDF, OCTAVE
 from streamosel._sources.readers.limits import MAX_NESTING, check_backed
 from streamosel._sources.readers.slicing import CompressedOnDisk, bad_indices
 from streamosel._sources.readers.variables import Contents, Variable
@@ -18,10 +19,25 @@ _SPARSE_PARTS = ("data", "indices", "indptr")
 def open_hdf5(path: Path) -> Iterator[Contents]:
     with hdf5_file(path) as file:
         if "_NCProperties" in file.attrs:
-            raise netcdf_refusal(path)
+            raise NETCDF.refusal(path, "import")
         if any("OCTAVE_NEW_FORMAT" in node.attrs for _, node in members(file)):
-            raise octave_refusal(path)
+            raise OCTAVE.refusal(path, "import")
         yield _walk(path, file, "", path.stat().st_size)
+
+
+@contextmanager
+def open_julia(path: Path, transpose: bool) -> Iterator[Contents]:
+    """Julia's files are HDF5 only so far that a dense array appears as its transpose."""
+    if not transpose:
+        raise JULIA.refusal(path, "import")
+    with hdf5_file(path) as file:
+        try:
+            contents = _walk(path, file, "", path.stat().st_size)
+        except (KeyError, OSError, TypeError, ValueError) as error:
+            raise JULIA.refusal(path, "import") from error
+        if not any(isinstance(v, Variable) and len(v.shape) > 1 for v in contents.values()):
+            raise JULIA.refusal(path, "import")
+        yield contents
 
 
 @contextmanager
@@ -58,17 +74,6 @@ def members(group: Any) -> Iterator[tuple[str, Any]]:
 def text_attribute(node: Any, name: str) -> str:
     value = node.attrs.get(name, "")
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def netcdf_refusal(path: Path) -> InputError:
-    return InputError(
-        f"{path} is a NetCDF file. For velocities, use `streamosel ulam`; for matrices, open it "
-        "with xarray and pass them to write_cocycle."
-    )
-
-
-def octave_refusal(path: Path) -> InputError:
-    return InputError(f"{path} is in a format of Octave's own. Save it again with `save -v7`.")
 
 
 def _walk(path: Path, node: Any, name: str, size: int) -> Contents:

@@ -83,11 +83,6 @@ def open_npz(path: Path) -> Iterator[Contents]:
                     header = _header(where, stream, member.file_size)
                 check_backed(where, header.shape, header.dtype.itemsize, path.stat().st_size)
                 headers[member.filename.removesuffix(".npy")] = header
-        if not headers:
-            raise InputError(
-                f"{path} is a zip archive with no NumPy arrays in it. "
-                "Unpack it, or if it is a spreadsheet, save it as CSV."
-            )
 
         def load(name: str) -> _RowMajor:
             in_use.close()

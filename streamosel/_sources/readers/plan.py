@@ -14,7 +14,7 @@ from streamosel._errors import InputError, warn
 from streamosel._sources.memory import check_memory, spare_bytes
 from streamosel._sources.notes import by_file
 from streamosel._sources.readers import formats
-from streamosel._sources.readers.groups import open_hdf5, open_zarr
+from streamosel._sources.readers.groups import open_hdf5, open_julia, open_zarr
 from streamosel._sources.readers.limits import (
     DENSE_BYTES,
     ENTRY_BYTES,
@@ -119,6 +119,7 @@ def make_plan(
         formats.MATLAB: open_matlab,
         formats.MATLAB_HDF5: open_matlab_hdf5,
         formats.HDF5: open_hdf5,
+        formats.JLD: partial(open_julia, transpose=options.transpose),
         formats.ZARR: open_zarr,
     }
 

@@ -69,6 +69,8 @@ def survey_triplets(
     for axis in (0, 1):
         check_indices(table, values[:, axis], 0, MAX_DIM)
 
+    if header is None:
+        table = _noting_numbers_above(table, columns)
     question = None
     if header is None and not sizes and len(values) > 1:
         table, sizes, question, skipped = _judge_first_line(table, columns, first, values)
@@ -136,6 +138,19 @@ def noting_fills(table: Table, entries: np.ndarray) -> Table:
     doubt = (
         f"{table.path} holds {fill:g}, which was read as an entry. If it marks a missing value, "
         "replace it."
+    )
+    return replace(table, doubts=[*table.doubts, doubt])
+
+
+def _noting_numbers_above(table: Table, columns: Columns) -> Table:
+    """Numbers may head a dense matrix, but above triplets they are more likely an entry."""
+    names = table.names or [""] * table.width
+    pandas_default = names == ["", *counting(len(columns.places))]
+    if pandas_default or sum(is_number(names[n]) for n in columns.places) < 2:
+        return table
+    doubt = (
+        f"In {table.path}, {','.join(names)[:60]!r} was skipped as a header despite its numbers. "
+        "--header confirms it. If it is an entry, give --no-header."
     )
     return replace(table, doubts=[*table.doubts, doubt])
 

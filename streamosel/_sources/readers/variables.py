@@ -103,8 +103,9 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         detail = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
-            f"{path} cannot be read as {kind}: it is cut short or damaged ({detail}). "
-            "Copy or save it again."
+            f"{path} cannot be read as {kind} ({detail}). If it is cut short, copy it again. If "
+            "the program that wrote it can open it, save it there with no special compression or "
+            "types, or in another format."
         ) from error
 
 

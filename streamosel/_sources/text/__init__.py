@@ -36,6 +36,7 @@ _SAMPLE_CHARACTERS = 2**20
 SAMPLED_LONG_LINES = 4
 _LONGEST_REMARK = 500
 _SKIP = "start it with '# ' to skip it"
+NOT_A_TABLE = "If the file is no plain table, its format is not one that is read: convert it first."
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class Table:
             if missing is not None:
                 return missing
             raise InputError(f"{self.path}, line {line}: a value is missing. Fill it in.")
-        remedy = f"Correct the line, or {_SKIP}."
+        remedy = f"Correct the line, or {_SKIP}. {NOT_A_TABLE}"
         if is_number(cell):
             remedy = (
                 f"The decimal mark in use is {self.decimal!r}: write every number that way, "
@@ -137,12 +138,18 @@ class Table:
         end = self.margin + self.width
         if len(cells) < end or any(cells[end:]) or any(cells[: self.margin]):
             found = len(cells) - self.margin if len(cells) < end else sum(map(bool, cells))
-            hint = "Is the file cut short?" if len(cells) < end else "Is a delimiter out of place?"
+            is_cut = len(cells) < end and self._is_last(line)
+            remedy = f"Correct the line, or {_SKIP}."
             raise InputError(
                 f"{self.path}, line {line}: found {found} of {self.width} columns in "
-                f"{text.strip()[:60]!r}. {hint} Correct the line, or {_SKIP}."
+                f"{text.strip()[:60]!r}. "
+                + (f"Is the file cut short? {remedy}" if is_cut else f"{remedy} {NOT_A_TABLE}")
             )
         return cells[self.margin : end]
+
+    def _is_last(self, line: int) -> bool:
+        later = numbered_lines(self.path, line + 1, self.longest)
+        return not any(text.strip() for _, text in later)
 
 
 def open_table(
@@ -166,7 +173,7 @@ def open_table(
         layout = find_layout(sorted(sample + named), sorted({*marked} - {*named}), header)
     if layout is None or (all_marked and not layout.shape.named):
         only = " but for comments" if marked else ""
-        raise InputError(f"{path} has no rows of numbers{only}: it is empty, or is not a table.")
+        raise InputError(f"{path} has no rows of numbers{only}. It may be empty. {NOT_A_TABLE}")
     comments = find_comments(batches, layout.shape, layout.top, layout.header_line)
     skipped = {
         "title": layout.titles,
@@ -179,7 +186,8 @@ def open_table(
         for lines, doubt in (
             (
                 layout.like_rows,
-                "taken as a header despite its numbers. If it is a row, correct it.",
+                "skipped as a title or header despite its numbers. If it is a row, correct it: "
+                "two of its numbers may touch. If not, start it with '# '.",
             ),
             (
                 comments.like_rows,

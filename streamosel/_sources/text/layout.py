@@ -16,6 +16,14 @@ from streamosel._sources.text.comments import Lines, RowShape, uncommented
 
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)  # Excel's first line
 _DATE = re.compile(r"\d+[-/.:]\w+[-/.:]\d|\d{4}-\d\d$")
+# What a line is made of, whatever its delimiters are. A date with its time is one number.
+_TOKEN = re.compile(
+    r"(?P<number>\d{1,4}([-/])\w{1,3}\2\d{1,4}(?:[T _]\d+:[\d:.]+Z?)?|\d\d?:\d\d[\d:.]*"
+    r"|\d[\d.]*(?:[ed][-+]?\d+)?[ij]?|(?:nan|inf(?:inity)?)\b|\*{3,})"
+    r"|(?P<word>[^\W\d]\w*)",
+    re.I,
+)
+_STARTS_A_NUMBER = re.compile(r"[-+.]*\d|np\.\w+\([-+.]*\d[^)]*\)$")  # or is like np.float64(0.5)
 _MAX_TAIL = 20
 _MAX_CHARACTERS = 2000  # of a long row, enough to tell its delimiter
 _MAX_CELLS = 500  # and enough to tell it from a header
@@ -109,9 +117,11 @@ def find_layout(sample: Sample, comments: Sample, header: bool | None) -> Layout
         if line not in headers:
             titles.add(line)
         # pandas calls a nameless column 0.
-        elif len(cells) == end and any(
+        has_numbers = line in headers and any(
             is_number(c) and (c != "0" or not n) for n, c in enumerate(cells) if n in numeric
-        ):
+        )
+        is_confirmed = line in headers and (header or _names_the_rows(cells, body))
+        if has_numbers or (_could_be_a_row(cells, typical[-1], numeric) and not is_confirmed):
             like_rows.add(line)
     if start > words and lines[words] not in headers:
         like_rows.add(lines[words])
@@ -138,6 +148,39 @@ def _is_text(cells: list[str], numeric: set[int], width: int) -> bool:
     numbers = sum(map(is_number, cells))
     words = sum(cell.lower() not in MISSING for cell in cells) - numbers
     return words > 0 and words >= numbers
+
+
+def _could_be_a_row(cells: list[str], row: list[str], numeric: set[int]) -> bool:
+    """Whether a line that does not parse has numbers where a row has, or has little else.
+
+    It may be one whose fields touch, as Fortran's do, or that has other delimiters or stray marks.
+    """
+    if numeric and all(n < len(cells) and _STARTS_A_NUMBER.match(cells[n]) for n in numeric):
+        return True
+    if _ends_with_a_row(cells, row, numeric):
+        return True
+    numbers, words = _numbers_and_words(cells)
+    row_numbers, row_words = _numbers_and_words(row)
+    return numbers > max(0, words - row_words) and (not words or 2 * numbers > row_numbers)
+
+
+def _ends_with_a_row(cells: list[str], row: list[str], numeric: set[int]) -> bool:
+    """A header that was written without a line end runs into the first cell of a row."""
+    tail, columns = cells[-len(row) :], numeric - {0}
+    if len(cells) < 2 * len(row) - 1 or not columns or max(columns) >= len(row):
+        return False
+    return all(is_number(tail[n]) and is_whole(tail[n]) == is_whole(row[n]) for n in columns)
+
+
+def _numbers_and_words(cells: list[str]) -> tuple[int, int]:
+    text = " ".join(cells[:_MAX_CELLS])[:_MAX_CHARACTERS]
+    kinds = Counter("word" if found["word"] else "number" for found in _TOKEN.finditer(text))
+    return kinds["number"], kinds["word"]
+
+
+def _names_the_rows(header: list[str], body: list[list[str]]) -> bool:
+    """Whether a header repeats the labels of the rows, as with the age classes 0-4 and 5-9."""
+    return len(body) > 1 and [cells[0] for cells in body] == header[1 : len(body) + 1]
 
 
 def _labels_the_columns(first: list[str], body: list[list[str]], numeric: set[int]) -> bool:

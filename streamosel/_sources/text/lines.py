@@ -76,11 +76,16 @@ def encoding_of(head: bytes) -> str | None:
     return "utf-8"
 
 
+def is_compressed(path: Path) -> bool:
+    with open(path, "rb") as raw:
+        return raw.read(6).startswith(tuple(_COMPRESSED))
+
+
 def stops_in_a_number(path: Path) -> bool:
     """Whether a file ends with no line end, which is the only trace that a cut would leave."""
+    if is_compressed(path):
+        return False  # these notice a cut themselves
     with open(path, "rb") as raw:
-        if raw.read(6).startswith(tuple(_COMPRESSED)):
-            return False  # these notice a cut themselves
         raw.seek(max(0, path.stat().st_size - 4))
         last = raw.read().rstrip(b"\0")[-1:]
     return last.isdigit() or last in (b".", b",")

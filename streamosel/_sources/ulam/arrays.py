@@ -12,6 +12,7 @@ import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._sources.chunks import check_chunks
+from streamosel._sources.other_formats import netcdf_failure
 from streamosel._sources.ulam.datasets import DatasetPath, as_stored
 
 # The NetCDF library is not thread-safe, and can crash when one file is opened twice.
@@ -149,10 +150,7 @@ def open_arrays(path: str) -> Iterator[Arrays]:
         try:
             file = file if users else netCDF4.Dataset(path)
         except OSError as error:
-            raise InputError(
-                f"{path} cannot be read as NetCDF ({error.strerror or error}). "
-                "It may be damaged or incomplete."
-            ) from error
+            raise netcdf_failure(path, error) from error
         _OPEN_FILES[path] = (file, users + 1)
     try:
         with _NETCDF_LOCK:

@@ -8,7 +8,16 @@ from typing import Any
 
 from streamosel._engine.recipe import file_identities
 from streamosel._errors import InputError
+from streamosel._sources.other_formats import (
+    HDF5,
+    NETCDF,
+    PARQUET,
+    head_of,
+    other_format,
+    unknown_format,
+)
 from streamosel._sources.paths import expand, without_strays
+from streamosel._sources.text.lines import encoding_of, is_compressed
 from streamosel._sources.ulam.arrays import open_arrays
 from streamosel._sources.ulam.datasets import DatasetPath, Digest, is_dataset
 from streamosel._sources.ulam.fixes import find_columns
@@ -96,22 +105,20 @@ def file_format(path: str) -> str:
         if is_zarr(Path(path)):
             return "arrays"
         raise InputError(f"{path} is a folder, but not Zarr. Name its files, as in {path}/*.nc.")
-    try:
-        with open(path, "rb") as file:
-            magic = file.read(4)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
-    if magic == b"GRIB":
-        raise InputError(f"{path} is GRIB. Convert it to NetCDF first.")
-    if magic in (b"PK\x03\x04", b"\x93NUM", b"MATL"):
-        raise InputError(
-            f"{path} is a zip, NumPy or MATLAB file. Give NetCDF, Zarr, Parquet or CSV; or, if it "
-            "holds matrices, use `streamosel import`."
-        )
-    netcdf = magic in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-    if netcdf or path.lower().endswith((".nc", ".nc4", ".cdf")):
+    head, plain = head_of(path), not is_compressed(Path(path))
+    if plain and (NETCDF.matches(head) or HDF5.matches(head)):
         return "arrays"
-    return "parquet" if magic == b"PAR1" else "text"
+    if plain and PARQUET.matches(head):
+        return "parquet"
+    is_text = encoding_of(head) is not None
+    # Text is asked about only once it fails as a table, since a table's title could be anything.
+    if not is_text and (refusal := other_format(path, "ulam")):
+        raise refusal
+    if path.lower().endswith((".nc", ".nc4", ".cdf")):
+        return "arrays"
+    if not is_text:
+        raise unknown_format(path, "ulam")
+    return "text"
 
 
 def holds_trajectories(path: str, options: Options) -> bool:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError, install
-from streamosel._sources.text import Table, open_table
+from streamosel._sources.other_formats import other_format
+from streamosel._sources.text import NOT_A_TABLE, Table, open_table
 from streamosel._sources.text.cells import MISSING, is_number
 from streamosel._sources.text.dates import parse_date, parse_elapsed
 from streamosel._sources.ulam import names, units
@@ -160,8 +161,11 @@ def _parquet_times(
 
 
 def text_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
-    table = open_table(path, decimal=options.decimal)
-    titles, columns, label = _text_columns(path, table, options, alone)
+    try:
+        table = open_table(path, decimal=options.decimal)
+        titles, columns, label = _text_columns(path, table, options, alone)
+    except InputError as error:
+        raise other_format(path, "ulam") or error from None
     at_x, at_y, at_time = (titles.index(v.name) for v in (columns.x, columns.y, columns.time))
     at_label = titles.index(label) if label else None
     account.skipped, account.doubts = table.skipped, table.doubts
@@ -207,8 +211,10 @@ def _text_columns(
     chosen = (options.x, options.y, options.time, options.id)
     refusal = InputError(
         f"{path} has no header with a name for each of its {table.width} columns. Add a first line "
-        "such as id,time,lon,lat."
+        f"such as id,time,lon,lat. The rows seem to begin at line {table.first_line}: if that is a "
+        "title, start it with '# '."
         + ("" if table.delimiter else " Between blanks, a date and a time of day are two columns.")
+        + f" {NOT_A_TABLE}"
     )
     for n in reversed(range(len(table.headers))):
         below = table.headers[n + 1] if n + 1 < len(table.headers) else [""] * table.width
