@@ -80,7 +80,7 @@ JULIA = Format(
 _UNPACK = "Unpack it, and give the files that it holds."
 TAR = _for_both("a tar archive", rb".{257}ustar(\0|  \0)", _UNPACK)
 HDF5 = Format("an HDF5 file", rb"\x89HDF\r\n\x1a\n")
-PARQUET = _through_pandas("a Parquet file", rb"PAR1", "read_parquet")
+PARQUET = _through_pandas("a Parquet file", rb"PAR1[^\t\n\r -~]", "read_parquet")
 
 # The first that matches is taken, so a special case comes before the general one.
 _FORMATS = (
@@ -124,12 +124,13 @@ _FORMATS = (
     Format(
         "a GRIB file",
         rb".{0,200}GRIB.{3}[\x01\x02]",  # a bulletin's heading may come first
-        for_ulam="Install cfgrib, and convert it in Python: "
+        "For velocities, convert it to NetCDF and use `streamosel ulam`.",
+        "Install cfgrib, and convert it in Python: "
         "`xarray.open_dataset(path, engine='cfgrib').to_netcdf('flow.nc')`.",
     ),
     Format(
         "a HYSPLIT endpoints file",
-        rb"[ \d]+\r?\n( *\S+[ \d]+\r?\n)+ *\d+ +(FORWARD|BACKWARD)",
+        rb"[ \d]+\r?\n( *\S++ [ \d]++\r?\n)+ *\d+ +(FORWARD|BACKWARD)",
         for_ulam="Convert it in Python, where n counts the lines down to the one that names "
         r"PRESSURE or other diagnostics: `t = pandas.read_csv(path, sep=r'\s+', header=None, "
         "skiprows=n); time = pandas.to_datetime(t[[2, 3, 4, 5, 6]].astype(str).agg(' '.join, "
@@ -153,7 +154,7 @@ _FORMATS = (
         _ZIP_MEMBER + rb"[^/\0]*/data\.pkl",
         "If you trust it, load it with torch.load and pass its matrices to so.write_cocycle.",
     ),
-    _through_pandas("an Arrow or Feather file", rb"ARROW1|FEA1", "read_feather"),
+    _through_pandas("an Arrow or Feather file", rb"(ARROW1|FEA1)\0", "read_feather"),
     _for_both("a zip, 7z or RAR archive", rb"PK\x03\x04|PK\x05\x06|7z\xbc\xaf|Rar!\x1a", _UNPACK),
     _for_both(
         "compressed with Zstandard, LZ4 or compress",

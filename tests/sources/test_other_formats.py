@@ -143,6 +143,14 @@ def test_an_archive_is_not_taken_for_its_first_file(command):
     assert "tar archive" in refusal(command, "all.nc")
 
 
+def test_tables_that_begin_as_other_formats_do_are_still_read():
+    np.savetxt("counts", 1000 * np.eye(40) + 100, "%d")
+    assert build("import", "counts").dim == 40
+    np.savetxt("named", A, header="PAR1 PAR2 PAR3", comments="")
+    c = build("import", "named", layout="dense", overwrite=True)
+    np.testing.assert_array_equal(c[0].toarray(), A)
+
+
 def test_a_file_for_the_other_command_says_so():
     drift().to_netcdf("flow.nc")
     assert "streamosel ulam" in refusal("import", "flow.nc")

@@ -94,6 +94,7 @@ def test_a_store_that_was_built_from_the_stamps_is_not_reused(tmp_path, monkeypa
     ("calendar", "date"),
     [
         ("utc", "2004-03-01"),
+        ("tai", "2004-03-01"),
         ("360d", "2004-02-30"),
         ("365d", "2004-03-02"),
         ("none", None),
@@ -104,6 +105,9 @@ def test_a_store_that_was_built_from_the_stamps_is_not_reused(tmp_path, monkeypa
 def test_calendars_as_models_name_them(ulam, calendar, date):
     c = ulam(timed(drift(days=(0, 1)), [3, 4], units="days since 2004-02-27", calendar=calendar))
     assert (c.epoch and c.epoch[:10]) == date
+    if date:
+        attrs = {"units": f"days since {c.epoch}", "calendar": c.description.calendar}
+        assert str(xr.decode_cf(timed(xr.Dataset(), [0], **attrs)).time.values[0])[:10] == date
     assert_close(c[0].toarray(), shift())
 
 

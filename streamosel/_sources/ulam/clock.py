@@ -33,7 +33,9 @@ _SAME_CALENDAR = {
     "360d": "360_day",  # and NEMO
     "365d": "noleap",
     "366d": "all_leap",
-    "utc": "standard",  # which differs only by the leap seconds, under a minute in all
+    # These differ from it only by leap seconds, and xarray cannot open a result that names them.
+    "utc": "standard",
+    "tai": "standard",
 }
 # How CF, MOM and ROMS say that a run's times are no dates.
 _WITHOUT_DATES = ("none", "no_calendar", "365.25 days in every year")

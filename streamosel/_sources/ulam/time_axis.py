@@ -163,11 +163,13 @@ def _decoded(date: object) -> str:
 
 def doubt_hours_minutes(path: str, times: np.ndarray, clock: Clock, given: str | None) -> None:
     """Warn if distinct, ascending times are far more evenly spaced when read as hours.minutes."""
+    if len(times) < 3:
+        return
     origin = time_units(path, given, clock.calendar or "").origin if given else 0.0
     hours = (times - origin) / 3600 if clock.has_unit else times
     hundredths = np.round(100 * hours)
     digits_fit = np.abs(100 * hours - hundredths) < _MINUTE_ROUNDING
-    if len(times) < 3 or not (digits_fit & (np.abs(hundredths) % 100 < 60)).all():
+    if not (digits_fit & (np.abs(hundredths) % 100 < 60)).all():
         return
 
     def uneven(values: np.ndarray) -> int:
