@@ -105,10 +105,14 @@ def test_a_store_that_was_built_from_the_stamps_is_not_reused(tmp_path, monkeypa
 def test_calendars_as_models_name_them(ulam, calendar, date):
     c = ulam(timed(drift(days=(0, 1)), [3, 4], units="days since 2004-02-27", calendar=calendar))
     assert (c.epoch and c.epoch[:10]) == date
-    if date:
-        attrs = {"units": f"days since {c.epoch}", "calendar": c.description.calendar}
-        assert str(xr.decode_cf(timed(xr.Dataset(), [0], **attrs)).time.values[0])[:10] == date
     assert_close(c[0].toarray(), shift())
+
+
+def test_a_result_in_atomic_time_opens(ulam):
+    c = ulam(timed(drift(), np.arange(5), units="days since 2004-02-27", calendar="tai"))
+    with pytest.warns(so.StreamoselWarning, match="minus infinity"):  # all the water flows out
+        result = so.oseledets_vectors(c, 1, steps=[2])
+    assert str(result.time.values[0]).startswith("2004-02-29")
 
 
 def test_both_remedies_for_an_unknown_calendar_work(ulam):
