@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError, install
-from streamosel._sources.text import Table, open_table
+from streamosel._sources.other_formats import other_format
+from streamosel._sources.text import NOT_A_TABLE, Table, open_table
 from streamosel._sources.text.cells import MISSING, is_number
 from streamosel._sources.text.dates import parse_date, parse_elapsed
 from streamosel._sources.ulam import names, units
 from streamosel._sources.ulam.arrays import Arrays, Variable
-from streamosel._sources.ulam.clock import Clock, time_units
+from streamosel._sources.ulam.clock import Clock
 from streamosel._sources.ulam.fixes import (
     BATCH,
     Account,
@@ -25,6 +26,7 @@ from streamosel._sources.ulam.fixes import (
     track_keys,
 )
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.time_axis import scale_of
 
 _DATES = Clock(has_unit=True, calendar="proleptic_gregorian")
 _TITLE = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")  # "x (km)"
@@ -154,13 +156,16 @@ def _parquet_times(
     if values.dtype.kind not in "iuf" or options.date_format:
         seconds = {v: _date(time.path, str(v), options) for v in set(values.tolist())}
         return _DATES, np.array([seconds[value] for value in values.tolist()])
-    scale = time_units(time.path, options.time_units or time.units, time.text("calendar"))
+    scale = scale_of(time, options.time_units)
     return scale.clock, scale.decode(values.astype(np.float64))
 
 
 def text_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
-    table = open_table(path, decimal=options.decimal)
-    titles, columns, label = _text_columns(path, table, options, alone)
+    try:
+        table = open_table(path, decimal=options.decimal)
+        titles, columns, label = _text_columns(path, table, options, alone)
+    except InputError as error:
+        raise other_format(path, "ulam") or error from None
     at_x, at_y, at_time = (titles.index(v.name) for v in (columns.x, columns.y, columns.time))
     at_label = titles.index(label) if label else None
     account.skipped, account.doubts = table.skipped, table.doubts
@@ -189,7 +194,7 @@ def text_fixes(path: str, options: Options, alone: bool, account: Account) -> It
         elif dated:
             clock, t = _DATES, _text_dates(path, batch, parts, options)
         else:
-            scale = time_units(path, options.time_units or columns.time.units)
+            scale = scale_of(columns.time, options.time_units)
             clock, t = scale.clock, scale.decode(_numbers(table, batch, at_time))
         track = np.array(text_key(path)) if at_label is None else _text_keys(path, batch, at_label)
         x, y = _numbers(table, batch, at_x), _numbers(table, batch, at_y)
@@ -206,8 +211,10 @@ def _text_columns(
     chosen = (options.x, options.y, options.time, options.id)
     refusal = InputError(
         f"{path} has no header with a name for each of its {table.width} columns. Add a first line "
-        "such as id,time,lon,lat."
+        f"such as id,time,lon,lat. The rows seem to begin at line {table.first_line}: if that is a "
+        "title, start it with '# '."
         + ("" if table.delimiter else " Between blanks, a date and a time of day are two columns.")
+        + f" {NOT_A_TABLE}"
     )
     for n in reversed(range(len(table.headers))):
         below = table.headers[n + 1] if n + 1 < len(table.headers) else [""] * table.width
