@@ -69,7 +69,7 @@ _HOMES = {
     "tangent_cocycle": "_sources.tangent",
     "to_grid": "_analyses.gridded",
     "true_vectors": "_sources.gallery.truth",
-    "ulam": "_sources.ulam",
+    "ulam": "_front.ulam",
     "ulam_from_flow": "_sources.ulam",
     "vector_angles": "_analyses.diagnostics.angles",
     "verify": "_store.inspection",
@@ -92,12 +92,13 @@ if _typing.TYPE_CHECKING:
     from streamosel._drivers.vectors import oseledets_vectors
     from streamosel._front.pipeline import run_pipeline
     from streamosel._front.plots import plot
+    from streamosel._front.ulam import ulam
     from streamosel._sources.gallery import generate
     from streamosel._sources.gallery.truth import true_vectors
     from streamosel._sources.iterables import append_cocycle, write_cocycle
     from streamosel._sources.readers import import_matrices
     from streamosel._sources.tangent import tangent_cocycle
-    from streamosel._sources.ulam import ulam, ulam_from_flow
+    from streamosel._sources.ulam import ulam_from_flow
     from streamosel._store.cocycle import Cocycle
     from streamosel._store.inputs import as_cocycle, open_cocycle
     from streamosel._store.inspection import info, verify

@@ -111,7 +111,7 @@ class Writer:
         if not self.written:
             raise InputError("There are no matrices to write. Give at least one.")
         assert self.dim
-        self.tally.warn_of_diffusion()
+        self.tally.warn_of_doubts()
         sampling = self.tally.sampling(self.dim) if recipe.measured else recipe.description.sampling
         return self.dim, self.written, sampling
 

@@ -225,8 +225,12 @@ def test_positions_that_seem_wrong_are_doubted():
     with pytest.warns(so.StreamoselWarning, match="C grid, but.*same positions"):
         make([u, v.assign_coords(nav_lon=u.nav_lon, nav_lat=u.nav_lat)])
     u.uo.attrs["long_name"], v.vo.attrs["long_name"] = "eastward", "northward"
-    with pytest.warns(so.StreamoselWarning, match="on a C grid that is rare"):
+    with (
+        pytest.warns(so.StreamoselWarning, match="divergence"),
+        pytest.warns(so.StreamoselWarning, match="on a C grid that is rare"),
+    ):
         make([u, v])
+    assert fan().error(flow_of(make([u, v], directions="grid")), *INNER) < 0.001
 
 
 def basin(land=np.nan, turn=0.0):

@@ -45,7 +45,7 @@ def test_earth_relative_components_are_not_turned(names, labels):
 
 
 def test_zonal_is_along_the_grid_with_a_warning():
-    with pytest.warns(so.StreamoselWarning, match="compass or the grid.*standard_name"):
+    with pytest.warns(so.StreamoselWarning, match="compass or the grid.*--directions"):
         assert velocity(turned(labels=[{"long_name": "Zonal"}, {}])) == EASTWARD
 
 

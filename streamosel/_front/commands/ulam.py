@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from streamosel._front.options import Shared, output_option, shared_options
-from streamosel._front.report import report_cocycle
+from streamosel._front.report import print_json, report_cocycle
 
 
 def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str, float]:
@@ -15,7 +15,7 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
 
 @click.command("ulam")
 @click.argument("files", nargs=-1, required=True)
-@output_option("The cocycle store to write.")
+@output_option("The cocycle store to write. It is not needed with --preview.", required=False)
 @click.option("--boxes", required=True, metavar="NXxNY", help="Boxes along x and y, as in 160x80.")
 @click.option("--dt", required=True, metavar="TIME", help="Time per matrix, as in 7d or 6h.")
 @click.option("--samples", default=4, show_default=True, help="How finely to divide a box.")
@@ -32,6 +32,15 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
 @click.option("--v", metavar="NAME", help="Velocities: the northward, or y, component.")
 @click.option("--velocity-units", metavar="UNITS", help="Velocities: as in m/s or cm/s.")
 @click.option("--grid", metavar="FILE", help="Velocities: the file with the model's coordinates.")
+@click.option(
+    "--directions",
+    type=click.Choice(["grid", "earth"]),
+    help="Velocities: u and v are along the grid, or eastward and northward.",
+)
+@click.option("--u-along", metavar="DIM", help="Velocities: the dimension that u runs along.")
+@click.option(
+    "--preview", metavar="FILE", help="Velocities: draw them as they were read, and build nothing."
+)
 @click.option(
     "--depth", metavar="LEVEL", help="Velocities: a depth, height or pressure, or surface."
 )
@@ -57,12 +66,20 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
 @click.option("--date-format", metavar="FORMAT", help="Tables: as in '%d/%m/%Y %H:%M'.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark.")
 @shared_options
-def command(files: tuple[str, ...], out: str, shared: Shared, **options: Any) -> None:
+def command(files: tuple[str, ...], out: str | None, shared: Shared, **options: Any) -> None:
     """Make transfer matrices from gridded velocities or from trajectories.
 
     Velocities may be NetCDF or Zarr; trajectories may also be Parquet or CSV.
     """
-    from streamosel._sources.ulam import ulam
+    from streamosel._front.ulam import ulam
 
+    if (picture := options["preview"]) is not None:
+        figure: Any = ulam(files, out, **options, memory=shared.memory)
+        read = figure.get_label().splitlines()
+        if shared.json:
+            print_json({"preview": picture, "read": read})
+        else:
+            click.echo("\n".join([*read, f"Drawn in {picture}. Nothing was built."]))
+        return
     with shared.keywords() as keywords:
         report_cocycle(ulam(files, out, **options, **keywords), shared)

@@ -138,6 +138,11 @@ def _check_import(options: dict[str, Any]) -> None:
 def _check_ulam(options: dict[str, Any]) -> None:
     from streamosel._sources.ulam.options import Options
 
+    if "preview" in options:
+        raise InputError(
+            "preview builds nothing, so no stage could follow it. Leave it out, and draw the "
+            "picture with `streamosel ulam FILES --boxes ... --dt ... --preview FILE`."
+        )
     Options(**options)
 
 

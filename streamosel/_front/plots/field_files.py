@@ -21,7 +21,7 @@ from streamosel._sources.ulam.files import find_input
 from streamosel._sources.ulam.layout import likely_time
 from streamosel._sources.ulam.levels import choose_levels, is_vertical
 from streamosel._sources.ulam.options import SURFACE, Options
-from streamosel._sources.ulam.true_positions import find_pair, flat, is_flat
+from streamosel._sources.ulam.true_positions import find_pairs, flat, is_flat
 
 _IN_PYTHON = "in xarray, and give that DataArray to so.plot as field="
 
@@ -164,7 +164,8 @@ def _positions(
         next((v for v in lines if v.name == axis.name), None) or names.best(role, lines)
         for axis, role in zip(axes, roles, strict=True)
     )
-    pair = len(field.dims) > 1 and find_pair(arrays, arrays, field, "t", roles[0], None)
+    pairs = find_pairs(arrays, arrays, field, "t", roles[0], None) if len(field.dims) > 1 else []
+    pair = next(iter(pairs), None)
     # True longitudes come before a rotated grid's own.
     if pair and not any(pair.offsets):
         x, y, dims = pair.x, pair.y, pair.dims

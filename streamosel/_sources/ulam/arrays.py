@@ -60,7 +60,7 @@ class Variable:
 
     def read(self, index: Any = ...) -> np.ndarray:
         raw = self.raw(index)
-        if raw.dtype.kind not in "iuf":
+        if raw.dtype.kind not in "biuf":
             raise InputError(f"{self.path}: {self.name} holds {raw.dtype}, not numbers.")
         stored = raw.dtype
         missing = np.zeros(raw.shape, dtype=bool)

@@ -28,9 +28,17 @@ _CURRENT = (
 )
 _COMPASS_NAME = r"(^[uv]?|_)(east|north)(_|$)|^[en]vel|^[uv]_?(true|earth)$"
 _COMPASS_WORDS = (
-    r"(true|geographic|due|towards?( the)?|positive) (east|north)|earth.(relative|coordinates)"
+    r"(true|geographic|due|towards?( the)?|positive) (east|north)|earth.(relative|coord|rotated)"
+    r"|(rotated|relative) (in)?to (the )?(earth|geographic)"
     r"|east.west|west.east|north.south|south.north|(east|north) (comp|velocity|current|wind)"
 )
+_GRID_WORDS = (
+    r"grid.(relative|[xy]\b|east|north|coord)|relative to (the )?(model )?grid|along|\bface"
+)
+_GRID_STANDARD = r"(^|_)([xy]|grid)_"
+_DENIAL = r"\b(not|must be|needs?) .*(rotat|earth|east|north)"
+# Parts of the current that a model writes beside the whole.
+_PARTIAL = r"bolus|(\b|_)eiv(\b|_)|eddy.induced|parameterized|stokes"
 _DERIVED = r"barotropic|vertically|^[uv]bar$|^[uv]_(east|north)ward$"
 
 
@@ -43,7 +51,7 @@ def find_components(arrays: Arrays, options: Options) -> tuple[list[Variable | N
     passed = []
     for role in "uv":
         found = [field for field in fields if _is_component(role, field)]
-        if not found or all(_is_wind_or_ice(field) for field in found):
+        if not found or all(_is_wind_or_ice(v) or _says(_PARTIAL, v) for v in found):
             found += [field for field in fields if field not in found and _is_current(role, field)]
         found = [field for field in found if units.metres_per_second(field.units)] or found
         best = _preferred(found)
@@ -91,22 +99,38 @@ def is_wind(field: Variable) -> bool:
 
 def is_compass(field: Variable) -> bool:
     """Whether it says that it is eastward or northward. Models call any u "zonal"."""
-    standard = field.text("standard_name").lower()
-    if field.text("grib_uvrelativetogrid") == "1" or re.search(r"(^|_)([xy]|grid)_", standard):
+    if _is_marked_along_grid(field):
         return False
     if field.text("grib_uvrelativetogrid") == "0" or _says("eastward|northward", field):
         return True
-    words = field.text("long_name").lower()
-    said = re.search(_COMPASS_NAME, field.name.lower()) or re.search(_COMPASS_WORDS, words)
-    return bool(said) and not re.search(r"grid.(relative|[xy]\b|east|north)|along|\bface", words)
+    words = _words(field)
+    said = re.search(f"eastward|northward|{_COMPASS_WORDS}", words)
+    named = re.search(_COMPASS_NAME, field.name.lower())
+    return bool(said or named) and not re.search(f"{_GRID_WORDS}|{_DENIAL}", words)
+
+
+def is_along_grid(field: Variable) -> bool:
+    """Whether it says that it follows the grid's lines."""
+    return _is_marked_along_grid(field) or bool(re.search(_GRID_WORDS, _words(field)))
 
 
 def is_vague(field: Variable) -> bool:
     """Whether its label is one that is used both for the compass and for a grid's lines."""
-    settled = re.search(r"(^|_)([xy]|grid)_", field.text("standard_name").lower())
-    if settled or is_compass(field) or field.text("grib_uvrelativetogrid"):
+    if _is_marked_along_grid(field) or is_compass(field):
         return False
-    return _says("zonal|meridional|east|north", field)
+    pattern = "zonal|meridional|east|north"
+    described = re.search(f"{pattern}|earth|rotated", _words(field)) and not is_along_grid(field)
+    return _says(pattern, field) or bool(described)
+
+
+def _is_marked_along_grid(field: Variable) -> bool:
+    standard = re.search(_GRID_STANDARD, field.text("standard_name").lower())
+    return bool(standard) or field.text("grib_uvrelativetogrid") == "1"
+
+
+def _words(field: Variable) -> str:
+    """Its labels in free text. WRF and its tools write theirs in `description`."""
+    return f"{field.text('long_name')}; {field.text('description')}".lower()
 
 
 def is_sea(field: Variable) -> bool:
@@ -141,6 +165,7 @@ def _is_current(role: str, field: Variable) -> bool:
 
 def _preferred(found: list[Variable]) -> list[Variable]:
     """An ocean model's own current comes before its wind, its ice, and what it derives."""
+    found = [field for field in found if not _says(_PARTIAL, field)] or found
     water = [field for field in found if not _is_wind_or_ice(field)]
     if any(_says(_CURRENT, v) or _is_current("u", v) or _is_current("v", v) for v in water):
         found = water

@@ -8,10 +8,11 @@ from streamosel._errors import InputError
 from streamosel._sources.memory import check_memory
 from streamosel._sources.ulam.chart import Chart
 from streamosel._sources.ulam.curved_boxes import box_axes, needed_part
-from streamosel._sources.ulam.directions import AGREEMENT, Frame, at_nodes, filled, rates_at_cells
+from streamosel._sources.ulam.directions import Frame, at_nodes, filled, rates_at_cells
 from streamosel._sources.ulam.folds import Fold, find_fold, folded_edges
 from streamosel._sources.ulam.mesh import Line, Mesh
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.orientation import AGREEMENT
 from streamosel._sources.ulam.placement import Placement
 from streamosel._sources.ulam.sheets import Sheet
 from streamosel._sources.ulam.staggering import Staggering
@@ -27,7 +28,7 @@ _FOLD = (
 )
 _MISNAMED = (
     "u and v are called eastward and northward, and are taken so, but on a C grid that is rare. If "
-    "they are along the grid, make their standard_name sea_water_x_velocity, and _y_ for v."
+    "they are along the grid, add --directions grid; otherwise confirm it with --directions earth."
 )
 _SKEW = (
     "The grid's lines are over 5 degrees from right angles. u and v are taken as the projections "
@@ -86,7 +87,7 @@ def place_curved(
     chart = Chart(whole, len(j), periodic, mesh.bounds, axes)
     frame = Frame.of(whole, periodic)
     frame = Frame(frame.across[: len(j)], frame.up[: len(j)])
-    rates, how = rates_at_cells(survey, frame, all_rows[j], columns)
+    rates, how = rates_at_cells(survey, frame, all_rows[j], columns, options)
 
     def on_mesh(values: np.ndarray, sign: int = 1) -> np.ndarray:
         values = at_nodes(values.astype(np.float32), x.nodes, own_rows, periodic)
@@ -95,7 +96,7 @@ def place_curved(
     doubts = [] if fold else [(_FOLD, on_mesh(folded_edges(sheet)) > 0.5, 0.0)]
     if "geometry" in how:
         doubts.append((_SKEW, on_mesh(frame.skew) > AGREEMENT, 0.05))
-    if cells and u.compass:
+    if cells and u.compass and not options.directions:
         doubts.append((_MISNAMED, on_mesh(np.abs(np.angle(frame.across))) > AGREEMENT, 0.05))
     kind = "curvilinear" + bool(ring) * ", closed on itself"
     kind += bool(fold) * ", joined across its tripolar fold"

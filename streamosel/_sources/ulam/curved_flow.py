@@ -15,9 +15,9 @@ class CurvedFlow(GriddedFlow):
         assert self.slices.placement.chart
         return self.slices.placement.chart
 
-    def afloat(self, points: np.ndarray) -> np.ndarray:
+    def among(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         indices = self.chart.indices(points)
-        return ~np.isnan(indices[0]) & super().afloat(indices)
+        return ~np.isnan(indices[0]) & super().among(indices, nodes)
 
     def carry(self, points: np.ndarray, intervals: Iterable[Interval]) -> np.ndarray:
         indices = self.chart.indices(points)

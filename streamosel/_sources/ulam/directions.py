@@ -8,15 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamosel._errors import InputError, warn
+from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.orientation import AGREEMENT
 from streamosel._sources.ulam.sheets import Sheet
 from streamosel._sources.ulam.survey import Survey
 
-AGREEMENT = np.radians(5)
-_OTHERWISE = "If they are {}, give so.ulam a Dataset in which their standard_name is {}."
-_IF_COMPASS = _OTHERWISE.format(
-    "eastward and northward", "eastward_ and northward_sea_water_velocity (or _wind)"
-)
-_IF_ALONG = _OTHERWISE.format("along the grid", "sea_water_x_ and _y_velocity (or x_ and y_wind)")
+IF_COMPASS = "If they are eastward and northward, add --directions earth."
+IF_ALONG = "If they are along the grid, add --directions grid."
 
 
 @dataclass(frozen=True)
@@ -108,17 +106,19 @@ def filled(areas: np.ndarray) -> np.ndarray:
 
 
 def rates_at_cells(
-    survey: Survey, frame: Frame, rows: np.ndarray, columns: np.ndarray
+    survey: Survey, frame: Frame, rows: np.ndarray, columns: np.ndarray, options: Options
 ) -> tuple[np.ndarray, str]:
     """The rates at the cells, and a sentence on where their directions come from."""
     u, v = survey.points
     if u.compass != v.compass:
         raise InputError(
             f"{survey.path}: only one of the components says that it is eastward or northward. "
-            "Name a pair with --u NAME --v NAME, or correct their standard_name."
+            "Name a pair with --u NAME --v NAME, or say what both are with "
+            "--directions earth or --directions grid."
         )
     if u.compass:
-        how = f"The components are eastward and northward, as the file says. {_IF_ALONG}"
+        who = "--directions" if options.directions else "the file"
+        how = f"The components are eastward and northward, as {who} says. {IF_ALONG}"
         return frame.rates(1, 1j), how
     turn = np.abs(np.angle(frame.across * (-1 if u.backward else 1)))
     # Components on the faces of a C grid are along it, whatever they are called.
@@ -126,7 +126,7 @@ def rates_at_cells(
         warn(
             f"{survey.path}: the labels of u and v may mean the compass or the grid, which is "
             f"turned by up to {np.degrees(np.nanmax(turn)):.0f} degrees. They are taken as along "
-            f"the grid. {_IF_COMPASS}"
+            f"the grid; --directions grid confirms that. {IF_COMPASS}"
         )
     along = frame.along_lines(u.backward)
     if survey.angle is not None:
@@ -139,12 +139,13 @@ def rates_at_cells(
                 for w, own in zip((1, 1j), along, strict=True)
             ]
             how = f"The components are along the grid, with the angle from the file's {name!r}."
-            return frame.rates(*pair), f"{how} {_IF_COMPASS}"
+            return frame.rates(*pair), f"{how} {IF_COMPASS}"
         warn(
             f"{survey.path}: {name} is up to {np.degrees(np.nanmax(miss)):.0f} degrees from the "
-            f"direction of the rows of {u.x.name} and {u.y.name}, so it is not used."
+            f"direction of the rows of {u.x.name} and {u.y.name}, so it is not used. u is taken "
+            f"along {u.x.dim}; if it runs along {u.y.dim}, add --u-along {u.y.dim}. {IF_COMPASS}"
         )
     how = "The components are along the grid, with the angle from its geometry."
     if frame.handedness * (-1 if u.backward else 1) < 0:
         how += " v points towards the earlier rows, to the left of u."
-    return frame.rates(*along), f"{how} {_IF_COMPASS}"
+    return frame.rates(*along), f"{how} {IF_COMPASS}"

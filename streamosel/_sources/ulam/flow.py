@@ -59,6 +59,10 @@ class Flow(ABC):
         """A mover's like with shorter time steps, if their error is to be counted."""
         return move
 
+    def checks(self, A: csr_array, step: int) -> dict[str, float]:
+        """What else is measured of a step's matrix, for the build's `Tally`."""
+        return {}
+
     def seeds(self) -> tuple[np.ndarray, np.ndarray]:
         """A lattice of points in the fluid, and their states."""
         points = seed_points(self.grid, self.samples, np.flatnonzero(self.grid.mask))
@@ -100,6 +104,7 @@ class Flow(ABC):
         A = Measured((kept.data / WHOLE, kept.indices, kept.indptr), shape=(dim, dim))
         edge, coast = (arrivals[[dim + fate]].data.sum() / WHOLE for fate in (BY_EDGE, BY_COAST))
         A.masses = {"held": len(held), "misplaced": misplaced, "edge": edge, "coast": coast}
+        A.masses |= self.checks(A, step)
         return A
 
     def recipe(

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from streamosel._errors import InputError
 from streamosel._kernels.advection import OFFSHORE
+from streamosel._sources.ulam import rim
 from streamosel._sources.ulam.areas import Move
-from streamosel._sources.ulam.boxes import full_grid, water_boxes, wrapped
+from streamosel._sources.ulam.boxes import full_grid, seed_points, water_boxes, wrapped
 from streamosel._sources.ulam.clock import Schedule
 from streamosel._sources.ulam.flow import Flow
 from streamosel._sources.ulam.shelf import Shelf
@@ -46,7 +48,22 @@ class GriddedFlow(Flow):
             )
 
     def afloat(self, points: np.ndarray) -> np.ndarray:
-        return self.stepper.afloat(points, self.water)
+        return self.among(points, self.water)
+
+    def among(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """Whether the node that is nearest to each point is one of those marked."""
+        return self.stepper.afloat(points, nodes)
+
+    def checks(self, A: csr_array, step: int) -> dict[str, float]:
+        if step % rim.REPEATS:
+            return {}
+        piles = rim.find_piles(A, self.grid)
+        if (states := np.flatnonzero(piles)).size:
+            between_seeds = np.sqrt(self.water.sum() / self.grid.dim) / self.samples  # in nodes
+            walls = rim.beside_walls(self.slices.placement, next(self.legs(step)), between_seeds)
+            seeds = seed_points(self.grid, self.samples, np.flatnonzero(self.grid.mask)[states])
+            piles[states] *= self.among(seeds, walls).reshape(len(states), -1).any(axis=1)
+        return {"piled": piles.sum(), "checked": 1}
 
     def advect(self, points: np.ndarray, step: int) -> np.ndarray:
         return self.carry(points, self.intervals(step))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from streamosel._errors import warn
-from streamosel._sources.ulam.slices import Slices
+from streamosel._sources.ulam.slices import Components, Slices
 from streamosel._sources.ulam.survey import Survey
 
 _MODEL_COORDINATES = r"u_?long?|geolon\w*|xu_ocean|nav_lon|lon_rho|glam\w"
@@ -41,13 +41,19 @@ def with_model_land(slices: Slices, survey: Survey, probes: np.ndarray) -> tuple
     return replace(slices, land=land), [note] if dry.any() else []
 
 
-def find_water(slices: Slices, probes: np.ndarray) -> np.ndarray:
-    """The nodes that have data in any of a few slices, spread over the time."""
+def find_water(slices: Slices, probes: np.ndarray) -> tuple[np.ndarray, list[Components]]:
+    """The nodes that have data in any of a few slices, spread over the time.
+
+    The first, middle and last of those slices are returned too, to spare reading them again.
+    """
+    kept, samples = probes[[0, len(probes) // 2, -1]], []
     water = np.zeros((len(slices.mesh.y.nodes), len(slices.mesh.x.nodes)), dtype=bool)
     moving, given = water.copy(), water.copy()
     with slices.reader() as reader:
         for n in probes:
             u, v = slices.components(reader, n)
+            if n in kept:
+                samples.append((u, v))
             given |= ~np.isnan(u)
             u, v = slices.placement.turn(u, v)
             water |= ~np.isnan(u)
@@ -69,4 +75,4 @@ def find_water(slices: Slices, probes: np.ndarray) -> np.ndarray:
     for doubt, nodes, share in slices.placement.doubts:
         if np.count_nonzero(nodes & water) > max(2, share * water.sum()):
             warn(f"{path}: {doubt}")
-    return water
+    return water, samples

@@ -8,14 +8,16 @@ from streamosel._errors import InputError
 from streamosel._sources.ulam import components, names
 from streamosel._sources.ulam.arrays import Arrays, Variable
 from streamosel._sources.ulam.clock import Clock, time_units
-from streamosel._sources.ulam.levels import choose_levels, label
+from streamosel._sources.ulam.levels import choose_levels, label, outcropping
 from streamosel._sources.ulam.options import Options
 from streamosel._sources.ulam.points import Points
+
+LIGHTEST = "the lightest layer at each place"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a component's slices are. `index` has "x", "y", "time" or a level for each axis."""
+    """Where a component's slices are. Each `index` is "x", "y", "time", "layer" or a level."""
 
     path: str
     name: str
@@ -27,11 +29,20 @@ class Layout:
     levels: str  # those taken along further dimensions, for the summary
     chunk_bytes: int
     is_wind: bool
+    layers: tuple[int, ...] = ()  # each place takes the first of these in which it has a value
 
     def read(self, arrays: Arrays, position: int, columns: slice, rows: slice) -> np.ndarray:
         """One slice, shaped (y, x)."""
         chosen: dict[str | int, int | slice] = {"x": columns, "y": rows, "time": position}
-        values = arrays.variables[self.name].read(tuple(chosen.get(i, i) for i in self.index))
+
+        def read_layer(layer: int) -> np.ndarray:
+            index = tuple(layer if i == "layer" else chosen.get(i, i) for i in self.index)
+            return arrays.variables[self.name].read(index)
+
+        values = read_layer(self.layers[0] if self.layers else 0)
+        for layer in self.layers[1:]:
+            if (missing := np.isnan(values)).any():
+                values[missing] = read_layer(layer)[missing]
         return values.T if self.index.index("x") < self.index.index("y") else values
 
 
@@ -40,12 +51,19 @@ def read_layout(arrays: Arrays, field: Variable, points: Points, options: Option
     time = _time(arrays, field, set(roles), options)
     roles.update(dict.fromkeys(time.dims if time else (), "time"))
     levels = choose_levels(arrays, field, [dim for dim in field.dims if dim not in roles], options)
+    layers = outcropping(arrays, levels, options)
+    roles.update(dict.fromkeys(layers, "layer"))
     clock, times = _times(time, options) if time else (Clock(), np.zeros(1))
     index: tuple[str | int, ...] = tuple(roles.get(dim) or levels[dim] for dim in field.dims)
     stated = options.velocity_units or field.units
-    taken = "".join(f", {dim} = {label(arrays, dim, n)}" for dim, n in levels.items())
+    taken = "".join(
+        f", {dim} = {LIGHTEST if dim in layers else label(arrays, dim, n)}"
+        for dim, n in levels.items()
+    )
     about = stated, time.name if time else "", clock, times, taken, field.chunk_bytes
-    return Layout(arrays.path, field.name, index, *about, components.is_wind(field))
+    return Layout(
+        arrays.path, field.name, index, *about, components.is_wind(field), tuple(*layers.values())
+    )
 
 
 def _times(time: Variable, options: Options) -> tuple[Clock, np.ndarray]:

@@ -14,6 +14,7 @@ EXPVER = (
     "combine_first, and give so.ulam that Dataset."
 )
 _AIR = r"height|altitude|isobaric|atmosphere|air_pressure|model_level|hybrid"
+_DENSITY = r"(kg|kilograms?|g)[ ./]*c?m(et(er|re)s?)?[ ^*]*-?3"
 _PRESSURE = r"h?pa|mb|m(illi)?bars?"
 
 
@@ -62,9 +63,26 @@ def choose_levels(
     return levels
 
 
+def outcropping(arrays: Arrays, levels: dict[str, int], options: Options) -> dict[str, list[int]]:
+    """For the surface of a model on density layers: their dimension, and them from the lightest.
+
+    Such layers outcrop, so that the surface is in another layer from place to place.
+    """
+    for dim in levels if options.depth == SURFACE else ():
+        axis = _axis(arrays, dim)
+        if axis and dim not in options.select and _is_density(axis):
+            return {dim: np.argsort(axis.read()).tolist()} if axis.shape[0] > 1 else {}
+    return {}
+
+
 def is_vertical(arrays: Arrays, dim: str) -> bool:
     axis = _axis(arrays, dim)
-    return names.is_named("depth", dim) or bool(axis and names.evidence("depth", axis))
+    claimed = axis and (names.evidence("depth", axis) or _is_density(axis))
+    return names.is_named("depth", dim) or bool(claimed)
+
+
+def _is_density(axis: Variable) -> bool:
+    return re.fullmatch(_DENSITY, axis.units.lower()) is not None
 
 
 def label(arrays: Arrays, dim: str, n: int) -> str:

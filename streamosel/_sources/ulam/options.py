@@ -14,10 +14,11 @@ from streamosel._sources.ulam.boxes import box_counts
 
 VELOCITIES_ONLY = (
     *("u", "v", "velocity_units", "depth", "select", "bridge", "zero_is_land", "coast", "grid"),
+    *("directions", "u_along"),
 )
 TRAJECTORIES_ONLY = ("id", "max_gap", "ignore_ended", "date_format", "decimal", "pool")
 # Stores of version 0.1 do not record these, so they are recorded only where they are given.
-_LATER = ("coast", "pool", "grid")
+LATER = ("coast", "pool", "grid", "directions", "u_along")
 SURFACE = "surface"
 
 
@@ -50,6 +51,8 @@ class Options:
     coast: str = "lose"
     pool: bool = False
     grid: Any = None
+    directions: str | None = None
+    u_along: str | None = None
 
     def __post_init__(self) -> None:
         self.boxes = box_counts(self.boxes, 2)
@@ -65,6 +68,12 @@ class Options:
         self.depth = _depth(self.depth)
         if self.coast not in ("lose", "wall"):
             raise InputError(f"--coast must be lose or wall, not {self.coast!r}.")
+        if self.directions not in (None, "grid", "earth"):
+            raise InputError(f"--directions must be grid or earth, not {self.directions!r}.")
+        if self.u_along is not None and not (isinstance(self.u_along, str) and self.u_along):
+            raise InputError(f"--u-along must be the name of a dimension, not {self.u_along!r}.")
+        if self.directions == "earth":
+            self.refuse(("u_along",), "with --directions earth, u is eastward")
         if (self.u is None) != (self.v is None) or (self.u is not None and self.u == self.v):
             raise InputError("Give --u and --v together, naming two different variables.")
         speed, place = self.velocity_units, self.position_units
@@ -91,7 +100,7 @@ class Options:
     def record(self, *left_out: str) -> dict[str, Any]:
         """The options as JSON. The caller records times, once it has read them."""
         skipped = {"dt", "start", "end", "max_gap", *left_out}
-        skipped.update(name for name in _LATER if not self._is_given(name))
+        skipped.update(name for name in LATER if not self._is_given(name))
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
         if "grid" in found:
             found["grid"] = os.path.basename(self.grid)

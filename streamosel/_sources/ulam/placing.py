@@ -99,7 +99,7 @@ def _straight(
     everywhere = np.arange(u.sheet.shape[0]), np.arange(v.sheet.shape[1])
     sheet = cells.centres(u.earth, None, *everywhere) if cells else u.earth.mended()
     frame = Frame.of(sheet, periodic=False)
-    rates, how = rates_at_cells(survey, frame, *everywhere)
+    rates, how = rates_at_cells(survey, frame, everywhere[0], everywhere[1], options)
     across, up = np.gradient(v.x.values), np.gradient(u.y.values)[:, None]
     rates[0] *= across
     rates[1] *= up

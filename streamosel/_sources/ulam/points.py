@@ -1,6 +1,5 @@
 """Where the points of one velocity component lie."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -10,13 +9,12 @@ from streamosel._errors import InputError
 from streamosel._sources.ulam import components, names, units
 from streamosel._sources.ulam.arrays import Arrays, Variable
 from streamosel._sources.ulam.options import Options
+from streamosel._sources.ulam.orientation import Declarations, Oriented, named_dimension
 from streamosel._sources.ulam.projections import grid_mapping, unproject
 from streamosel._sources.ulam.sheets import Sheet
-from streamosel._sources.ulam.true_positions import Pair, find_pair, flat, is_flat
+from streamosel._sources.ulam.true_positions import Pair, find_pairs, is_flat
 
 GRID_FILE = "give the model's grid file with --grid FILE"
-_ALONG_X = r"n?[xi](_.*|\d|dim|[cghqtu])?|xi.*|.*lon.*|.*(west|east).*|n?col(umn)?s?"
-_ALONG_Y = r"n?[yj](_.*|\d|dim|[cghqtv])?|eta.*|.*lat.*|.*(south|north).*|n?rows?"
 
 
 @dataclass(frozen=True)
@@ -72,10 +70,35 @@ def refuse_grid(path: str, problem: str) -> NoReturn:
 def find_points(
     arrays: Arrays, grid: Arrays | None, field: Variable, role: str, options: Options
 ) -> Points:
+    """The points of component `role`, "u" or "v", arranged so that u runs along their x."""
+    declared = Declarations(field, role, [grid, arrays] if grid else [arrays], options)
+    points = _turned_axes(_locate(arrays, grid, declared), declared)
+    settled = options.directions or options.u_along
+    return replace(points, vague=components.is_vague(field) and not settled)
+
+
+def _turned_axes(points: Points, declared: Declarations) -> Points:
+    """Two axes become a curvilinear grid if u is declared to run along the second."""
+    x, y = points.x, points.y
+    dims = (y.dim, x.dim)
+    # Axes that are not the dimensions' own may have been taken from the lines of a turned grid.
+    borrowed = x.units == "degrees" and x.name != x.dim and not (points.curved or points.compass)
+    if not (declared.options.u_along or borrowed):
+        return points
+    if (declared.stated_dimension(dims) or named_dimension(dims)) != y.dim:
+        return points
+    in_units_of_x = (units.metres(y.units) or 1) / (units.metres(x.units) or 1)
+    sheet = points.earth or points.sheet._replace(y=points.sheet.y * in_units_of_x)
+    oriented = declared.orient(sheet.transposed(), (x.dim, y.dim))
+    unit = "degrees" if sheet.spherical else x.units
+    return _from_oriented(oriented, x.name, y.name, unit, compass=False)
+
+
+def _locate(arrays: Arrays, grid: Arrays | None, declared: Declarations) -> Points:
     """True two-dimensional positions come before axes, and those of a grid file before others."""
-    compass = components.is_compass(field)
-    point = "t" if compass else role
-    sources = [grid, arrays] if grid else [arrays]
+    field, sources, options = declared.field, declared.sources, declared.options
+    compass = declared.compass
+    point = "t" if compass else declared.role
     lines = [
         variable
         for source in sources
@@ -88,9 +111,13 @@ def find_points(
             names.named(arrays, flag, chosen)
 
     def sheets(kind: str, named: Options | None = options) -> Points | None:
-        pair = find_pair(sources[0], arrays, field, point, kind, named)
         given = named.position_units if named else None
-        return _from_sheets(pair, sources[0], field, kind, given, compass) if pair else None
+        for pair in find_pairs(sources[0], arrays, field, point, kind, named):
+            sheet, unit = pair.read(field, kind, given)
+            if not sheet.is_blank:
+                oriented = declared.orient(sheet, (pair.dims[0], pair.dims[1]), any(pair.offsets))
+                return _from_oriented(oriented, pair.x.name, pair.y.name, unit, compass)
+        return None
 
     def axes(*roles: str) -> Points | None:
         return _from_axes(lines, roles, options, compass)
@@ -110,11 +137,9 @@ def find_points(
     if found.x.dim == found.y.dim:
         refuse_grid(arrays.path, f"{field.name} is on an unstructured mesh")
     if found is true:
-        if grid:
-            _check_same_place(true, find_pair(arrays, arrays, field, point, "lon", None), field)
-        beside = [v for v in lines if v.dims == (true.x.dim,)]
-        along = names.best("x", beside) or next((v for v in beside if v.name == true.x.dim), None)
-        return replace(true, backward=bool(along and _descends(along)))
+        for own in find_pairs(arrays, arrays, field, point, "lon", None)[:1] if grid else ():
+            _check_same_place(true, own, field)
+        return true
     axis = next((v for v in lines if v.name == found.x.name), None)
     if axis is None:
         return found
@@ -137,10 +162,6 @@ def _is_from(grid: Arrays, points: Points, trusted: bool) -> bool:
     return {points.x.name, points.y.name} <= grid.variables.keys() and (trusted or not nominal)
 
 
-def _descends(axis: Variable) -> bool:
-    return axis.raw().dtype.kind in "iuf" and bool((np.diff(axis.read()) < 0).all())
-
-
 def _is_rotated(axis: Variable) -> bool:
     return axis.text("standard_name").startswith("grid_l") or axis.name in ("rlon", "rlat")
 
@@ -151,8 +172,8 @@ def _differ(plain: Points, true: Points) -> bool:
     return bool(np.abs(plain.sheet.offsets(true.sheet)).max(initial=0) > 0.1)
 
 
-def _check_same_place(true: Points, own: Pair | None, field: Variable) -> None:
-    if own is None or own.dims != (true.y.dim, true.x.dim) or true.x.units != "degrees":
+def _check_same_place(true: Points, own: Pair, field: Variable) -> None:
+    if own.dims != (true.y.dim, true.x.dim) or true.x.units != "degrees":
         return
     offsets = true.sheet.offsets(own.read(field, "lon", None)[0])
     if offsets.size and np.median(np.abs(offsets).max(axis=0)) > 0.9:
@@ -197,39 +218,12 @@ def _axis(variable: Variable, angle: str, given: str | None) -> Coordinate:
     return Coordinate(variable.name, variable.dims[0], values, unit)
 
 
-def _from_sheets(
-    pair: Pair, source: Arrays, field: Variable, kind: str, given: str | None, compass: bool
-) -> Points | None:
-    sheet, unit = pair.read(field, kind, given)
-    if np.isnan(sheet.x).all():
-        return None
-    (rows, columns), x, y = pair.dims, sheet.x, sheet.y
-    named = [
-        re.fullmatch(pattern, dim.lower())
-        or (dim in source.variables and source.variables[dim].text("axis").lower() == letter)
-        for pattern, dim, letter in ((_ALONG_X, rows, "x"), (_ALONG_Y, columns, "y"))
-    ]
-    turned = not compass and (re.fullmatch("eta_.*", rows) or _has_angle(source))
-    if all(named) or (not turned and _line(x.T) is not None and _line(y) is not None):
-        rows, columns, x, y = columns, rows, x.T, y.T
-    across, along = _line(x), _line(y.T)
-    if across is not None and along is not None and (compass or not _has_angle(source)):
-        x, y = across, along
-    return Points(
-        Coordinate(pair.x.name, columns, x, unit), Coordinate(pair.y.name, rows, y, unit), compass
-    )
-
-
-def _has_angle(source: Arrays) -> bool:
-    """Lines along the meridians and parallels may still have been turned by a right angle."""
-    angle = source.variables.get("angle")
-    return bool(angle and is_flat(angle) and (np.abs(flat(angle)) > 1).any())
-
-
-def _line(sheet: np.ndarray) -> np.ndarray | None:
-    """The first row, if all the others repeat it."""
-    spacing = np.median(np.abs(np.diff(sheet[0])))
-    return sheet[0] if spacing > 0 and np.abs(sheet - sheet[0]).max() <= 0.01 * spacing else None
+def _from_oriented(oriented: Oriented, x: str, y: str, unit: str, compass: bool) -> Points:
+    (rows, columns), (across, along, _) = oriented.dims, oriented.sheet
+    if oriented.straight:
+        across, along = across[0], along[:, 0]
+    coordinates = Coordinate(x, columns, across, unit), Coordinate(y, rows, along, unit)
+    return Points(*coordinates, compass, backward=oriented.backward, doubt=oriented.doubt)
 
 
 def _on_map(

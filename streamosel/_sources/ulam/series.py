@@ -93,7 +93,6 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, Survey]
                     if not layouts and not options.u:
                         components.doubt_wind(arrays, field)
                     found = find_points(arrays, grid, field, "uv"[n], options)
-                    found = replace(found, vague=components.is_vague(field))
                     if not points.setdefault(n, found).matches(found):
                         raise InputError(
                             f"{path} is on another grid than {layouts[members[n][0]].path}. "

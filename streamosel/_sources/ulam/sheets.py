@@ -26,6 +26,15 @@ class Sheet(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.x.shape
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether it places nothing, since its points are all unknown or all the same."""
+        known = ~np.isnan(self.x)
+        return not (known.any() and (np.ptp(self.x[known]) or np.ptp(self.y[known])))
+
+    def transposed(self) -> "Sheet":
+        return Sheet(self.x.T, self.y.T, self.spherical)
+
     def vectors(self) -> np.ndarray:
         """Along a last axis, in space, where the dateline and the poles are like other places."""
         if not self.spherical:

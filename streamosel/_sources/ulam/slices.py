@@ -14,6 +14,8 @@ from streamosel._sources.ulam.series import Reader, Series
 _FASTEST_ON_EARTH = 500.0  # m/s; no wind comes near it
 BRIDGE = "add --bridge to interpolate across it in time"
 
+Components = tuple[np.ndarray, np.ndarray]  # u and v at the nodes, in the file's own directions
+
 
 @dataclass(frozen=True)
 class Slices:
@@ -34,7 +36,7 @@ class Slices:
         """At `series.times[n]`, in the mesh's coordinates per second, and NaN on land."""
         return self.placement.turn(*self.components(reader, n))
 
-    def components(self, reader: Reader, n: int) -> tuple[np.ndarray, np.ndarray]:
+    def components(self, reader: Reader, n: int) -> Components:
         """The same in the file's own directions."""
         u, v = self.placement.gather(*(self._bridged(reader, each, n) for each in range(2)))
         dry = np.isnan(u) | np.isnan(v)

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamosel._sources.ulam import units
 from streamosel._sources.ulam.arrays import Arrays, Variable
+from streamosel._sources.ulam.orientation import find_angle
 from streamosel._sources.ulam.points import Points
 from streamosel._sources.ulam.true_positions import flat, is_flat
 
 # Variables that are 0 on land: at the cells of a C grid, and at the points of an A or B grid.
-_CELL_MASKS = ("mask_rho", "tmaskutil", "top_level", "wet", "tmask", "maskInC", "maskC", "hFacC")
+# NEMO's tmaskutil and MITgcm's maskInC are not among them: they are also 0 on water, along a
+# tripolar fold and on open boundaries.
+_CELL_MASKS = ("mask_rho", "top_level", "wet", "tmask", "maskC", "hFacC")
 _POINT_MASKS = ("KMU", "kmu", "wet_c", "mask_rho")
-_ANGLES = ("angle", "ANGLE", "angle_C")  # from east to the x axis, anticlockwise
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,9 @@ def make_survey(sources: list[Arrays], u: Points, v: Points, passed_over: list[s
         return next((each for each in fitting if each.shape[-2:] == shape), None)
 
     angle = land = None
-    if (u.curved or u.earth) and (found := find(_ANGLES)) and is_flat(found):
-        angle = found.name, flat(found) * np.radians(units.degrees(found.units) or 180 / np.pi)
+    given = find_angle(sources, shape) if u.curved or u.earth else None
+    if given and given.dims != dims[::-1]:
+        angle = given.name, given.radians
     if found := find(_POINT_MASKS if u.matches(v) else _CELL_MASKS):
         land = found.name, _dry_at_every_level(found)
     return Survey(sources[0].path, (u, v), passed_over, angle, land)

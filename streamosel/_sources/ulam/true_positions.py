@@ -14,6 +14,8 @@ from streamosel._sources.ulam.sheets import Sheet, read_sheet
 
 # Where NEMO's points lie in a cell, along y and x. All its arrays have the same dimensions.
 _NEMO = {"t": (0.0, 0.0), "u": (0.0, 0.5), "v": (0.5, 0.0), "f": (0.5, 0.5)}
+# How far ROMS's faces lie beyond its centres. A cut-out has as many of the one as of the other.
+_ROMS = {("xi_u", "xi_rho"): 0.5, ("eta_v", "eta_rho"): 0.5}
 _POINT = re.compile(r"(?:glam|.*lon.*_|geolon|x_)([tuvf])|([tuv])_?lon.*")
 
 
@@ -67,10 +69,10 @@ def _fixed(variable: Variable) -> np.ndarray:
     return first
 
 
-def find_pair(
+def find_pairs(
     source: Arrays, arrays: Arrays, field: Variable, point: str, role: str, options: Options | None
-) -> Pair | None:
-    """The best "lon" and latitude, or "x" and y, that `source` has for a field of `arrays`.
+) -> list[Pair]:
+    """Each "lon" and latitude, or "x" and y, that `source` has for a field of `arrays`, best first.
 
     `point` is "u", "v" or "t". `options` may name the variables.
     """
@@ -83,12 +85,13 @@ def find_pair(
         dims = own if same else field.dims[-2:]
         offsets = [
             _offset(arrays.variables.get(dim), field.size(dim), source.variables.get(its), size)
+            or _ROMS.get((dim, its), 0.0)
             for dim, its, size in zip(dims, own, x.shape[-2:], strict=True)
         ]
         nemo = x.name.startswith("glam") and kind
         resized = [d for d, n in zip(dims, x.shape[-2:], strict=True) if field.size(d) != n]
         if nemo and resized and source is not arrays:
-            return None  # the mesh is cut otherwise, and so are its other coordinates
+            return []  # the mesh is cut otherwise, and so are its other coordinates
         if np.isnan(offsets).any() or (nemo and any(offsets)) or (same and resized):
             continue
         known = tuple(np.subtract(_NEMO[point], _NEMO[kind]) if nemo else offsets)
@@ -96,7 +99,7 @@ def find_pair(
         fitting = 2 * (kind == point and bool(nemo or point != "t")) + (kind == "u" and not nemo)
         rank = x.name in listed, same, not any(offsets), fitting, bool(nemo), -len(x.name)
         ranked.append((rank, Pair(x, y, dims, known)))
-    return max(ranked, key=lambda each: each[0])[1] if ranked else None
+    return [pair for _, pair in sorted(ranked, key=lambda each: each[0], reverse=True)]
 
 
 def _pairs(

@@ -13,12 +13,14 @@ from streamosel._sources.ulam.boxes import seeding_bytes
 from streamosel._sources.ulam.clock import Clock, schedule
 from streamosel._sources.ulam.curved_flow import CurvedFlow
 from streamosel._sources.ulam.datasets import DatasetPath, Digest
+from streamosel._sources.ulam.divergence import check_divergence
 from streamosel._sources.ulam.files import identities
 from streamosel._sources.ulam.gridded_flow import GriddedFlow, slice_range
 from streamosel._sources.ulam.land import find_water, with_model_land
 from streamosel._sources.ulam.options import TRAJECTORIES_ONLY, Options
 from streamosel._sources.ulam.placing import place
 from streamosel._sources.ulam.points import GRID_FILE, Points
+from streamosel._sources.ulam.revisions import as_first_worded
 from streamosel._sources.ulam.series import ABSENT, Reader, Series, scan_series
 from streamosel._sources.ulam.slices import BRIDGE, Slices
 from streamosel._sources.ulam.survey import Survey
@@ -35,7 +37,7 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     series, survey = scan_series(paths, options)
     points = survey.points[0]
     read = _described(series, survey)
-    if len(series.times) == 1:
+    if steady := len(series.times) == 1:
         series = _steady(series, points, options)
         read.append("The velocities do not change with time: one matrix serves for every step.")
     placed = place(series.path(0), survey, options, _seams(series, survey, options), memory)
@@ -58,9 +60,11 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
             raise InputError(_advice(_bridging(holes)))
         warn(f"Bridged by interpolating in time: {_some(holes)}.")
     probes = np.unique(np.linspace(first, last, PROBED_SLICES).round().astype(int))
+    probes = probes[:1] if steady else probes
     slices, land = with_model_land(slices, survey, probes)
     read += placed.notes + land
-    water = find_water(slices, probes)
+    water, samples = find_water(slices, probes)
+    check_divergence(slices, survey, water, samples)
     kind = CurvedFlow if placed.chart else GriddedFlow
     flow = kind(slices, steps, water, options.samples, options.coast == "wall")
     return flow.recipe(
@@ -85,7 +89,7 @@ def _input_identity(
         # Only what is used is read, which may be a small part of a lazy Dataset.
         digest, mesh = Digest(), slices.mesh
         digest.add(mesh.x.nodes, mesh.y.nodes, placed.chart.nodes if placed.chart else 0)
-        digest.add(repr((placed.boxes, placed.notes)), slices.series.times[used])
+        digest.add(repr((placed.boxes, as_first_worded(placed.notes))), slices.series.times[used])
         with slices.reader() as reader:
             for n in used:
                 digest.add(*slices.velocities(reader, n))

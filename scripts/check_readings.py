@@ -1,0 +1,37 @@
+"""The ratio of divergence to vorticity in real velocities, as they are and when misread.
+
+Usage: python scripts/check_readings.py DATA
+"""
+
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+from streamosel._sources.ulam import velocities
+from streamosel._sources.ulam.divergence import measure
+from streamosel._sources.ulam.files import find_input
+from streamosel._sources.ulam.options import Options
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/sources"))
+from real_fields import FIELDS, MISREADINGS, field, misread
+
+
+def ratio(slices, _survey, water, samples):
+    found = measure(slices.placement, water, samples)
+    return f"{found.divergence / found.vorticity:.2f}"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print("| Field | As it is |", " | ".join(MISREADINGS), "|")
+    print("|---" * (2 + len(MISREADINGS)) + "|")
+    for name in FIELDS:
+        data, options = field(Path(sys.argv[1]), name)
+        with mock.patch.object(velocities, "check_divergence") as check:
+            velocities.velocity_recipe(find_input(data)[0], Options("20x20", **options))
+        ratios = [ratio(*check.call_args.args)]
+        for how in MISREADINGS:
+            with misread(how):
+                ratios.append(ratio(*check.call_args.args))
+        print(f"| {name} |", " | ".join(ratios), "|")
