@@ -3,6 +3,9 @@
 import contextlib
 import gc
 import hashlib
+import os
+import pickle
+import zlib
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -10,11 +13,20 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.core import compiler
+from numba.core import compiler, serialize
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.imputils import impl_ret_borrowed, lower_builtin
 from numba.core.registry import cpu_target
 from numba.core.typing.templates import AbstractTemplate, infer_global
+
+# A child that was forked while another thread compiled would wait for this lock for ever.
+os.register_at_fork(
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=global_compiler_lock.release,
+)
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -27,18 +39,51 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
         return partial(kernel, **options)
     options["_nrt"] = options.pop("allocates", True)
     options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-    try:
-        made: Any = numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        # Neither the package's folder nor the user's cache folder is writable.
-        made = numba.njit(function, **options)
-    with contextlib.suppress(AttributeError):
-        # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
-        index = made._cache._cache_file
-        index._source_stamp = index._source_stamp, _all_sources()
+    made: Any = numba.njit(function, **options)
     if hasattr(made, "compile"):  # not with NUMBA_DISABLE_JIT
         made.compile = partial(_uncollected, made.compile)
+        # There is no cache if no folder is writable, or if Numba's internals have changed.
+        with contextlib.suppress(RuntimeError, OSError, AttributeError):
+            made._cache = _Cache(function)
     return made
+
+
+class _Cache(FunctionCache):
+    """The cache only saves time, so a fault in it must not stop a run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
+        stamp = self._impl.locator.get_source_stamp(), _all_sources()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):  # a full disk, or a damaged index that must stay
+            super().save_overload(sig, data)
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Each entry has a checksum, because damaged machine code would crash or give wrong numbers.
+
+    It also says what it is for. Numba writes the index first, so after a failed write the index
+    can point to an older file with other code in it.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        packed = serialize.dumps(((self._version, self._source_stamp, key), data))
+        super().save(key, (zlib.crc32(packed), packed))
+
+    def load(self, key: Any) -> Any:
+        """None makes Numba compile the kernel and save it again, which heals the cache."""
+        try:
+            if (entry := super().load(key)) and entry[0] == zlib.crc32(entry[1]):
+                purpose, data = pickle.loads(entry[1])
+                if purpose == (self._version, self._source_stamp, key):
+                    return data
+        except Exception:  # unpickling garbage can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+        return None
 
 
 @cache
