@@ -3,6 +3,7 @@
 import typing as _typing
 from importlib import import_module as _import_module
 
+from streamosel import _forks  # noqa: F401  (prepares for forks)
 from streamosel._errors import InputError, RunError, StreamoselError, StreamoselWarning
 
 __version__ = "0.3.2"

@@ -2,7 +2,8 @@
 
 Run as `stand_in_slurm.py FOLDER PROGRAM ARGUMENTS`. A job is the file FOLDER/CLUSTER-NUMBER.job,
 which holds its process group. As in SLURM, a job on another cluster is seen only with -M, and
-variables filter what is listed and cancelled.
+variables filter what is listed and cancelled. squeue gives the partition and the reason that the
+file FOLDER/pending holds, if there is one.
 """
 
 import argparse
@@ -50,7 +51,14 @@ def squeue(folder, options):
     if options.clusters:
         print(f"CLUSTER: {options.clusters}")
     if "SQUEUE_PARTITION" not in os.environ:
-        print("\n".join(running(folder, options.clusters or "home")))
+        pending = folder / "pending"
+        partition, reason = (
+            pending.read_text().split(" ", 1) if pending.exists() else ("all", "None")
+        )
+        for number in running(folder, options.clusters or "home"):
+            print(
+                options.format.replace("%i", number).replace("%P", partition).replace("%r", reason)
+            )
 
 
 def scancel(folder, options):

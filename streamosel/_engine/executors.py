@@ -15,8 +15,10 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels call, so tha
 from threadpoolctl import ThreadpoolController
 
 from streamosel._errors import InputError, RunError, warn
+from streamosel._forks import fork_safe_lock
 from streamosel._kernels.buffers import release
 from streamosel._store.location import Location
+from streamosel._store.waiting import patiently
 
 Task = Callable[[], Any]
 
@@ -29,7 +31,7 @@ class _Working:
     """While any task runs, buffers are kept and BLAS has one thread: tasks are the parallelism."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock, self._users = fork_safe_lock(), 0
         self._controller = cache(ThreadpoolController)
 
     def __enter__(self) -> None:
@@ -102,7 +104,7 @@ class Cluster(Executor):
     @property
     def slots(self) -> int:
         """With the workers that are yet to come. Asked afresh, since batch jobs come and go."""
-        threads = [min(count, self._per_worker) for count in self.client.nthreads().values()]
+        threads = [min(count, self._per_worker) for count in _threads(self.client).values()]
         return max(sum(threads), self._expected * max(threads, default=1))
 
     def run(self, tasks: Sequence[Task]) -> list[Any]:
@@ -139,7 +141,7 @@ class Cluster(Executor):
         self._closed.set()
 
     def _workers(self) -> set[str]:
-        return set(self.client.nthreads())
+        return set(_threads(self.client))
 
     def _outwait_deaths(self) -> None:
         for _ in range(30):
@@ -157,12 +159,18 @@ class Cluster(Executor):
                     warn("Waiting for workers: the cluster has none. Tasks start as they come.")
 
 
+def _threads(client: Any) -> dict[str, int]:
+    """Of each worker. Being asked all through a run, it also notices a stalled scheduler."""
+    advice = "Check that it runs. A forked process must make a Client of its own."
+    return patiently(client.nthreads, "the dask scheduler", advice)
+
+
 def _expected_workers(client: Any) -> int:
     """As many as the cluster may grow to, or has asked for."""
     cluster = getattr(client, "cluster", None)
     if adaptive := getattr(cluster, "_adaptive", None):
         return max(1, int(adaptive.maximum)) if math.isfinite(adaptive.maximum) else _GUESS
-    return len(getattr(cluster, "plan", ())) or (1 if client.nthreads() else _GUESS)
+    return len(getattr(cluster, "plan", ())) or (1 if _threads(client) else _GUESS)
 
 
 @cache
@@ -190,7 +198,7 @@ def worker_threads(client: Any) -> int | None:
         return None
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a distributed.Client, not {client!r}.")
-    return max(client.nthreads().values(), default=_GUESS)
+    return max(_threads(client).values(), default=_GUESS)
 
 
 @contextlib.contextmanager

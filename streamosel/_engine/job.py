@@ -3,7 +3,6 @@
 import contextlib
 import os
 import tempfile
-import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -28,6 +27,7 @@ from streamosel._store.location import Location, PathLike
 from streamosel._store.output import WORK, Output, claim
 from streamosel._store.paths import locate
 from streamosel._store.results import Result, open_result, stored_arrays
+from streamosel._store.temporary import temporary_tag
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,6 +67,12 @@ def scratch_beside(cocycle: Cocycle, tag: str) -> Location:
     return locate(tempfile.gettempdir()) / f"streamosel-{tag}"
 
 
+def _temporary_scratch(cocycle: Cocycle) -> Location:
+    scratch = scratch_beside(cocycle, temporary_tag())
+    scratch.parent.remove_leftovers()
+    return scratch
+
+
 def compute(
     cocycle: Cocycle,
     options: dict[str, Any],
@@ -104,7 +110,7 @@ def evaluate(
     with clean_endings(), contextlib.ExitStack() as stack:
         scratch = landmark = None
         if setting.client is not None:
-            scratch = scratch_beside(cocycle, uuid.uuid4().hex[:12])
+            scratch = _temporary_scratch(cocycle)
             stack.callback(scratch.remove)
             landmark = scratch / "in-use"
             landmark.write([b""])
@@ -153,7 +159,7 @@ class _Job:
     plan: budget.Plan
 
     def through_scratch(self) -> "xr.Dataset":
-        scratch = scratch_beside(self.cocycle, uuid.uuid4().hex[:12])
+        scratch = _temporary_scratch(self.cocycle)
         try:
             dataset = self.to_store(scratch).load()
         finally:

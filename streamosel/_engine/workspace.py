@@ -8,11 +8,13 @@ import os
 import tempfile
 import threading
 import time
-from collections.abc import Iterable
+import weakref
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from streamosel._engine import records
 from streamosel._errors import DamageError, RunError
+from streamosel._forks import only_in_this_process
 from streamosel._store import layout
 from streamosel._store.location import Location
 from streamosel._store.output import Journal
@@ -40,7 +42,7 @@ class Workspace:
     ) -> None:
         self.folder, self.cache_bytes, self.journal = folder, cache_bytes, journal
         self.progress: dict[str, Any] = dict(journal.progress) if journal else {}
-        self._temporary: tempfile.TemporaryDirectory[str] | None = None
+        self._remove_spill: Callable[[], object] = lambda: None
         self._cache: dict[str, tuple[Any, int]] = {}  # each record with its size
         self._cached_bytes = 0
         self._unsynced: list[Location] = []
@@ -124,8 +126,7 @@ class Workspace:
 
     def close(self) -> None:
         self._cache.clear()
-        if self._temporary:
-            self._temporary.cleanup()
+        self._remove_spill()
 
     def _uncache(self, name: str) -> None:
         self._cached_bytes -= self._cache.pop(name, (None, 0))[1]
@@ -133,8 +134,10 @@ class Workspace:
     def _file(self, name: str) -> Location:
         with self._lock:
             if self.folder is None:
-                self._temporary = tempfile.TemporaryDirectory(prefix="streamosel-")
-                self.folder = locate(self._temporary.name)
+                scratch = locate(tempfile.gettempdir()).new_scratch()
+                os.mkdir(scratch.path, mode=0o700)
+                self._remove_spill = weakref.finalize(self, only_in_this_process(scratch.remove))
+                self.folder = scratch
         return self.folder / name
 
     def _write(self, name: str, record: Any) -> None:

@@ -1,5 +1,6 @@
 """The `streamosel` command: dispatch, exit codes and messages."""
 
+import contextlib
 import importlib
 import os
 import sys
@@ -9,6 +10,7 @@ from typing import Any
 import click
 
 from streamosel import __version__
+from streamosel._engine.endings import STOPPED_EXIT_CODES, stopping_on_signals
 from streamosel._errors import InputError, StreamoselError, StreamoselWarning
 
 _COMMANDS = [
@@ -44,13 +46,15 @@ class _Commands(click.Group):
             warnings.showwarning = _show_warning
             warnings.simplefilter("always", StreamoselWarning)
             try:
-                return super().invoke(ctx)
+                with stopping_on_signals(owns_process=True):
+                    return super().invoke(ctx)
             except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
                 raise
             except (KeyboardInterrupt, SystemExit) as stop:
                 code = getattr(stop, "code", 130)
-                if code in (130, 143):
-                    click.echo("Stopped. Run the same command again to resume.", err=True)
+                if code in STOPPED_EXIT_CODES:
+                    with contextlib.suppress(OSError):  # the terminal may be gone
+                        click.echo("Stopped. Run the same command again to resume.", err=True)
                 sys.exit(code)
             except Exception as error:
                 if ctx.params["traceback"] or os.environ.get("STREAMOSEL_TRACEBACK"):

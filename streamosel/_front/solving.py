@@ -12,6 +12,7 @@ from streamosel._store import layout
 from streamosel._store.cocycle import fingerprint
 from streamosel._store.inputs import as_cocycle
 from streamosel._store.lock import BusyError, locked
+from streamosel._store.temporary import temporary_tag
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,4 +46,9 @@ def solve_and_report(
             return report(solve())
         report(result)
         with contextlib.suppress(BusyError), locked(hidden):  # another run may have taken it up
-            hidden.remove()
+            # A kill must not leave half a store under the name at which the next run looks.
+            if hidden.is_local and hidden.exists():
+                hidden.move(discarded := hidden.beside(f"{{}}.{temporary_tag()}"))
+                discarded.remove()
+            else:
+                hidden.remove()

@@ -4,13 +4,13 @@ import contextlib
 import os
 import re
 import shutil
-import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from streamosel._errors import InputError
 from streamosel._store.location import TEMPORARY, Location, PathLike
 from streamosel._store.paths import locate
+from streamosel._store.temporary import temporary_tag
 
 BLOCK_NAME = r"\d+-[0-9a-f]{16}"
 # All that a store holds, by its path inside it.
@@ -99,12 +99,13 @@ def spare_foreign_files(store: Location) -> None:
 def replacing(path: Path, noun: str) -> Iterator[Path]:
     """Yields where to write a picture or a table, which then takes the place of `path` whole."""
     target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    draft = target.with_name(f".streamosel-{temporary_tag()}{path.suffix}")
     try:
         if path.exists() and not path.is_file():  # such as /dev/stdout
             yield path
             return
         target.parent.mkdir(parents=True, exist_ok=True)
+        locate(target.parent).remove_leftovers()
         yield draft
         if target.exists():
             shutil.copymode(target, draft)

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import shutil
-import uuid
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,8 +11,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from streamosel._errors import StreamoselError
 from streamosel._kernels.buffers import recycled
 from streamosel._store.direct import is_cached, read_directly, write_directly
+from streamosel._store.temporary import is_left_over, temporary_tag
 
 PathLike = str | os.PathLike[str]
 TEMPORARY = ".streamosel-tmp"
@@ -36,6 +37,10 @@ class Location:
         """The sibling whose name is `pattern` with this one's name in place of {}."""
         parent, name = os.path.split(self.path)
         return type(self)(f"{parent.rstrip('/')}/{pattern.format(name)}")
+
+    @property
+    def parent(self) -> "Location":
+        return type(self)(os.path.dirname(self.path))
 
     def holds(self, other: "Location") -> bool:
         return f"{other.path}/".startswith(f"{self.path}/")
@@ -80,7 +85,7 @@ class Location:
         """Replace the file at once. Unless `durable`, call `sync` before relying on it."""
         folder = os.path.dirname(self.path)
         os.makedirs(folder, exist_ok=True)
-        temporary = f"{folder}/{uuid.uuid4().hex}{TEMPORARY}"
+        temporary = f"{folder}/.{temporary_tag()}{TEMPORARY}"
         try:
             with open(temporary, "wb") as file:
                 for part in parts:
@@ -120,6 +125,19 @@ class Location:
                 shutil.rmtree(self.path)
             else:
                 os.unlink(self.path)
+
+    def remove_leftovers(self) -> None:
+        """Remove the temporary files and folders that killed runs left in this folder."""
+        with contextlib.suppress(OSError, StreamoselError):  # the folder may not be listable
+            for name in self.names():
+                with contextlib.suppress(OSError):
+                    if is_left_over(self.path, name):
+                        (self / name).remove()
+
+    def new_scratch(self) -> "Location":
+        """An unused name in this folder, for what should not outlive the process."""
+        self.remove_leftovers()
+        return self / f"streamosel-{temporary_tag()}"
 
     def move(self, target: "Location") -> None:
         os.rename(self.path, target.path)

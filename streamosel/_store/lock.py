@@ -9,7 +9,6 @@ import errno
 import fcntl
 import json
 import os
-import socket
 import threading
 import time
 import uuid
@@ -21,6 +20,7 @@ import psutil
 from streamosel._errors import InputError, RunError, StreamoselError, warn
 from streamosel._store.layout import read_json
 from streamosel._store.location import Location
+from streamosel._store.temporary import machine
 
 _RENEW_SECONDS, _EXPIRY_SECONDS = 10, 60
 _SIGNING_SECONDS = 2  # for which a new lease may be blank
@@ -48,10 +48,20 @@ def locked(output: Location) -> Iterator[Callable[[], None]]:
                 f"Cannot write {output}: {error.strerror}. Choose another place."
             ) from None
         try:
+            if output.is_local:  # only there is a lease renewed through a temporary file
+                output.parent.remove_leftovers()
             yield lease.confirm
         finally:
             if flocked and lease.is_mine():
                 file.remove()
+
+
+def remove_dead_lock(output: Location) -> None:
+    """Remove the lock of a writer that was killed just after it had finished. This never waits."""
+    with contextlib.suppress(OSError, StreamoselError):
+        if _Lease(output.beside(".{}.lease"), output).is_surely_abandoned():
+            with locked(output):
+                pass
 
 
 def _flock(file: Location, output: Location, stack: contextlib.ExitStack) -> bool:
@@ -76,7 +86,7 @@ def _flock(file: Location, output: Location, stack: contextlib.ExitStack) -> boo
 class _Lease:
     def __init__(self, file: Location, output: Location) -> None:
         self.file, self.output = file, output
-        self._holder = {"machine": _machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}
+        self._holder = {"machine": machine(), "pid": os.getpid(), "token": uuid.uuid4().hex}
 
     def _signed(self) -> bytes:
         return json.dumps({**self._holder, "renewed": time.time()}).encode()
@@ -88,6 +98,14 @@ class _Lease:
 
     def is_mine(self) -> bool:
         return self._read().get("token") == self._holder["token"]
+
+    def is_surely_abandoned(self) -> bool:
+        if not (found := self._read()):
+            return False
+        renewing = time.time() < found["renewed"] + _EXPIRY_SECONDS
+        if found["machine"] == machine():
+            return not _is_running(found["pid"], renewing)
+        return not renewing
 
     def confirm(self) -> None:
         if not self.is_mine():
@@ -130,7 +148,7 @@ class _Lease:
         left: float = _SIGNING_SECONDS
         if found:
             left = min(found["renewed"] + _EXPIRY_SECONDS - time.time(), _EXPIRY_SECONDS)
-            if found["machine"] == _machine():
+            if found["machine"] == machine():
                 if _is_running(found["pid"], renewing=left > 0):
                     raise BusyError(self.output)
                 return True
@@ -147,13 +165,6 @@ class _Lease:
                 return True
             time.sleep(_RENEW_SECONDS / 20)
         return False
-
-
-def _machine() -> str:
-    """Equal for processes that can see each other. Containers may share a host name."""
-    with contextlib.suppress(OSError):
-        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
-    return socket.gethostname()
 
 
 def _is_running(pid: int, renewing: bool) -> bool:

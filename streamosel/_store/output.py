@@ -15,7 +15,7 @@ from streamosel._errors import DamageError, InputError
 from streamosel._store import layout
 from streamosel._store.guard import check_store_path, foreign_file, spare_foreign_files
 from streamosel._store.location import TEMPORARY, Location
-from streamosel._store.lock import locked
+from streamosel._store.lock import locked, remove_dead_lock
 
 WORK = "checkpoints"
 _NEXT, _OLD = "{}.replacement", ".{}.replaced"
@@ -164,6 +164,7 @@ def claim(
 
     # Before locking, which a folder that has become read-only would not allow.
     if is_done(_finished_record(final, overwrite)) and not (final / layout.JOURNAL).exists():
+        remove_dead_lock(final)
         yield None
         return
     with locked(final) as confirm_lock:

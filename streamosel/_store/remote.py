@@ -1,10 +1,11 @@
 """A file or folder in an object store, where there is no renaming and no locking."""
 
 import contextlib
+import os
 import time
-import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,13 @@ import numpy as np
 from streamosel._errors import InputError, RunError, StreamoselError, install
 from streamosel._store.layout import JOURNAL, METADATA
 from streamosel._store.location import Location, Reader
+from streamosel._store.temporary import temporary_tag
+from streamosel._store.waiting import patiently
 
 _REQUESTS_AT_ONCE = 8
+# By process and protocol. A forked child must not collect its parent's file system, since closing
+# those connections would also take them out of the parent's event loop.
+_IN_USE: dict[tuple[int, str], Any] = {}
 
 
 class RemoteLocation(Location):
@@ -32,6 +38,7 @@ class RemoteLocation(Location):
         except (ImportError, ValueError) as error:
             remedy = install("s3") if protocol == "s3" else "use a path or s3://"
             raise InputError(f"Cannot open {self} ({error}): {remedy}.") from error
+        _IN_USE[os.getpid(), protocol] = files
         try:
             yield files
         except StreamoselError:
@@ -41,6 +48,15 @@ class RemoteLocation(Location):
                 raise
             files.clear_instance_cache()  # so that corrected settings take effect
             raise self._explained(error) from error
+
+    def _ask(self, method: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+        """Call a method of the file system, which retries for minutes if the server is silent."""
+        server = "/".join(self.path.split("/")[:3])
+        advice = (
+            "The server is slow or has stalled. The run goes on if it answers. Otherwise check "
+            f"the network and {'the address' if self._is_on_the_web else 'AWS_ENDPOINT_URL'}."
+        )
+        return patiently(partial(method, *arguments, **keywords), server, advice)
 
     def _explained(self, error: Exception) -> StreamoselError:
         kind = type(error).__name__
@@ -76,18 +92,18 @@ class RemoteLocation(Location):
     def _kind(self) -> str | None:
         # fsspec's own `exists` and `isfile` would pass off a failed request as absence.
         with contextlib.suppress(FileNotFoundError), self._files() as files:
-            return files.info(self.path)["type"]
+            return self._ask(files.info, self.path)["type"]
         return None
 
     def names(self) -> list[str]:
         with contextlib.suppress(FileNotFoundError), self._files() as files:
-            inside = self._relative(files, files.ls(self.path, detail=False))
+            inside = self._relative(files, self._ask(files.ls, self.path, detail=False))
             return [name.rstrip("/") for name in inside if name]
         return []
 
     def files(self) -> Iterator[str]:
         with contextlib.suppress(FileNotFoundError), self._files() as files:
-            inside = self._relative(files, files.find(self.path))
+            inside = self._relative(files, self._ask(files.find, self.path))
             # A console marks a folder with an empty object.
             return (name for name in inside if name and not name.endswith("/"))
         return iter(())
@@ -96,7 +112,7 @@ class RemoteLocation(Location):
         """Only trying tells."""
         if self._is_on_the_web:
             return False
-        probe = self.beside(f"{{}}.{uuid.uuid4().hex}")
+        probe = self.beside(f"{{}}.{temporary_tag()}")
         try:
             probe.write([b""])
             probe.remove()
@@ -123,7 +139,7 @@ class RemoteLocation(Location):
     def read_range(self, start: int, end: int | None) -> bytes:
         with self._files() as files:
             try:
-                return files.cat_file(self.path, start=start, end=end)
+                return self._ask(files.cat_file, self.path, start=start, end=end)
             except OSError as error:
                 if _code(error) != "InvalidRange":
                     raise
@@ -132,7 +148,7 @@ class RemoteLocation(Location):
     def write(self, parts: Iterable[Any], durable: bool = True) -> None:
         content = b"".join(parts)
         with self._files() as files:
-            files.pipe_file(self.path, content)
+            self._ask(files.pipe_file, self.path, content)
 
     def create(self, content: bytes) -> bool:
         began = time.monotonic()
@@ -140,7 +156,7 @@ class RemoteLocation(Location):
             return False
         try:
             with self._files() as files:
-                files.pipe_file(self.path, content, mode="create")
+                self._ask(files.pipe_file, self.path, content, mode="create")
         except StreamoselError:  # another was quicker, or the server has no conditional writes
             if self.exists():
                 return False
@@ -157,18 +173,19 @@ class RemoteLocation(Location):
     def remove(self) -> None:
         """The commit record goes first, and the journal, which marks the rest as ours, last."""
         with contextlib.suppress(FileNotFoundError), self._files() as files:
-            keys = files.find(self.path)
+            keys = self._ask(files.find, self.path)
             root = files._strip_protocol(self.path)
-            _in_order(files.rm_file, keys, first=f"{root}/{METADATA}", last=f"{root}/{JOURNAL}")
+            remove = partial(self._ask, files.rm_file)
+            _in_order(remove, keys, first=f"{root}/{METADATA}", last=f"{root}/{JOURNAL}")
 
     def move(self, target: Location) -> None:
         """Move a folder by copying. The journal arrives first, and the commit record last."""
         with self._files() as files:
 
             def copy(name: str) -> None:
-                files.cp_file((self / name).path, (target / name).path)
+                self._ask(files.cp_file, (self / name).path, (target / name).path)
 
-            names = self._relative(files, files.find(self.path))
+            names = self._relative(files, self._ask(files.find, self.path))
             _in_order(copy, names, first=JOURNAL, last=METADATA)
         self.remove()
 
@@ -176,11 +193,9 @@ class RemoteLocation(Location):
         return float("inf")
 
     def zarr_store(self) -> Any:
-        from zarr.storage import FsspecStore
+        from streamosel._store.remote_zarr import RemoteStore
 
-        # A remembered listing would outlive an overwrite.
-        options = {"use_listings_cache": False}
-        return FsspecStore.from_url(self.path, storage_options=options, read_only=True)
+        return RemoteStore(self)
 
 
 class _RemoteReader(Reader):

@@ -13,6 +13,7 @@ from processes import STREAMOSEL, Processes, wait_until
 from stand_in_slurm import running
 
 import streamosel as so
+from streamosel._front.pipeline.jobs import _Listing
 
 pytest.importorskip("dask_jobqueue")
 
@@ -93,6 +94,44 @@ def test_sigterm_cancels_the_queued_jobs(start, tmp_path):
     run.terminate()
     assert run.wait(180) == 143, run.log.read_text()
     assert submitted(tmp_path) == ["home-100"] and (tmp_path / "100.cancelled").exists()
+
+
+def test_waiting_jobs_give_their_reason_until_a_hangup_cancels_them(start, tmp_path):
+    (tmp_path / "pending").write_text("all ReqNodeNotAvail, UnavailableNodes:n[1-2]")
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # the tests may run under nohup
+    run = start()
+    signal.signal(signal.SIGHUP, before)
+    wait_until(lambda: "reason: ReqNodeNotAvail, UnavailableNodes" in run.log.read_text(), run)
+    for _ in range(2):  # from the terminal, and from the shell
+        os.killpg(run.pid, signal.SIGHUP)
+    assert run.wait(180) == 129, run.log.read_text()
+    assert submitted(tmp_path) == ["home-100"] and (tmp_path / "100.cancelled").exists()
+    assert not any((tmp_path / "p" / "slurm").iterdir())
+
+
+def test_jobs_that_can_never_start_are_cancelled(start, tmp_path):
+    (tmp_path / "pending").write_text("short PartitionTimeLimit")
+    run = start()
+    assert run.wait(180) == 2, run.log.read_text()
+    assert "PartitionTimeLimit), so they were cancelled. Lower `walltime`" in run.log.read_text()
+    assert submitted(tmp_path) == ["home-100"] and (tmp_path / "100.cancelled").exists()
+
+
+@pytest.mark.parametrize(
+    ("partitions", "reason", "hopeless"),
+    [
+        ("all", "QOSMaxWallDurationPerJobLimit", True),
+        ("all", "AssocMaxMemPerNode", True),
+        ("all", "DependencyNeverSatisfied", True),
+        ("all", "Dependency", False),
+        ("all", "QOSMaxJobsPerUserLimit", False),
+        ("all", "AssocMaxJobsLimit", False),
+        ("all", "PartitionDown", False),
+        ("short,long", "PartitionTimeLimit", False),
+    ],
+)
+def test_only_reasons_that_waiting_cannot_cure_are_hopeless(partitions, reason, hopeless):
+    assert bool(_Listing(partitions, reason).remedy) == hopeless
 
 
 def test_jobs_that_never_connect_end_the_run(start, tmp_path):

@@ -6,12 +6,14 @@ import socket
 import sys
 import time
 import uuid
+from pathlib import Path
 
 import fsspec
 import numpy as np
 import pytest
 import xarray as xr
 from processes import STREAMOSEL, Processes, free_port, wait_until
+from stalling import StallingProxy
 
 import streamosel as so
 from streamosel._store import lock
@@ -251,6 +253,43 @@ def test_a_killed_writer_excludes_others_and_then_resumes(s3, bucket, tmp_path, 
     expected = so.oseledets_vectors(cocycle, 2, steps=steps)
     np.testing.assert_allclose(resumed.vectors, expected.vectors, atol=1e-12, rtol=0)
     assert names(bucket) == ["v.zarr"]
+
+
+# The command, with less patience than users get.
+IMPATIENT = (
+    "from streamosel._store import waiting; from streamosel._front.cli import main;"
+    "waiting._SILENT_SECONDS = waiting._SAVING_SECONDS = 0.5; waiting._POLL_SECONDS = 0.2; main()"
+)
+
+
+@pytest.mark.parametrize(
+    ("stall_at", "then"),
+    [(b"/c.zarr/blocks/", "SIGTERM"), (b"/e.zarr/exponents/c.", "recovery")],
+    ids=["SIGTERM", "recovery"],
+)
+def test_a_run_says_that_its_server_has_stalled(bucket, stored, tmp_path, stall_at, then):
+    port = int(os.environ["AWS_ENDPOINT_URL"].rpartition(":")[2])
+    words = ["exponents", stored, "-k", 2, "-o", f"{bucket}/e.zarr"]
+    with StallingProxy(port, stall_at) as proxy, Processes(tmp_path) as processes:
+        run = processes.start(sys.executable, "-c", IMPATIENT, *words, AWS_ENDPOINT_URL=proxy.url)
+        wait_until(proxy.stalled.is_set, run)
+        wait_until(lambda: f"Waiting for {bucket}" in run.log.read_text(), run)
+        if then == "SIGTERM":
+            run.terminate()
+            assert run.wait(180) == 143
+            assert "Stopped. Run the same" in run.log.read_text()  # it unwound in good order
+        else:
+            proxy.recovered.set()
+            assert run.wait(180) == 0, run.log.read_text()
+    resumed = so.lyapunov_exponents(stored, 2, out=f"{bucket}/e.zarr")
+    np.testing.assert_allclose(resumed.exponents, so.lyapunov_exponents(MATRICES, 2).exponents)
+    assert names(bucket) == ["c.zarr", "e.zarr"]
+
+
+def test_a_forked_pool_solves_and_reads_what_its_parent_made(bucket, tmp_path):
+    with Processes(tmp_path) as processes:
+        run = processes.start(sys.executable, Path(__file__).parents[1] / "forking.py", bucket)
+        assert run.wait(600) == 0, run.log.read_text()
 
 
 def foreign_lease(bucket, age):

@@ -1,5 +1,6 @@
 """Pipelines: a TOML file that names a source, what to solve for, and what to draw."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -62,5 +63,5 @@ def run_pipeline(
     pipeline = load_pipeline(
         path, files, out=out, changes=changes, memory=memory, seed=seed, workers=workers
     )
-    outcomes = run_stages(pipeline, redo, overwrite, client, progress)
-    return {outcome.stage.name: outcome.value for outcome in outcomes}
+    with contextlib.closing(run_stages(pipeline, redo, overwrite, client, progress)) as outcomes:
+        return {outcome.stage.name: outcome.value for outcome in outcomes}

@@ -15,7 +15,6 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -24,12 +23,27 @@ from typing import Any, NamedTuple
 import psutil
 from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
 
-from streamosel._engine.endings import clean_endings
-from streamosel._errors import InputError, RunError, install
+from streamosel._errors import InputError, RunError, install, warn
 from streamosel._front.clusters import LOOPBACK
 from streamosel._front.pipeline.slurm import Slurm
+from streamosel._store.paths import locate
+from streamosel._store.waiting import patiently
 
 _MOST_FAILURES = 3
+# Sites ask that the controller be polled sparingly. The first look is early, to tell why jobs wait.
+_FIRST_POLL_SECONDS, _POLL_SECONDS = 5, 30
+# The reasons in squeue that no waiting cures, with what to change in [slurm]. Limits on a user's
+# or a group's total are not among them, nor are nodes that are down.
+_HOPELESS_REASONS = {
+    r"PartitionTimeLimit|(QOS|Assoc)MaxWall\w*": "Lower `walltime`, or choose another `partition`",
+    r"PartitionConfig|MaxMemPerLimit|(QOS|Assoc)Max\w+Per(Job|Node)(Limit)?": (
+        "Ask for less in `cores`, `job_memory`, `walltime` or `directives`, or choose another "
+        "`partition`"
+    ),
+    r"InvalidAccount|AccountNotAllowed": "Choose another `account` or `partition`",
+    r"InvalidQOS|QOSNotAllowed|QOSMin\w+": "Choose another `partition`, or --qos in `directives`",
+    r"BadConstraints|DependencyNeverSatisfied": "Correct `directives`",
+}
 
 
 def check_machine(slurm: Slurm, script: str) -> None:
@@ -51,7 +65,10 @@ def check_machine(slurm: Slurm, script: str) -> None:
 def _ask(*words: str, script: str = "") -> subprocess.CompletedProcess[str]:
     # These variables would hide our jobs from squeue, or spare them from scancel.
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
-    return subprocess.run(words, input=script, capture_output=True, text=True, env=plain)
+    # In a session of its own, no signal from the terminal ends it with its work half done.
+    run = partial(subprocess.run, capture_output=True, text=True, env=plain, start_new_session=True)
+    advice = "SLURM's controller is busy or down; `scontrol ping` tells which."
+    return patiently(partial(run, words, input=script), words[0], advice)
 
 
 def _complaint(answer: subprocess.CompletedProcess[str]) -> str:
@@ -60,8 +77,7 @@ def _complaint(answer: subprocess.CompletedProcess[str]) -> str:
 
 @contextlib.contextmanager
 def slurm_client(slurm: Slurm, logs: str, announce: bool) -> Iterator[Any]:
-    os.makedirs(logs, exist_ok=True)
-    with clean_endings(), tempfile.TemporaryDirectory(prefix=".keys-", dir=logs) as keys:
+    with _private_folder(logs) as keys:
         security = _one_time_security(keys) if slurm.tls else Security()
         arrivals = _Arrivals()
         options = {
@@ -83,6 +99,18 @@ def slurm_client(slurm: Slurm, logs: str, announce: bool) -> Iterator[Any]:
                 if announce:
                     print(f"Waiting for SLURM to start jobs. Logs: {logs}", file=sys.stderr)
                 yield client
+
+
+@contextlib.contextmanager
+def _private_folder(parent: str) -> Iterator[str]:
+    os.makedirs(parent, exist_ok=True)
+    folder = locate(parent).new_scratch()
+    os.mkdir(folder.path, mode=0o700)
+    try:
+        yield folder.path
+    finally:
+        with contextlib.suppress(OSError):
+            folder.remove()
 
 
 def _one_time_security(folder: str) -> Security:
@@ -110,6 +138,22 @@ class _Job(NamedTuple):
     cluster: str  # empty for the default one; numbers are each cluster's own
 
 
+class _Listing(NamedTuple):
+    """What squeue says of a job."""
+
+    partitions: str
+    reason: str  # for which it waits, or "None"
+
+    @property
+    def remedy(self) -> str | None:
+        """What to change, if the job can never start."""
+        if "," not in self.partitions:  # the reason may hold for only one of several
+            for pattern, remedy in _HOPELESS_REASONS.items():
+                if re.fullmatch(pattern, self.reason):
+                    return remedy
+        return None
+
+
 def _by_cluster(jobs: Iterable[_Job]) -> Iterator[tuple[list[str], list[_Job]]]:
     """The options that name each cluster, and its jobs."""
     ordered = sorted(jobs, key=lambda job: job.cluster)
@@ -129,14 +173,18 @@ class _Jobs:
         self._queued: dict[_Job, str] = {}  # with their names
         self._failures = 0
         self._fatal: Exception | None = None
-        self._stop = threading.Event()
+        self._told: set[str] = set()
+        self._submitted, self._stop = threading.Event(), threading.Event()
 
     @contextlib.contextmanager
     def supplying(self, client: Any) -> Iterator[None]:
         keeper = threading.Thread(target=self._keep, args=[client], daemon=True)
         try:
-            self._top_up()
+            # A signal interrupts only the main thread, so the keeper never loses a job's number.
             keeper.start()
+            self._submitted.wait()
+            if self._fatal:
+                raise self._fatal
             yield
         except (Exception, asyncio.CancelledError):
             if self._fatal:
@@ -149,10 +197,17 @@ class _Jobs:
             _cancel(self._queued)
 
     def _keep(self, client: Any) -> None:
-        # Sites ask that the controller be polled sparingly.
-        while not self._stop.wait(min(30, 3 * self._slurm.minutes)):
+        try:
+            self._top_up()
+        except Exception as error:
+            self._fatal = error
+            return
+        finally:
+            self._submitted.set()
+        pauses = itertools.chain([_FIRST_POLL_SECONDS], itertools.repeat(_POLL_SECONDS))
+        while not self._stop.wait(min(next(pauses), 3 * self._slurm.minutes)):
             try:
-                self._forget_ended()
+                self._explain_waits(self._poll())
                 self._top_up()
                 if not self._queued and self._failures >= _MOST_FAILURES:
                     raise RunError(
@@ -161,24 +216,51 @@ class _Jobs:
                         "this machine, set `interface` in [slurm]."
                     )
             except Exception as error:
-                if not self._queued:
+                if not self._queued or isinstance(error, InputError):
                     self._fatal = error
                     client.close()  # wakes the run, which is waiting for its tasks
                     return
 
-    def _forget_ended(self) -> None:
-        ours = ["--noheader", "--all", "--format=%i", f"--user={getpass.getuser()}"]
+    def _poll(self) -> dict[_Job, _Listing]:
+        """Forget the jobs that have ended, and return what squeue says of the others."""
+        ours = ["--noheader", "--all", "--format=%i|%P|%r", f"--user={getpass.getuser()}"]
+        listed = {}
         for where, own in _by_cluster(self._queued):
             if (answer := _ask("squeue", *where, *ours)).returncode:
+                self._tell(f"squeue failed ({_complaint(answer)}). It will be asked again.")
                 continue  # a busy controller; no answer is not an empty queue
-            listed = {line.strip() for line in answer.stdout.splitlines()}
-            ended = [job for job in own if job.number not in listed]
+            for line in answer.stdout.splitlines():
+                number, partitions, reason, *_ = *line.strip().split("|", 2), "", ""
+                listed |= {job: _Listing(partitions, reason) for job in own if job.number == number}
+            ended = [job for job in own if job not in listed]
             _cancel(ended)  # so that jobs cannot pile up, even if squeue hides them
             for job in ended:
                 self._failures = 0 if self._queued.pop(job) in self._arrived else self._failures + 1
+        return listed
+
+    def _explain_waits(self, listed: dict[_Job, _Listing]) -> None:
+        """While no job has workers, say why. Refuse to wait if none of them can ever start."""
+        if not listed or self._arrived.intersection(self._queued.values()):
+            return
+        if len(listed) == len(self._queued) and all(each.remedy for each in listed.values()):
+            first = next(iter(listed.values()))
+            raise InputError(
+                f"SLURM can never start the jobs in the partition {first.partitions} (squeue gives "
+                f"the reason {first.reason}), so they were cancelled. {first.remedy} in [slurm]; "
+                "the same command then resumes."
+            )
+        for reason in sorted({each.reason for each in listed.values()} - {"None", ""}):
+            self._tell(f"Waiting for SLURM to start the jobs. squeue gives the reason: {reason}.")
+
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            warn(message)
 
     def _top_up(self) -> None:
         while len(self._queued) < self._slurm.jobs and self._failures < _MOST_FAILURES:
+            if self._stop.is_set():
+                return
             name = next(self._names)
             answer = _ask("sbatch", "--parsable", script=self._make(name).job_script())
             if answer.returncode:

@@ -12,6 +12,7 @@ from typing import Any
 
 from streamosel import __version__
 from streamosel._engine.budget import TooLittleMemoryError, memory_bytes
+from streamosel._engine.endings import stopping_on_signals
 from streamosel._engine.recipe import file_identities
 from streamosel._errors import InputError
 from streamosel._front.clusters import connected, deferred
@@ -40,7 +41,8 @@ def run_stages(
     progress: bool | None,
 ) -> Generator[Outcome, None, None]:
     check_memory(pipeline)
-    with contextlib.ExitStack() as stack:
+    # Jobs are queued between the stages too, and while pictures are drawn.
+    with stopping_on_signals(), contextlib.ExitStack() as stack:
         with blaming(pipeline.file):
             again = _stages_to_redo(pipeline, redo)
             if client is None:

@@ -2,13 +2,13 @@
 
 import os
 import tempfile
-import uuid
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 from streamosel._engine.endings import clean_endings
 from streamosel._errors import InputError, one_of, real_number, warn, whole_number
+from streamosel._forks import only_in_this_process
 from streamosel._sources.tangent.automatic import with_jax
 from streamosel._sources.tangent.checks import check_answers, check_start
 from streamosel._sources.tangent.integration import Integration
@@ -121,11 +121,11 @@ def _unnamed(integration: Integration) -> Orbit:
     if integration.nbytes <= _HELD_BYTES:
         return integration.in_memory()
     folder = os.environ.get("STREAMOSEL_SCRATCH") or tempfile.gettempdir()
-    place = locate(folder) / f"streamosel-{uuid.uuid4().hex[:12]}"
+    place = locate(folder).new_scratch()
     try:
         orbit = integration.in_store(place)
     except BaseException:
         place.remove()
         raise
-    weakref.finalize(orbit, place.remove)
+    weakref.finalize(orbit, only_in_this_process(place.remove))
     return orbit

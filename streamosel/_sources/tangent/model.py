@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
+from streamosel._forks import fork_safe_lock
 from streamosel._kernels.buffers import recycled
 from streamosel._kernels.tangent import copy_columns, overreach, reaches, take_stage
 from streamosel._sources.tangent.loops import (
@@ -27,7 +27,7 @@ from streamosel._sources.tangent.loops import (
 from streamosel._store.sources import Map
 
 # A function may keep its answer in a buffer of its own, so threads take turns.
-_TURNS = threading.RLock()
+_TURNS = fork_safe_lock()
 _BLOCK_VALUES = 1 << 19  # in the columns that go through a step together, and so stay cached
 _SHARED_VALUES = 1 << 16  # in columns that are worth sharing among threads
 

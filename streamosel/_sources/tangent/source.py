@@ -1,7 +1,6 @@
 """The cocycle along an orbit: matrices for a small model, and products for a large one."""
 
 import copy
-import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError
+from streamosel._forks import fork_safe_lock
 from streamosel._kernels.tangent import compress, is_finite
 from streamosel._sources.tangent.accuracy import probe
 from streamosel._sources.tangent.closure import mismatch_between
@@ -32,7 +32,7 @@ class _Kept:
 
     def __init__(self) -> None:
         self._items: dict[int | range, tuple[Any, int]] = {}
-        self._size, self._lock = 0, threading.Lock()
+        self._size, self._lock = 0, fork_safe_lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Kept, ()

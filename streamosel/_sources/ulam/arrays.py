@@ -18,6 +18,13 @@ from streamosel._sources.ulam.datasets import DatasetPath, as_stored
 # The NetCDF library is not thread-safe, and can crash when one file is opened twice.
 _NETCDF_LOCK = threading.RLock()
 _OPEN_FILES: dict[str, tuple[Any, int]] = {}
+# A fork waits for the library to be idle. The child opens files anew, or it would share offsets.
+os.register_at_fork(
+    before=_NETCDF_LOCK.acquire,
+    after_in_parent=_NETCDF_LOCK.release,
+    after_in_child=_NETCDF_LOCK.release,
+)
+os.register_at_fork(after_in_child=_OPEN_FILES.clear)
 
 # What NetCDF puts where nothing was written, by type. Bytes have no such value.
 _UNWRITTEN = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
