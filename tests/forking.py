@@ -4,11 +4,13 @@ It is a program of its own, since pytest's process holds libraries that do not s
 """
 
 import gc
+import http.server
 import multiprocessing
 import signal
 import sys
 import threading
 import time
+import warnings
 
 import numba
 import numpy as np
@@ -17,6 +19,7 @@ from numba.core.compiler_lock import global_compiler_lock
 import streamosel as so
 from streamosel._sources import tangent
 from streamosel._sources.tangent.model import _TURNS
+from streamosel._store.paths import locate
 
 MATRICES = np.random.default_rng(0).normal(size=(60, 3, 3)) * [4, 1, 0.25]
 PATIENCE_SECONDS = 120
@@ -105,9 +108,36 @@ def from_within_a_run(folder):
     so.write_cocycle(f"{folder}/within.zarr", matrices())
 
 
+class KeepsAlive(http.server.BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def do_GET(self):
+        self.send_response(200)
+        self.send_header("Content-Length", "2")
+        self.end_headers()
+        self.wfile.write(b"ok")
+
+
+def read_and_collect(file):
+    content = file.read()
+    gc.collect()
+    gc.collect()  # what the finalisers of the first round let go
+    return content
+
+
+def the_parents_connections_stay_open():
+    server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), KeepsAlive)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    file = locate(f"http://127.0.0.1:{server.server_port}/file")
+    warnings.filterwarnings("error", "Waiting for")
+    assert file.read() == in_a_fork(read_and_collect, file) == file.read() == b"ok"
+
+
 if __name__ == "__main__":
     stores_and_lazy_results(sys.argv[1])
-    if "://" not in sys.argv[1]:
+    if "://" in sys.argv[1]:
+        the_parents_connections_stay_open()
+    else:
         an_orbit_in_a_scratch_folder()
         from_within_a_run(sys.argv[1])
         while_other_threads_hold_locks()
