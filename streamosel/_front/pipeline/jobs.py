@@ -224,7 +224,7 @@ class _Jobs:
     def _poll(self) -> dict[_Job, _Listing]:
         """Forget the jobs that have ended, and return what squeue says of the others."""
         ours = ["--noheader", "--all", "--format=%i|%P|%r", f"--user={getpass.getuser()}"]
-        listed = {}
+        listed: dict[_Job, _Listing] = {}
         for where, own in _by_cluster(self._queued):
             if (answer := _ask("squeue", *where, *ours)).returncode:
                 self._tell(f"squeue failed ({_complaint(answer)}). It will be asked again.")
