@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import TypeVar
 
-from streamosel._errors import RunError, warn
+from streamosel._errors import RunError, inform
 
 T = TypeVar("T")
 
@@ -62,5 +62,7 @@ def patiently(request: Callable[[], T], server: str, advice: str) -> T:
         is_news = now - _last_warned.get(server, -math.inf) > _REMINDER_SECONDS
         if now - began > _SILENT_SECONDS and is_news:
             _last_warned[server] = now
-            warn(f"Waiting for {server}: a request has taken {now - began:.0f} s so far. {advice}")
+            inform(
+                f"Waiting for {server}: a request has taken {now - began:.0f} s so far. {advice}"
+            )
     return answer.result()

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import psutil
 from distributed import Client, Scheduler, SchedulerPlugin, Security, SpecCluster
 
-from streamosel._errors import InputError, RunError, install, warn
+from streamosel._errors import InputError, RunError, inform, install
 from streamosel._front.clusters import LOOPBACK
 from streamosel._front.pipeline.slurm import Slurm
 from streamosel._store.paths import locate
@@ -255,7 +255,7 @@ class _Jobs:
     def _tell(self, message: str) -> None:
         if message not in self._told:
             self._told.add(message)
-            warn(message)
+            inform(message)
 
     def _top_up(self) -> None:
         while len(self._queued) < self._slurm.jobs and self._failures < _MOST_FAILURES:
