@@ -105,7 +105,9 @@ def _is_fragile(frame: FrameType | None) -> bool:
     # On the way into or out of a `with` block, an exception would skip the cleaning up.
     at_a_boundary = modules[:1] in ([__name__], ["contextlib"])
     # LLVM calls back into Python for cached machine code, and on an error carries on without it.
-    return at_a_boundary or any(name.startswith("llvmlite.binding") for name in modules)
+    # A finaliser would be left half done, and print a traceback.
+    in_a_callback = any(name.startswith(("llvmlite.binding", "weakref")) for name in modules)
+    return at_a_boundary or in_a_callback
 
 
 def _is_unwinding() -> bool:

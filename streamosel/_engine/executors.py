@@ -14,7 +14,7 @@ import cloudpickle
 import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels call, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
-from streamosel._errors import InputError, RunError, warn
+from streamosel._errors import InputError, RunError, inform
 from streamosel._forks import fork_safe_lock
 from streamosel._kernels.buffers import release
 from streamosel._store.location import Location
@@ -156,7 +156,7 @@ class Cluster(Executor):
             while not self._closed.wait(_POLL_SECONDS):
                 told, waiting = waiting, not self._workers()
                 if waiting and not told and not self._closed.is_set():
-                    warn("Waiting for workers: the cluster has none. Tasks start as they come.")
+                    inform("Waiting for workers: the cluster has none. Tasks start as they come.")
 
 
 def _threads(client: Any) -> dict[str, int]:

@@ -17,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from streamosel._errors import InputError, RunError, StreamoselError, warn
+from streamosel._errors import InputError, RunError, StreamoselError, inform
 from streamosel._store.layout import read_json
 from streamosel._store.location import Location
 from streamosel._store.temporary import machine
@@ -153,7 +153,7 @@ class _Lease:
                     raise BusyError(self.output)
                 return True
             if left > 0:
-                warn(
+                inform(
                     f"A run elsewhere was writing {self.output}. "
                     f"Waiting up to {left:.0f} s to see if it ended."
                 )

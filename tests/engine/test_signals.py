@@ -42,20 +42,21 @@ def send(number):
 
 
 @each_signal
-@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_a_signal_in_a_callback_of_the_compiler_stops_the_run(monkeypatch, number):
     logistic = numba.njit(lambda t, x: 3.9 * x * (1 - x))
     find, sent = ExecutionEngine._find_module_ptr, []
 
     def signalling(*given):
         if not sent and callable(signal.getsignal(signal.SIGTERM)):
-            sent.append(number)
+            sent.append("before")
             send(number)
+            sent.append("after")  # the callback itself must finish
         return find(*given)
 
     monkeypatch.setattr(ExecutionEngine, "_find_module_ptr", signalling)
     with stopped_by(number):
         so.tangent_cocycle(logistic, [0.3], 1000, kind="map")
+    assert sent == ["before", "after"]
     assert logistic(0.0, np.array([0.5])) == 0.975
 
 

@@ -306,7 +306,7 @@ def test_a_dead_writer_on_another_machine_is_waited_out(bucket, monkeypatch):
 
 def test_a_live_writer_on_another_machine_is_respected(bucket, monkeypatch):
     foreign_lease(bucket, age=5)
-    monkeypatch.setattr(lock, "warn", lambda _: foreign_lease(bucket, age=0))
+    monkeypatch.setattr(lock, "inform", lambda _: foreign_lease(bucket, age=0))
     with pytest.raises(so.InputError, match="Another run"):
         so.write_cocycle(f"{bucket}/c.zarr", MATRICES[:2])
 
