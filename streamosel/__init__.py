@@ -6,7 +6,7 @@ from importlib import import_module as _import_module
 from streamosel import _forks  # noqa: F401  (prepares for forks)
 from streamosel._errors import InputError, RunError, StreamoselError, StreamoselWarning
 
-__version__ = "0.3.2"
+__version__ = "0.4.0"
 
 __all__ = [
     "Cocycle",

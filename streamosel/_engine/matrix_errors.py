@@ -54,8 +54,8 @@ def recorded_errors(source: Source, always_integrator: bool = False) -> MatrixEr
 
 def shown_error(source: Source, step: int) -> float:
     """Of the entries, going by one step. It is 0 where the errors are on record instead."""
-    made = source.description.errors
-    if made.get("error_stated") or source.has_states or source.description.transfer:
+    is_orbit, described = bool(source.checkpoint_every), source.description
+    if described.errors.get("error_stated") or is_orbit or described.transfer:
         return 0.0
     return _rounding_of_entries(source, step) if source.has_matrices else _lack_of_sum(source, step)
 
