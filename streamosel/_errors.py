@@ -117,6 +117,9 @@ def whole_number(name: str, value: object, least: int = 1, most: int | None = No
     """Return `value` as an int, or say what `name` must be."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         number = int(value)
+        # Every whole number but a seed counts something, and must fit the arrays that index it.
+        if most is None and number > sys.maxsize and name != "seed":
+            raise InputError(f"{name} is far too large: {number} is beyond a 64-bit integer.")
         if number >= least and (most is None or number <= most):
             return number
     wanted = f"of at least {least}" if most is None else f"from {least} to {most}"

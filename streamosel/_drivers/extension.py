@@ -67,12 +67,10 @@ class Earlier:
             sweep.records[segment] = R = records.read(segment.start, segment.stop)
             if segment.start not in sweep.wanted:
                 return True
-            steps, order = self._all("step"), np.argsort(self._all(f"{SWEEP}/order"))
-            i = int(np.searchsorted(steps, segment.start))
+            (i, step), order = firsts[segment.start], np.argsort(self._all(f"{SWEEP}/order"))
             # V = Q C with C triangular and its diagonal positive.
             V = self.arrays["vectors"].read(i, i + 1)[0][order]
             Q = orthonormal(V.T)
-            step = int(steps[i])
             sweep.bases[segment] = Replayed(step, Q, sweep.R.unlisted())
             if np.einsum("ji,ij->j", V, Q).min() <= 1e-6:
                 return False
@@ -80,4 +78,11 @@ class Earlier:
             return fits(qr_across(sweep.run, Q, trial)[1], R[step - segment.start :])
 
         segments = [segment for segment in sweep.segments if segment.stop <= self.length]
+        firsts = self._first_vectors([s.start for s in segments if s.start in sweep.wanted])
         return all(sweep.run.map(restore, segments, "Restoring"))
+
+    def _first_vectors(self, starts: list[int]) -> dict[int, tuple[int, int]]:
+        """The position and the step of the first vectors from each of `starts` on."""
+        steps = self._all("step") if starts else np.empty(0, int)
+        places = steps.searchsorted(starts).tolist()
+        return {start: (i, int(steps[i])) for start, i in zip(starts, places, strict=True)}

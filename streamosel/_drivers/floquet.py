@@ -22,7 +22,7 @@ from streamosel._methods.floquet.modes import (
 )
 from streamosel._methods.floquet.search import block_width
 from streamosel._store.arrays import Array
-from streamosel._store.cocycle import check_steps
+from streamosel._store.cocycle import check_steps, step_array
 from streamosel._store.inputs import as_cocycle
 from streamosel._store.location import PathLike
 from streamosel._store.results import Result
@@ -108,11 +108,12 @@ def floquet_modes(
     k, wanted = check_modes(k, cocycle.dim), check_steps(steps, len(cocycle))
 
     def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
-        result.times("time", wanted)
-        result.coordinate("step", ("time",), wanted)
+        chosen = step_array(wanted)
+        result.times("time", chosen)
+        result.coordinate("step", ("time",), chosen)
         result.coordinate("mode", ("mode",), np.arange(1, k + 1))
         result.attributes.update(period=run.length * run.dt, version=__version__)
-        _solve(run.holding(), result, k, wanted)
+        _solve(run.holding(), result, k, chosen)
 
     request = {"kind": "floquet", "k": k, "steps": steps_request(steps, wanted)}
     needs = floquet_needs(cocycle, k, len(wanted), out is None)

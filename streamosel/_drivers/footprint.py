@@ -3,9 +3,10 @@
 The tests hold measured peaks to these counts.
 """
 
+import math
 from dataclasses import replace
 
-from streamosel._engine.budget import Needs
+from streamosel._engine.budget import BYTES_PER_SEGMENT, BYTES_PER_STEP, Needs
 from streamosel._engine.job import stream_of
 from streamosel._engine.sweeps import is_cheaper_to_store
 from streamosel._methods.floquet.krylov import basis_width
@@ -16,11 +17,28 @@ from streamosel._methods.method import Method
 from streamosel._methods.singular import search_width
 from streamosel._methods.start import SHORT
 from streamosel._store.arrays import CHUNK_BYTES
-from streamosel._store.cocycle import Cocycle
+from streamosel._store.cocycle import Cocycle, description_of
+from streamosel._store.results import bytes_per_time
 
 # In bases of d x m floats: the state, A Q, the next Q, and what the careful QR and the start add.
 _SWEEP_BASES = 7
 _SEARCH_BASES = 8
+_WINDOW_BYTES = 32  # for each step with a window of its own: its share of the list of tasks
+_MOVING_MEAN_COPIES = 6  # of the logarithms in a window, while its means are taken
+
+
+def _bookkeeping(cocycle: Cocycle, width: int) -> int:
+    """Of the segments. A model's orbit is also cut wherever it has a checkpoint."""
+    stream = stream_of(cocycle)
+    segments = len(cocycle) // stream.segment_length(width)
+    if every := stream.source.checkpoint_every:
+        segments += len(cocycle) // every
+    return segments * BYTES_PER_SEGMENT
+
+
+def _axis(cocycle: Cocycle, count: int) -> int:
+    """Of a result's time axis, which xarray holds."""
+    return count * bytes_per_time(description_of(cocycle), len(cocycle))
 
 
 def _sizes(cocycle: Cocycle, m: int) -> tuple[int, int, int]:
@@ -33,9 +51,17 @@ def sweep_needs(cocycle: Cocycle, k: int, in_memory: bool) -> Needs:
     T, m = len(cocycle), guarded(k, cocycle.dim)
     basis, _, factors = _sizes(cocycle, m)
     local = 8 * T * k
-    # Results are written a chunk at a time, and xarray holds their time axes.
-    caller = 16 * T + (local if in_memory else 0) + 3 * min(CHUNK_BYTES, local * m)
+    # Results are written a chunk at a time.
+    caller = (local if in_memory else 0) + 3 * min(CHUNK_BYTES, local * m)
+    caller += _axis(cocycle, T) + _bookkeeping(cocycle, m)
     return Needs(_SWEEP_BASES * basis + 2 * factors, caller, 3 * local + 3 * basis)
+
+
+def spectrum_needs(cocycle: Cocycle, k: int, window: int | None, in_memory: bool) -> Needs:
+    needs, T = sweep_needs(cocycle, k, in_memory), len(cocycle)
+    longest = min(4 * (window or math.isqrt(T)), T)  # with which the window's effect is judged
+    means = _MOVING_MEAN_COPIES * 8 * guarded(k, cocycle.dim) * longest
+    return replace(needs, caller=needs.caller + means)
 
 
 def solve_bytes(cocycle: Cocycle, width: int, solver: Solver, steps: int) -> tuple[int, int]:
@@ -72,10 +98,11 @@ def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) 
         steps = min(T, sum(method.window or [T]))
         memory, scratch = solve_bytes(cocycle, 2 * k, method.solver, steps)
         task, disk = task + memory, disk + min(scratch, 10**4 * basis) + vectors
+    steps = _axis(cocycle, count) + count * (BYTES_PER_STEP + _WINDOW_BYTES * bool(method.window))
     return replace(
         needs,
         task=task,
-        caller=needs.caller + 24 * count + (vectors + 32 * count * k if in_memory else 0),
+        caller=needs.caller + steps + (vectors + 32 * count * k if in_memory else 0),
         disk=disk + vectors * (2 if method.window else 1),
         advice=", or give out= so that the vectors go to disk" if in_memory else "",
     )
@@ -93,9 +120,10 @@ def floquet_needs(cocycle: Cocycle, k: int, count: int, in_memory: bool) -> Need
     kept = (
         min(count * segment, T * basis) if every else basis * min(count, T * 2 * basis // segment)
     )
+    steps = _axis(cocycle, count) + count * BYTES_PER_STEP + _bookkeeping(cocycle, 2 * m)
     return Needs(
         max(_SWEEP_BASES * basis + 6 * factors, 3 * basis + 4 * segment),
-        3 * krylov + 6 * basis + 24 * count + (vectors + 8 * count * k if in_memory else 0),
+        3 * krylov + 6 * basis + steps + (vectors + 8 * count * k if in_memory else 0),
         vectors + 2 * (krylov + kept + 3 * basis + 24 * T * (k + 1) ** 2),
         ", or give out= so that the vectors go to disk" if in_memory else "",
     )

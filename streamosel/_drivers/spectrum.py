@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamosel._drivers.footprint import sweep_needs
+from streamosel._drivers.footprint import spectrum_needs
 from streamosel._drivers.options import check_modes, check_transient
 from streamosel._drivers.rates import compute_rates, name_modes, put_exponents, sweep_for_rates
 from streamosel._engine.job import Setting
@@ -118,5 +118,5 @@ def sacker_sell_spectrum(
 
     setting = Setting(out, overwrite, memory, client, seed, progress)
     options = {"kind": "spectrum", "k": k, "window": window}
-    needs = sweep_needs(cocycle, k, out is None)
+    needs = spectrum_needs(cocycle, k, window, out is None)
     return compute_rates(cocycle, options, transient, program, needs, setting)

@@ -26,7 +26,7 @@ from streamosel._methods.forward import Forward, assessed, doublings, guarded, w
 from streamosel._methods.method import Method, Problem
 from streamosel._methods.start import SHORT, start_basis
 from streamosel._store.arrays import Array
-from streamosel._store.cocycle import check_steps
+from streamosel._store.cocycle import check_steps, step_array
 from streamosel._store.inputs import as_cocycle
 from streamosel._store.location import PathLike
 from streamosel._store.results import Result
@@ -161,12 +161,13 @@ def put_vectors(
     result: Result,
     previous: dict[str, Array],
     method: Method,
-    steps: np.ndarray,
+    wanted: range | np.ndarray,
     transient: int | None,
     reverse: bool,
     answer: Callable[[Problem], Callable[[np.ndarray], Answer]],
 ) -> None:
     """Sweep, and write what `answer` makes of that; if `reverse`, for the adjoint cocycle."""
+    steps = step_array(wanted)
     result.times("time", steps)
     result.coordinate("step", ("time",), steps)
     if reverse:
@@ -188,8 +189,8 @@ def put_vectors(
     if method.window:
         write_aligned(run, solve_windows(run, method, forward, steps), steps, chunks, write)
     else:
-        at, wanted = answer(problem), _compact(steps)
-        run.each(lambda c: write(c, at(np.asarray(wanted[c.start : c.stop]))), chunks, "Vectors")
+        at, compact = answer(problem), _compact(steps)
+        run.each(lambda c: write(c, at(step_array(compact[c.start : c.stop]))), chunks, "Vectors")
 
 
 def _swept(
@@ -205,7 +206,7 @@ def _swept(
         over = over or run.length
     start = partial(start_basis, run, k, width, over, method.random_start)
     # An earlier result has Q only where it has vectors.
-    served = np.union1d(steps, [n for n in doublings(run.length) if n >= earlier.length])
+    served = _including(steps, [n for n in doublings(run.length) if n >= earlier.length])
     segments = run.segments(width, [earlier.length])
     if method.needs_every_Q:
         sweep = FullSweep(run, segments, k, None)
@@ -238,10 +239,18 @@ def _describe(result: Result, forward: Forward, method: Method, reverse: bool) -
         )
 
 
+def _including(steps: np.ndarray, others: list[int]) -> np.ndarray:
+    """The union of ascending steps. `np.union1d` would take many times their memory."""
+    places = steps.searchsorted(others)
+    new = steps[places.clip(max=len(steps) - 1)] != others
+    return np.insert(steps, places[new], np.array(others)[new]) if new.any() else steps
+
+
 def _compact(steps: np.ndarray) -> range | np.ndarray:
     """Evenly spaced steps as a range, which costs nothing to send to a worker."""
-    gaps = np.unique(np.diff(steps))
-    return range(steps[0], steps[-1] + 1, gaps[0]) if len(gaps) == 1 else steps
+    gaps = np.diff(steps)
+    is_even = len(gaps) and gaps.min() == gaps.max()
+    return range(steps[0], steps[-1] + 1, gaps[0]) if is_even else steps
 
 
 def _writer(

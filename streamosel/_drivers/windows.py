@@ -36,7 +36,7 @@ def solve_windows(run: Run, method: Method, whole: Forward, steps: np.ndarray) -
 
     def solve(run: Run, batch: range) -> Answer:
         first = max(int(steps[batch[0]]) - past, 0)
-        near, found = run.part(range(first, steps[batch[-1]] + future)).holding(), []
+        near, found = run.part(range(first, int(steps[batch[-1]]) + future)).holding(), []
         for step in (steps[batch] - first).tolist():
             window = near.part(range(max(step - past, 0), step + future))
             found.append(run.once(partial(in_window, window, min(step, past))))

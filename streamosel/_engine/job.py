@@ -19,7 +19,7 @@ from streamosel._engine.run import Run
 from streamosel._engine.schedule import Scheduler
 from streamosel._engine.stream import Stream
 from streamosel._engine.workspace import LostCheckpointError, Workspace
-from streamosel._errors import ConvergenceError, InputError, warn, whole_number
+from streamosel._errors import ConvergenceError, DamageError, InputError, warn, whole_number
 from streamosel._store import layout
 from streamosel._store.arrays import Array
 from streamosel._store.cocycle import Cocycle, description_of, store_of
@@ -193,7 +193,12 @@ class _Job:
             output.give_up()
             raise
         result.unsynced += workspace.unsynced_outside()
-        output.commit(result.root_metadata(request.to_commit(output.journal.request)))
+        asked = request.to_commit(output.journal.request)
+        try:
+            root = result.root_metadata(asked)
+        except DamageError as error:  # a chunk that an earlier attempt wrote
+            raise LostCheckpointError(str(error)) from None
+        output.commit(root)
 
     def run(
         self, place: Location | None, workspace: Workspace, previous: dict[str, Array]

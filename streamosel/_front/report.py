@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from streamosel._store.cocycle import Cocycle
 
 _TRUSTED = 1e-3
+_MOST_RUNS = 3  # of trusted steps, which fit on a line
+_ERRORS_AT_ONCE = 1 << 18  # two megabytes, however many steps there are
 # Longer variables stay in the store, so that printing needs no memory to speak of.
 _MOST_JSON_VALUES = 1_000_000
 
@@ -125,18 +127,38 @@ def exponent_lines(result: "xr.Dataset") -> list[str]:
 
 
 def _trusted_steps(result: "xr.Dataset", j: int) -> str:
-    import numpy as np
-
     if result.exponents.values[j] == -math.inf:
         return "no vector: the mode is annihilated"
-    errors, steps = result.vector_error[:, j].values, result.step.values
-    edges = np.flatnonzero(np.diff(errors < _TRUSTED, prepend=False, append=False)).reshape(-1, 2)
-    if not len(edges):
-        return f"none (least error {errors.min():.1g}, at step {steps[errors.argmin()]})"
-    longest = sorted(sorted(edges.tolist(), key=lambda run: run[0] - run[1])[:3])
-    runs = [f"{steps[a]}" + (f" to {steps[b - 1]}" if b - a > 1 else "") for a, b in longest]
-    others = _counted(len(edges) - 3, "shorter run", "shorter runs")
-    return ", ".join(runs) + (f" and {others}" if len(edges) > 3 else "")
+    errors, steps = result.vector_error.variable[:, j], result.step.variable
+    longest, count, least = _trusted_runs(errors)
+    if not count:
+        return f"none (least error {float(errors[least]):.1g}, at step {int(steps[least])})"
+    runs = [
+        f"{int(steps[a])}" + (f" to {int(steps[b - 1])}" if b - a > 1 else "") for a, b in longest
+    ]
+    others = _counted(count - len(longest), "shorter run", "shorter runs")
+    return ", ".join(runs) + (f" and {others}" if count > len(longest) else "")
+
+
+def _trusted_runs(errors: "xr.Variable") -> tuple[list[list[int]], int, int]:
+    """The longest runs of trusted positions, the number of runs, and where the error is least."""
+    import numpy as np
+
+    longest, opened = np.empty((0, 2), int), np.empty(0, int)  # opened: the start of a run
+    count, least = 0, (math.inf, 0)
+    for start in range(0, len(errors), _ERRORS_AT_ONCE):
+        block = errors[start : start + _ERRORS_AT_ONCE].values
+        least = min(least, (block.min(), start + int(block.argmin())))
+        trusted = block < _TRUSTED
+        if start + len(block) == len(errors):
+            trusted = np.append(trusted, False)
+        changes = start + np.flatnonzero(np.diff(trusted, prepend=bool(len(opened))))
+        edges = np.append(opened, changes)
+        closed, opened = np.split(edges, [len(edges) // 2 * 2])
+        count += len(closed) // 2
+        runs = np.vstack([longest, closed.reshape(-1, 2)])
+        longest = runs[np.argsort(runs[:, 0] - runs[:, 1], kind="stable")[:_MOST_RUNS]]
+    return sorted(longest.tolist()), count, least[1]
 
 
 def spectrum_lines(result: "xr.Dataset") -> list[str]:

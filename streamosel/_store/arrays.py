@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +15,7 @@ from streamosel._store.location import Location
 
 CHUNK_BYTES = 4 << 20
 _LARGEST_ROW = 128 << 20  # beyond which each mode is a chunk
+_REQUESTS_AT_ONCE = 16  # to a server, where each waits for a round trip
 
 
 @dataclass
@@ -87,6 +89,29 @@ class Array:
                 index, waiting = index + 1, [joined[self.rows :]] if len(joined) > self.rows else []
         if waiting:
             yield from self.write(index, np.concatenate(waiting))
+
+    def seal(self, growing: bool = False) -> str:
+        """A hash of its chunks' checksums, which tells a chunk from any other sound one.
+
+        The last chunk of a `growing` array is rewritten before each commit, so only its rows count.
+        """
+        assert self.folder
+        whole, rest = divmod(self.shape[0], self.rows)
+        indices = range(whole + bool(rest and not growing))
+        files = [file for index in indices for file in self.files(index)]
+        size = math.prod(self.chunks) * np.dtype(self.dtype).itemsize
+
+        def checksum_of(file: Location) -> int:
+            try:
+                return int.from_bytes(file.reader().read(size, 4).tobytes(), "little")
+            except FileNotFoundError:
+                raise DamageError(f"{file} is missing.") from None
+
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            checksums = list((map if self.folder.is_local else pool.map)(checksum_of, files))
+        if rest and growing:
+            checksums.append(layout.crc(self.read(self.shape[0] - rest, self.shape[0])))
+        return layout.sha256(layout.canonical(checksums))[:16]
 
     def read(self, start: int, stop: int) -> np.ndarray:
         blocks = []

@@ -16,15 +16,21 @@ from streamosel._store.sampling import Sampling
 APPEND_JOURNAL = "appending.json"
 
 
+def mask_array(store: Location, grid: dict[str, Any]) -> Array:
+    """Of the grid that has this record."""
+    dims, shape = zip(*((axis["name"], axis["count"]) for axis in grid["axes"][::-1]), strict=True)
+    return Array(dims, shape, shape, "bool", {}, store / "mask")
+
+
 def cocycle_root(
     store: Location, description: Description, dim: int, blocks: Sequence[Block], **facts: Any
 ) -> dict[str, Any]:
     """Write what surrounds the blocks, and return the root metadata that commits them."""
     files = [layout.write_metadata(store / "blocks", layout.group_metadata())]
     if grid := description.grid:
-        dims = tuple(axis.name for axis in grid.axes[::-1])
-        mask = Array(dims, grid.mask.shape, grid.mask.shape, "bool", {}, store / "mask")
+        mask = mask_array(store, grid.record())
         files += [*mask.write(0, grid.mask), layout.write_metadata(store / "mask", mask.metadata())]
+        facts["chunks"] = {"mask": mask.seal()}
     store.sync(files)
     record = {
         "kind": "cocycle",

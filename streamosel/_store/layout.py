@@ -57,6 +57,8 @@ def canonical(value: Any) -> str:
     """JSON that is equal for equal values."""
 
     def plain(other: Any) -> Any:
+        if isinstance(other, range):
+            return list(other)
         return other.tolist() if isinstance(other, np.ndarray | np.generic) else str(other)
 
     return json.dumps(value, sort_keys=True, separators=(",", ":"), default=plain)
@@ -107,6 +109,14 @@ def as_written(node: Any) -> Any:
     if single_bytes and isinstance(codecs, list) and codecs[:1] == [{"name": "bytes"}]:
         node["codecs"] = [_LITTLE_ENDIAN, *codecs[1:]]
     return node
+
+
+def consolidated_nodes(root: dict[str, Any]) -> dict[str, Any]:
+    """By path, the metadata that zarr takes from the root in place of each node's own file."""
+    consolidated = root.get("consolidated_metadata")
+    listed = consolidated.get("metadata") if isinstance(consolidated, dict) else None
+    listed = listed if isinstance(listed, dict) else {}
+    return {name: as_written(node) for name, node in listed.items()}
 
 
 def write_metadata(node: Location, metadata: dict[str, Any], durable: bool = False) -> Location:

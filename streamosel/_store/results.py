@@ -1,7 +1,7 @@
 """Results: datasets that xarray opens, in a store or in memory."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from streamosel._errors import DamageError, InputError
 from streamosel._store import layout
 from streamosel._store.arrays import Array
+from streamosel._store.cocycle import step_array
 from streamosel._store.description import Description
 from streamosel._store.location import Location, PathLike
 from streamosel._store.paths import locate
@@ -18,6 +19,23 @@ if TYPE_CHECKING:
 
 # A subgroup, which xarray passes over, holds what is needed to extend the run.
 SWEEP = "sweep"
+_TIMES_AT_ONCE = 1 << 17  # a megabyte, so that a time axis is never held whole
+_SMALL_BYTES = 1 << 20  # of a variable that is loaded; a result's dozen hardly dent the budget
+
+# For each time on an axis, at the peak while xarray opens it. Measured as 16, 32 and 310 bytes.
+_NUMBER_BYTES, _DATE_BYTES, _CFTIME_BYTES = 20, 40, 350
+_NUMPY_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_NUMPY_YEARS = range(1679, 2261)  # beyond which xarray makes cftime objects too
+
+
+def bytes_per_time(description: Description, length: int) -> int:
+    """What each entry of a result's time axes costs, for a cocycle of `length` steps."""
+    if description.epoch is None:
+        return _NUMBER_BYTES
+    year = int(description.epoch.rsplit("-", 2)[0])
+    ends = (description.t0 + steps * description.dt for steps in (0, length))
+    in_range = all(year + int(days / 365.25) in _NUMPY_YEARS for days in ends)
+    return _DATE_BYTES if in_range and description.calendar in _NUMPY_CALENDARS else _CFTIME_BYTES
 
 
 class Result:
@@ -78,19 +96,25 @@ class Result:
 
     def times(self, name: str, steps: np.ndarray | range) -> None:
         """The coordinate `name`, holding the times of these steps."""
-        described = self.description
-        steps = np.arange(steps.start, steps.stop) if isinstance(steps, range) else steps
-        values, attributes = described.t0 + steps * described.dt, {}
-        if described.epoch is not None:
-            # Whole units, since an hour is no exact fraction of a day.
-            values, unit = np.round(values * 86400e3).astype(np.int64), "milliseconds"
-            if not (values % 1000).any():
-                values, unit = values // 1000, "seconds"
-            attributes = {
-                "units": f"{unit} since {described.epoch}",
-                "calendar": described.calendar,
-            }
-        self.coordinate(name, (name,), values, **attributes)
+        described, shape = self.description, (len(steps),)
+
+        def pieces() -> Iterator[np.ndarray]:
+            for start in range(0, len(steps), _TIMES_AT_ONCE):
+                some = step_array(steps[start : start + _TIMES_AT_ONCE])
+                yield described.t0 + some * described.dt
+
+        def milliseconds() -> Iterator[np.ndarray]:
+            return (np.round(days * 86400e3).astype(np.int64) for days in pieces())
+
+        if described.epoch is None:
+            self.fill(name, (name,), shape, pieces())
+            return
+        # Whole units, since an hour is no exact fraction of a day.
+        fractions = any((piece % 1000).any() for piece in milliseconds())
+        unit, size = ("milliseconds", 1) if fractions else ("seconds", 1000)
+        dated = {"units": f"{unit} since {described.epoch}", "calendar": described.calendar}
+        values = (piece // size for piece in milliseconds())
+        self.fill(name, (name,), shape, values, "int64", **dated)
 
     @property
     def rate_units(self) -> dict[str, Any]:
@@ -115,11 +139,13 @@ class Result:
         files = [layout.write_metadata(self.location / name, node) for name, node in nodes.items()]
         self.location.sync(self.unsynced + files)
         attributes = self._root_attributes()
+        growing = attributes["kind"] == "orbit"
         record = {
             "kind": attributes["kind"],
             "request": request,
             "attributes": attributes,
             "nodes": layout.sha256(layout.canonical(nodes)),
+            "chunks": {name: array.seal(growing) for name, array in self.arrays.items()},
         }
         root = layout.group_metadata({**attributes, **layout.sealed(record)})
         consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes}
@@ -134,8 +160,7 @@ def stored_arrays(store: Location) -> dict[str, Array]:
             f"{store} holds a cocycle. Give a result, as made by `streamosel vectors`."
         )
     root = layout.read_json(store / layout.METADATA)
-    listed = (root.get("consolidated_metadata") or {}).get("metadata", {})
-    nodes = {name: layout.as_written(node) for name, node in listed.items()}
+    nodes = layout.consolidated_nodes(root)
     intact = all(
         root["attributes"].get(key) == value for key, value in record["attributes"].items()
     )
@@ -152,7 +177,10 @@ def stored_arrays(store: Location) -> dict[str, Array]:
 
 
 def open_result(path: PathLike | Location) -> "xr.Dataset":
-    """Open a result lazily, like `xarray.open_zarr`, but raise on a missing or damaged chunk."""
+    """Like `xarray.open_zarr`, but raise on a missing or damaged chunk, and load what is small.
+
+    Fields over time and state, such as the vectors, are lazy at any size.
+    """
     import xarray as xr
 
     from streamosel._store.strict import StrictStore
@@ -160,5 +188,9 @@ def open_result(path: PathLike | Location) -> "xr.Dataset":
     store = locate(path)
     stored_arrays(store)
     result = xr.open_zarr(StrictStore(store.zarr_store()), consolidated=True, zarr_format=3)
+    for variable in result.variables.values():
+        is_field = {"time", "state"} <= set(variable.dims)
+        if variable.chunks and variable.nbytes <= _SMALL_BYTES and not is_field:
+            variable.load(scheduler="synchronous")  # here, and not on a user's cluster
     result.encoding["source"] = store.path
     return result

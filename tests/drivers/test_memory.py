@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,9 @@ import xarray as xr
 from processes import MEASURE
 
 import streamosel as so
+from streamosel._engine import budget
+from streamosel._front import report
+from streamosel._store.slabs import SLAB_BYTES
 
 
 @pytest.fixture(scope="module")
@@ -18,6 +22,7 @@ def stores(tmp_path_factory):
     folder = tmp_path_factory.mktemp("memory")
     so.generate("sparse-exact", folder / "tall.zarr", dim=400_000, length=6)
     so.generate("sparse-exact", folder / "long.zarr", dim=7200, length=600)
+    so.generate("double-gyre", folder / "steady.zarr", boxes="8x4", samples=2, length=1)
     return folder
 
 
@@ -83,6 +88,68 @@ def test_one_figure_serves_a_whole_pipeline_and_each_other_command(tmp_path, mon
         "info p/sets.zarr",
     ):
         check_least(command, line, slack=6)
+
+
+@pytest.mark.parametrize("huge", [10**9, 10**20])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "exponents -k 1 --repeat {}",
+        "vectors -k 1 --repeat {}",
+        "vectors -k 1 --steps ::2 --repeat {}",
+        "orthonormal -k 1 --repeat {}",
+        "floquet -k 1 --steps 0 --repeat {}000",
+        "spectrum -k 1 --repeat {}",
+        "sets -n 2 --repeat {}",
+        "sets --method local --window {}",
+        "vectors -k 1 --window {}0000000000",
+        "vectors -k 1 --method svd --projections {}0000000000",
+    ],
+)
+def test_an_absurd_count_is_refused_before_memory_is_spent(stores, tmp_path, command, line, huge):
+    words = [*line.format(huge).split(), stores / "steady.zarr", "-o", tmp_path / "out.zarr"]
+    tracemalloc.start()
+    try:
+        refusal, (_, peak) = command(*words), tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert refusal.exit_code == 2 and peak < 100e6 and not (tmp_path / "out.zarr").exists()
+    assert re.search("least that would do|far too large|repeat, the number", refusal.stderr)
+
+
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+def test_large_counts_that_mean_something_are_taken():
+    A = np.random.default_rng(0).random((6, 2, 2))
+    unbounded = so.oseledets_vectors(A, 1, window=sys.maxsize, steps=slice(2, None, 10**30))
+    assert unbounded.equals(so.oseledets_vectors(A, 1, window=sys.maxsize // 4, steps=[2]))
+    assert so.lyapunov_exponents(A, 1, seed=2**100).seed == 2**100
+    with pytest.raises(so.InputError, match="there is no step"):
+        so.oseledets_vectors(A, 1, steps=range(10**12))
+
+
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+@pytest.mark.parametrize("t0", [None, "2000-01-01"])
+def test_each_further_step_costs_no_more_than_is_projected(tmp_path, command, t0):
+    c = so.write_cocycle(tmp_path / "c.zarr", np.full((1000, 1, 1), 2.0), 1e-3, t0=t0)
+    so.oseledets_vectors(c, 1, out=tmp_path / "warm.zarr")
+    words = ["vectors", tmp_path / "c.zarr", "-k", 1, "--repeat", 1000, "-o", tmp_path / "v.zarr"]
+    least = int(re.search(r"do is (\d+)MB", command(*words, "--memory", "1MB").stderr)[1])
+    tracemalloc.start()
+    try:
+        outcome = command(*words, "--memory", f"{least}MB")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert outcome.exit_code == 0 and "0 to 1000000" in outcome.stdout
+    reading = (budget.READ_AHEAD + 1) * SLAB_BYTES
+    assert peak < least * 1e6 - budget.BASE_BYTES - reading
+
+
+def test_the_runs_of_trusted_steps_are_found_across_blocks(monkeypatch):
+    monkeypatch.setattr(report, "_ERRORS_AT_ONCE", 3)
+    errors = np.array([1e-9 if mark == "+" else 1.0 for mark in "++-+-+++++++--+-+++"])
+    errors[8] = 0
+    assert report._trusted_runs(xr.Variable("time", errors)) == ([[0, 2], [5, 12], [16, 19]], 5, 8)
 
 
 def test_the_demo_refuses_at_once(tmp_path, command):

@@ -10,7 +10,8 @@ from streamosel._engine.executors import worker_threads
 from streamosel._engine.job import Setting, stream_of
 from streamosel._engine.stream import Stream
 from streamosel._errors import InputError
-from streamosel._store.cocycle import Cocycle
+from streamosel._store.cocycle import Cocycle, description_of
+from streamosel._store.results import bytes_per_time
 
 # The windows of one task read about this much in a pass, so that little is lost to a kill.
 _CHUNK_READ = 16e6
@@ -26,6 +27,12 @@ def chunk_rows(stream: Stream, n: int, window: int | None) -> int:
     return rows
 
 
+def bytes_per_step(cocycle: Cocycle, rows: int) -> int:
+    """What the caller holds for each step: its time, its number, and its share of a chunk's."""
+    own = bytes_per_time(description_of(cocycle), len(cocycle)) + budget.BYTES_PER_STEP
+    return own + budget.BYTES_PER_SEGMENT // rows
+
+
 def set_needs(
     cocycle: Cocycle, n: int, k: int, window: int | None, in_memory: bool
 ) -> budget.Needs:
@@ -37,9 +44,10 @@ def set_needs(
     solving = (2 * basis_blocks(cocycle.dim, width) + 14) * width + rows * n + 8
     cutting = rows * (2 * n + numbers + 2) + 5 * n + 12
     answer = times * (vector * (2 * numbers + 1) // 2 + 48 * numbers)
+    per_time = bytes_per_step(cocycle, rows)
     return budget.Needs(
         task=vector * max(solving, cutting),
-        caller=times * (32 + 16 * n * bool(window)) + 4 * vector * n + answer * in_memory,
+        caller=times * (per_time + 16 * n * bool(window)) + 4 * vector * n + answer * in_memory,
         disk=answer + vector * (times * n + 2 * (n + 1) * (times // rows + 1) + 10 * width),
         advice=", or give out= so that the sets go to disk" if in_memory else ", or lower n",
     )

@@ -46,7 +46,7 @@ def true_vectors(cocycle: Any, k: int, steps: Iterable[int] | slice | None = Non
     cocycle = as_cocycle(cocycle)
     model = exact_model(cocycle.provenance)
     k = whole_number("k", k, most=model.dim)
-    chosen = check_steps(steps, len(cocycle)).tolist()
+    chosen = list(map(int, check_steps(steps, len(cocycle))))
     if cocycle.first_step + len(cocycle) > model.length:
         raise InputError(
             f"The model ends at step {model.length}, and matrices were appended after it, which "

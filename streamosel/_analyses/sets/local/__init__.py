@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._analyses.sets.cutting import measure_units
-from streamosel._analyses.sets.footprint import chunk_rows
+from streamosel._analyses.sets.footprint import bytes_per_step, chunk_rows
 from streamosel._analyses.sets.local.census import Census, Fields, Measures, census
 from streamosel._analyses.sets.local.compact import LEAST_BOXES
 from streamosel._analyses.sets.local.earlier import Earlier
@@ -16,7 +16,7 @@ from streamosel._analyses.sets.local.following import links
 from streamosel._analyses.sets.local.surface import Surface
 from streamosel._analyses.sets.local.tracks import History, Tracker
 from streamosel._analyses.sets.transfer import check_transfer
-from streamosel._engine.budget import Needs
+from streamosel._engine.budget import BYTES_PER_STEP, Needs
 from streamosel._engine.job import Program, Setting, stream_of
 from streamosel._engine.run import Run
 from streamosel._engine.tables import Table
@@ -24,6 +24,7 @@ from streamosel._store.arrays import Array
 from streamosel._store.cocycle import Cocycle
 from streamosel._store.grid import Grid
 from streamosel._store.results import Result
+from streamosel._store.sources import Source
 
 DEFAULT_WINDOW = 3
 _WORKING_BYTES, _STORED_BYTES = 450, 13  # for each state: in a census, and at each step
@@ -35,9 +36,11 @@ def local_sets(cocycle: Cocycle, window: int, setting: Setting) -> tuple[Program
     d, times, rows = cocycle.dim, len(cocycle) + 1, chunk_rows(stream_of(cocycle), 1, window)
     # Nine measures of each set, and up to twice as many numbers as there can be sets.
     answer = times * d * (_STORED_BYTES + 2 * 72 // LEAST_BOXES)
+    # A steady flow's window is not clipped, and its steps are listed on either side.
+    listed = 2 * BYTES_PER_STEP * window if _is_steady_source(cocycle._source, len(cocycle)) else 0
     return _Program(window), Needs(
-        task=d * (_WORKING_BYTES + 3 * rows * _STORED_BYTES) + 10 * grid.mask.size,
-        caller=32 * times + 48 * d + answer * in_memory,
+        task=d * (_WORKING_BYTES + 3 * rows * _STORED_BYTES) + 10 * grid.mask.size + listed,
+        caller=bytes_per_step(cocycle, rows) * times + 48 * d + answer * in_memory,
         disk=answer + 4 * times * d,
         advice=", or give out= so that the sets go to disk" if in_memory else "",
     )
@@ -126,9 +129,12 @@ def _find(
 
 
 def _is_steady(run: Run) -> bool:
+    return _is_steady_source(run.stream.source, run.length)
+
+
+def _is_steady_source(source: Source, length: int) -> bool:
     """One matrix, or one matrix repeated, stands for all time."""
-    source = run.stream.source
-    return run.length == 1 or source.length == source.description.provenance.get("repeat")
+    return length == 1 or source.length == source.description.provenance.get("repeat")
 
 
 def _holds_a_pole(grid: Grid) -> bool:
