@@ -145,6 +145,17 @@ def test_a_model_that_reads_a_file(tmp_path, periods):
             solve(name, key)
 
 
+def test_stored_matrices_of_a_model_file_that_reads_data(tmp_path):
+    np.save(data := tmp_path / "a.npy", 0.5)
+    for name, factor in ("pure", "np.sqrt(0.5)"), ("reading", f"np.load({str(data)!r})"):
+        text = f"import numpy as np\nx0 = [1.0]\ndef step(t, x): return {factor} * x"
+        (tmp_path / f"{name}.py").write_text(text)
+        so.generate(tmp_path / f"{name}.py", tmp_path / f"{name}.zarr", length=5)
+    so.generate(tmp_path / "pure.py", tmp_path / "pure.zarr", length=5)
+    with pytest.warns(so.StreamoselWarning, match="uses load, which is assumed"):
+        so.generate(tmp_path / "reading.py", tmp_path / "reading.zarr", length=5)
+
+
 class Kind(enum.Enum):
     SOFT = 1
 

@@ -1,6 +1,9 @@
 """A travelling wave on a cylinder, driven by the Lorenz flow."""
 
 import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -43,8 +46,9 @@ def cylinder(
         nu=real_number("nu", nu),
         epsilon=real_number("epsilon", epsilon),
     )
-    flow.run_driver(whole_number("length", length))
-    return flow.model(length)
+    flow.plan_driver(whole_number("length", length))
+    recipe = flow.model(length)
+    return replace(recipe, working_bytes=recipe.working_bytes + 8 * len(_LORENZ_START) * length)
 
 
 class _Cylinder(AnalyticFlow):
@@ -56,16 +60,22 @@ class _Cylinder(AnalyticFlow):
         c, nu, epsilon = (abs(self.parameters[name]) for name in ("c", "nu", "epsilon"))
         return _SUBSTEPS[self.parameters["driver"]] / max(1, c / 2, nu, epsilon)
 
-    def run_driver(self, length: int) -> None:
-        """Keep the Lorenz state at each step, so that any matrix can be made on its own."""
+    def plan_driver(self, length: int) -> None:
         half = self.dt / self.substeps / 2
         if self.parameters["driver"] == "slowed":
             half /= _FACTOR
         self.stride = math.ceil(half / _LORENZ_STEP)
-        self.lorenz_step = half / self.stride
-        self.lorenz_states = lorenz_orbit(
-            np.array(_LORENZ_START), self.lorenz_step, 2 * self.substeps * self.stride, length
-        )
+        self.lorenz_step, self.length = half / self.stride, length
+
+    @cached_property
+    def lorenz_states(self) -> np.ndarray:
+        """At each step, so that any matrix can be made on its own. They wait for the budget."""
+        between = 2 * self.substeps * self.stride
+        return lorenz_orbit(np.array(_LORENZ_START), self.lorenz_step, between, self.length)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers are sent the states, so that no task follows the whole driver again."""
+        return {**vars(self), "lorenz_states": self.lorenz_states}
 
     def driver(self, step: int) -> np.ndarray:
         """The driver at each half substep."""

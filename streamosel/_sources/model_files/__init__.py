@@ -24,6 +24,7 @@ from streamosel._sources.tangent import tangent_cocycle
 from streamosel._store import layout
 from streamosel._store.cocycle import Cocycle, description_of
 from streamosel._store.guard import check_store_path, spare_foreign_files
+from streamosel._store.hashing import snapshot
 from streamosel._store.inputs import open_cocycle
 from streamosel._store.location import Location, PathLike
 from streamosel._store.lock import locked
@@ -58,6 +59,8 @@ def from_file(
         if held["length"] < model.length:
             notes.write_note(place, model)
         return cocycle
+    if held:
+        _warn_of_unseen_data(place, model)
     done = held["length"] if held and kind == "matrices" else 0
     if done == model.length:
         return open_cocycle(place.path)
@@ -74,6 +77,17 @@ def from_file(
         _replace(place, orbit)
     with warnings.catch_warnings(action="ignore", category=StreamoselWarning):  # given already
         return _along_orbit(model, place)
+
+
+def _warn_of_unseen_data(place: Location, model: ModelFile) -> None:
+    """Stored matrices are known by the model's file, and not by what its functions read."""
+    functions = {name: each for name, each in model.arguments.items() if callable(each)}
+    if unseen := snapshot(functions).unseen:
+        warn(
+            f"{place} is reused because {model.path} is unchanged. The model also uses "
+            f"{', '.join(unseen)}, which is assumed to give what it gave before. If it does not, "
+            "make the store again with --overwrite (overwrite=True)."
+        )
 
 
 def open_with_model(store: PathLike, file: PathLike | None) -> Cocycle:
