@@ -1,6 +1,7 @@
 """Results: datasets that xarray opens, in a store or in memory."""
 
 import json
+import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 SWEEP = "sweep"
 _TIMES_AT_ONCE = 1 << 17  # a megabyte, so that a time axis is never held whole
 _SMALL_BYTES = 1 << 20  # of a variable that is loaded; a result's dozen hardly dent the budget
+_FEW_CHUNKS = 64  # each takes a millisecond to load, or a request to a server
 
 # For each time on an axis, at the peak while xarray opens it. Measured as 16, 32 and 310 bytes.
 _NUMBER_BYTES, _DATE_BYTES, _CFTIME_BYTES = 20, 40, 350
@@ -190,7 +192,8 @@ def open_result(path: PathLike | Location) -> "xr.Dataset":
     result = xr.open_zarr(StrictStore(store.zarr_store()), consolidated=True, zarr_format=3)
     for variable in result.variables.values():
         is_field = {"time", "state"} <= set(variable.dims)
-        if variable.chunks and variable.nbytes <= _SMALL_BYTES and not is_field:
+        is_quick = variable.chunks and math.prod(map(len, variable.chunks)) <= _FEW_CHUNKS
+        if is_quick and variable.nbytes <= _SMALL_BYTES and not is_field:
             variable.load(scheduler="synchronous")  # here, and not on a user's cluster
     result.encoding["source"] = store.path
     return result
