@@ -24,16 +24,17 @@ from streamosel._store.results import bytes_per_time
 _SWEEP_BASES = 7
 _SEARCH_BASES = 8
 _WINDOW_BYTES = 32  # for each step with a window of its own: its share of the list of tasks
+_CHUNK_TASK_BYTES = 12_000  # in the dask graph that reads vector_error; measured as 9600
 _MOVING_MEAN_COPIES = 6  # of the logarithms in a window, while its means are taken
 
 
-def _bookkeeping(cocycle: Cocycle, width: int) -> int:
-    """Of the segments. A model's orbit is also cut wherever it has a checkpoint."""
+def _segments(cocycle: Cocycle, width: int) -> int:
+    """How many there are. A model's orbit is also cut wherever it has a checkpoint."""
     stream = stream_of(cocycle)
     segments = len(cocycle) // stream.segment_length(width)
     if every := stream.source.checkpoint_every:
         segments += len(cocycle) // every
-    return segments * BYTES_PER_SEGMENT
+    return segments
 
 
 def _axis(cocycle: Cocycle, count: int) -> int:
@@ -53,7 +54,7 @@ def sweep_needs(cocycle: Cocycle, k: int, in_memory: bool) -> Needs:
     local = 8 * T * k
     # Results are written a chunk at a time.
     caller = (local if in_memory else 0) + 3 * min(CHUNK_BYTES, local * m)
-    caller += _axis(cocycle, T) + _bookkeeping(cocycle, m)
+    caller += _axis(cocycle, T) + _segments(cocycle, m) * BYTES_PER_SEGMENT
     return Needs(_SWEEP_BASES * basis + 2 * factors, caller, 3 * local + 3 * basis)
 
 
@@ -99,6 +100,8 @@ def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) 
         memory, scratch = solve_bytes(cocycle, 2 * k, method.solver, steps)
         task, disk = task + memory, disk + min(scratch, 10**4 * basis) + vectors
     steps = _axis(cocycle, count) + count * (BYTES_PER_STEP + _WINDOW_BYTES * bool(method.window))
+    if not in_memory:
+        steps += min(count, _segments(cocycle, m)) * _CHUNK_TASK_BYTES
     return replace(
         needs,
         task=task,
@@ -120,7 +123,8 @@ def floquet_needs(cocycle: Cocycle, k: int, count: int, in_memory: bool) -> Need
     kept = (
         min(count * segment, T * basis) if every else basis * min(count, T * 2 * basis // segment)
     )
-    steps = _axis(cocycle, count) + count * BYTES_PER_STEP + _bookkeeping(cocycle, 2 * m)
+    steps = _axis(cocycle, count) + count * BYTES_PER_STEP
+    steps += _segments(cocycle, 2 * m) * BYTES_PER_SEGMENT
     return Needs(
         max(_SWEEP_BASES * basis + 6 * factors, 3 * basis + 4 * segment),
         3 * krylov + 6 * basis + steps + (vectors + 8 * count * k if in_memory else 0),

@@ -14,7 +14,7 @@ from streamosel._store.slabs import SLAB_BYTES
 # Python, the libraries and the compiler, at their peak.
 BASE_BYTES = 400_000_000
 BYTES_PER_STEP = 16  # for each wanted step: its number, and a working copy of that
-BYTES_PER_SEGMENT = 4000  # the lists of segments, and each chunk's tasks in a result's dask graph
+BYTES_PER_SEGMENT = 1000  # a few lists and sets of segments, at about 150 bytes an entry
 READ_AHEAD = 3
 _LARGEST_CACHE = 256 << 20
 
