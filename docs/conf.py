@@ -12,7 +12,7 @@ import click
 from sphinx.application import Sphinx
 
 import streamosel
-from streamosel._front.cli import main
+from streamosel._cli.main import main
 
 project = "streamosel"
 release = streamosel.__version__

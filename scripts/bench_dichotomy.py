@@ -19,13 +19,13 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 import streamosel as so
-from streamosel._drivers.footprint import solve_bytes, sweep_needs
 from streamosel._engine.job import Setting, evaluate
-from streamosel._engine.lanes import sweep_forward
-from streamosel._engine.sweeps import Sweep
-from streamosel._methods.forward import assessed
-from streamosel._methods.green import Solver, respond
-from streamosel._methods.start import start_basis
+from streamosel._engine.sweeps.parallel_in_time import sweep_forward
+from streamosel._engine.sweeps.sweep import Sweep
+from streamosel._methods.dichotomy.least_norm import Solver, respond
+from streamosel._methods.sweeps.forward import assessed
+from streamosel._methods.sweeps.start import start_basis
+from streamosel._solvers.footprint import solve_bytes, sweep_needs
 
 MODES = 3
 

@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 
 import streamosel as so
-from streamosel._engine.executors import Cluster
-from streamosel._front.clusters import connected
+from streamosel._engine.execution.clusters import connected
+from streamosel._engine.execution.executors import Cluster
 
 
 def measured(*words):

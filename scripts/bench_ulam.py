@@ -57,8 +57,8 @@ def compare(title, peer, ours, theirs, repeats):
 
 
 def bench_cylinder(repeats):
-    from streamosel._sources.flows import FLOWS
-    from streamosel._sources.ulam.flow import flow_of
+    from streamosel._models.flows import FLOWS
+    from streamosel._ulam.builder.flow import flow_of
 
     recipe = FLOWS["cylinder"](length=1)
     flow = flow_of(recipe)
@@ -170,9 +170,9 @@ def in_other_python(python, case):
 
 
 def bench_agulhas(folder, weeks, repeats, python):
-    from streamosel._sources.ulam.flow import flow_of
-    from streamosel._sources.ulam.options import Options
-    from streamosel._sources.ulam.velocities import velocity_recipe
+    from streamosel._ulam.builder.flow import flow_of
+    from streamosel._ulam.options import Options
+    from streamosel._ulam.velocities.recipe import velocity_recipe
 
     paths = sorted(map(str, Path(folder).glob("*.nc")))[: 7 * weeks + 1]
     if len(paths) <= 7 * weeks:
@@ -201,9 +201,9 @@ def bench_agulhas(folder, weeks, repeats, python):
 
 def seconds_a_matrix(case, folder, globe):
     """Runs with either version on the path."""
-    from streamosel._sources.flows import FLOWS
-    from streamosel._sources.ulam.options import Options
-    from streamosel._sources.ulam.velocities import velocity_recipe
+    from streamosel._models.flows import FLOWS
+    from streamosel._ulam.options import Options
+    from streamosel._ulam.velocities.recipe import velocity_recipe
 
     def build(small):
         if case == "cylinder":

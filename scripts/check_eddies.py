@@ -22,7 +22,7 @@ import shapely
 import xarray as xr
 
 import streamosel as so
-from streamosel._store.results import open_result
+from streamosel._store.results.result import open_result
 
 check = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("check_sets.py"))))
 verdict = check.verdict

@@ -113,10 +113,10 @@ def distance(a, b):
 
 
 def main():
-    from streamosel._sources.ulam.files import find_input
-    from streamosel._sources.ulam.flow import flow_of
-    from streamosel._sources.ulam.options import Options
-    from streamosel._sources.ulam.velocities import velocity_recipe
+    from streamosel._ulam.builder.flow import flow_of
+    from streamosel._ulam.files import find_input
+    from streamosel._ulam.options import Options
+    from streamosel._ulam.velocities.recipe import velocity_recipe
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)

@@ -8,10 +8,10 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
-from streamosel._sources.ulam import velocities
-from streamosel._sources.ulam.divergence import measure
-from streamosel._sources.ulam.files import find_input
-from streamosel._sources.ulam.options import Options
+from streamosel._ulam.files import find_input
+from streamosel._ulam.options import Options
+from streamosel._ulam.velocities import recipe as velocities
+from streamosel._ulam.velocities.divergence_check import measure
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/sources"))
 from real_fields import FIELDS, MISREADINGS, field, misread

@@ -19,15 +19,15 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 
 import streamosel as so
-from streamosel._analyses.sets.cutting import centre_of
-from streamosel._sources.flows import FLOWS
-from streamosel._sources.flows.bickley_jet import RADIUS, WAVE_SPEEDS
-from streamosel._sources.ulam.boxes import LOST, box_numbers
-from streamosel._sources.ulam.flow import flow_of
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.velocities import velocity_recipe
+from streamosel._models.flows import FLOWS
+from streamosel._models.flows.bickley_jet import RADIUS, WAVE_SPEEDS
+from streamosel._sets.cutting import centre_of
 from streamosel._store.grid import EARTH_RADIUS_KM
-from streamosel._store.results import open_result
+from streamosel._store.results.result import open_result
+from streamosel._ulam.builder.boxes import LOST, box_numbers
+from streamosel._ulam.builder.flow import flow_of
+from streamosel._ulam.options import Options
+from streamosel._ulam.velocities.recipe import velocity_recipe
 
 METHODS = ("oseledets", "finite-time")
 PARTICLES = 4000  # in each set, for a sampling error of at most 0.008

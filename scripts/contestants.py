@@ -117,10 +117,10 @@ def timed(work, items, threads=CORES):
 
 def floor(c, k, vectors, out):
     """Reading the store once, the bare products and writing the result, each over all cores."""
+    from streamosel._backends.compiled.products import Stack, multiply_rows
     from streamosel._engine.job import stream_of
-    from streamosel._kernels.buffers import recycled
-    from streamosel._kernels.products import Stack, multiply_rows
-    from streamosel._store.paths import locate
+    from streamosel._filesystems.paths import locate
+    from streamosel._numerics.buffers import recycled
 
     def multiply(_):
         X, Y = np.ones((c.dim, k)), np.empty((c.dim, k))

@@ -15,7 +15,7 @@ from pathlib import Path
 from PIL import Image
 
 import streamosel as so
-from streamosel._front.plots.movie import in_few_colours
+from streamosel._plots.movie import in_few_colours
 
 DOCS = Path(__file__).parents[1] / "docs"
 

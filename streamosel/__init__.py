@@ -46,63 +46,63 @@ __all__ = [
 
 # Imported on first use, so that `streamosel --help` need not load NumPy.
 _HOMES = {
-    "Cocycle": "_store.cocycle",
-    "append_cocycle": "_sources.iterables",
-    "as_cocycle": "_store.inputs",
-    "coherent_sets": "_analyses.sets",
-    "dichotomy_projector": "_drivers.projector",
-    "equivariance": "_analyses.diagnostics.checks",
-    "expansion_rate": "_analyses.diagnostics.checks",
-    "finite_time_exponents": "_analyses.diagnostics.rates",
-    "floquet_modes": "_drivers.floquet",
-    "generate": "_sources.gallery",
-    "import_matrices": "_sources.readers",
-    "info": "_store.inspection",
-    "kaplan_yorke_dimension": "_analyses.diagnostics.rates",
-    "lyapunov_exponents": "_drivers.exponents",
-    "lyapunov_vectors": "_drivers.orthonormal",
-    "open_cocycle": "_store.inputs",
-    "oseledets_vectors": "_drivers.vectors",
-    "plot": "_front.plots",
-    "run_pipeline": "_front.pipeline",
-    "sacker_sell_spectrum": "_drivers.spectrum",
-    "subspace_angles": "_analyses.diagnostics.angles",
-    "tangent_cocycle": "_sources.tangent",
-    "to_grid": "_analyses.gridded",
-    "true_vectors": "_sources.gallery.truth",
-    "ulam": "_front.ulam",
-    "ulam_from_flow": "_sources.ulam",
-    "vector_angles": "_analyses.diagnostics.angles",
-    "verify": "_store.inspection",
-    "write_cocycle": "_sources.iterables",
+    "Cocycle": "_cocycle.cocycle",
+    "append_cocycle": "_building.from_python",
+    "as_cocycle": "_cocycle.inputs",
+    "coherent_sets": "_sets",
+    "dichotomy_projector": "_solvers.projector",
+    "equivariance": "_diagnostics.checks",
+    "expansion_rate": "_diagnostics.checks",
+    "finite_time_exponents": "_diagnostics.rates",
+    "floquet_modes": "_solvers.floquet",
+    "generate": "_models.gallery",
+    "import_matrices": "_readers.matrices",
+    "info": "_diagnostics.store_checks",
+    "kaplan_yorke_dimension": "_diagnostics.rates",
+    "lyapunov_exponents": "_solvers.exponents",
+    "lyapunov_vectors": "_solvers.orthonormal",
+    "open_cocycle": "_cocycle.inputs",
+    "oseledets_vectors": "_solvers.vectors",
+    "plot": "_plots",
+    "run_pipeline": "_pipelines",
+    "sacker_sell_spectrum": "_solvers.spectrum",
+    "subspace_angles": "_diagnostics.angles",
+    "tangent_cocycle": "_models.tangent",
+    "to_grid": "_diagnostics.gridded",
+    "true_vectors": "_models.gallery.truth",
+    "ulam": "_plots.ulam_or_preview",
+    "ulam_from_flow": "_ulam",
+    "vector_angles": "_diagnostics.angles",
+    "verify": "_diagnostics.store_checks",
+    "write_cocycle": "_building.from_python",
 }
 
 # Type checkers read the same table as imports. They must not see `__getattr__`, or they would
 # accept any name.
 if _typing.TYPE_CHECKING:
-    from streamosel._analyses.diagnostics.angles import subspace_angles, vector_angles
-    from streamosel._analyses.diagnostics.checks import equivariance, expansion_rate
-    from streamosel._analyses.diagnostics.rates import finite_time_exponents, kaplan_yorke_dimension
-    from streamosel._analyses.gridded import to_grid
-    from streamosel._analyses.sets import coherent_sets
-    from streamosel._drivers.exponents import lyapunov_exponents
-    from streamosel._drivers.floquet import floquet_modes
-    from streamosel._drivers.orthonormal import lyapunov_vectors
-    from streamosel._drivers.projector import dichotomy_projector
-    from streamosel._drivers.spectrum import sacker_sell_spectrum
-    from streamosel._drivers.vectors import oseledets_vectors
-    from streamosel._front.pipeline import run_pipeline
-    from streamosel._front.plots import plot
-    from streamosel._front.ulam import ulam
-    from streamosel._sources.gallery import generate
-    from streamosel._sources.gallery.truth import true_vectors
-    from streamosel._sources.iterables import append_cocycle, write_cocycle
-    from streamosel._sources.readers import import_matrices
-    from streamosel._sources.tangent import tangent_cocycle
-    from streamosel._sources.ulam import ulam_from_flow
-    from streamosel._store.cocycle import Cocycle
-    from streamosel._store.inputs import as_cocycle, open_cocycle
-    from streamosel._store.inspection import info, verify
+    from streamosel._building.from_python import append_cocycle, write_cocycle
+    from streamosel._cocycle.cocycle import Cocycle
+    from streamosel._cocycle.inputs import as_cocycle, open_cocycle
+    from streamosel._diagnostics.angles import subspace_angles, vector_angles
+    from streamosel._diagnostics.checks import equivariance, expansion_rate
+    from streamosel._diagnostics.gridded import to_grid
+    from streamosel._diagnostics.rates import finite_time_exponents, kaplan_yorke_dimension
+    from streamosel._diagnostics.store_checks import info, verify
+    from streamosel._models.gallery import generate
+    from streamosel._models.gallery.truth import true_vectors
+    from streamosel._models.tangent import tangent_cocycle
+    from streamosel._pipelines import run_pipeline
+    from streamosel._plots import plot
+    from streamosel._plots.ulam_or_preview import ulam
+    from streamosel._readers.matrices import import_matrices
+    from streamosel._sets import coherent_sets
+    from streamosel._solvers.exponents import lyapunov_exponents
+    from streamosel._solvers.floquet import floquet_modes
+    from streamosel._solvers.orthonormal import lyapunov_vectors
+    from streamosel._solvers.projector import dichotomy_projector
+    from streamosel._solvers.spectrum import sacker_sell_spectrum
+    from streamosel._solvers.vectors import oseledets_vectors
+    from streamosel._ulam import ulam_from_flow
 else:
 
     def __getattr__(name: str) -> object:

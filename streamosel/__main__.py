@@ -1,4 +1,4 @@
-from streamosel._front.cli import main
+from streamosel._cli.main import main
 
 if __name__ == "__main__":
     main()

@@ -6,8 +6,10 @@ from click.testing import CliRunner
 import streamosel as so
 
 # Imported before any test shrinks a size, or they would copy the shrunken one for good.
-from streamosel._engine import build, stream, writer
-from streamosel._store import blocks, slabs, sources
+from streamosel._building import build, writer
+from streamosel._cocycle import sources
+from streamosel._engine import stream
+from streamosel._store.matrices import blocks, slabs
 
 
 def pytest_make_parametrize_id(val):
@@ -46,6 +48,6 @@ def tiny_pieces(monkeypatch):
 @pytest.fixture
 def command():
     """Runs the command line in this process."""
-    from streamosel._front.cli import main
+    from streamosel._cli.main import main
 
     return lambda *words: CliRunner().invoke(main, [str(word) for word in words])

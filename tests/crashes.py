@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from streamosel._store.location import Location
+from streamosel._filesystems.location import Location
 
 
 class Crash(BaseException):

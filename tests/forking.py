@@ -17,9 +17,9 @@ import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
 import streamosel as so
-from streamosel._sources import tangent
-from streamosel._sources.tangent.model import _TURNS
-from streamosel._store.paths import locate
+from streamosel._filesystems.paths import locate
+from streamosel._models import tangent
+from streamosel._models.tangent.model import _TURNS
 
 MATRICES = np.random.default_rng(0).normal(size=(60, 3, 3)) * [4, 1, 0.25]
 PATIENCE_SECONDS = 120

@@ -3,10 +3,10 @@
 import numpy as np
 
 import streamosel as so
+from streamosel._engine.checkpoints.workspace import Workspace
+from streamosel._engine.execution.schedule import Scheduler
 from streamosel._engine.job import stream_of
 from streamosel._engine.run import Run
-from streamosel._engine.schedule import Scheduler
-from streamosel._engine.workspace import Workspace
 
 METHODS = ["ginelli", "svd", "wolfe", "dichotomy", "dichotomy-intersect"]
 

@@ -111,7 +111,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_references_are_complete():
-    from streamosel._front.cli import main
+    from streamosel._cli.main import main
 
     python = (ROOT / "docs" / "python.md").read_text()
     assert [name for name in so.__all__ if f"`{name}" not in python] == []

@@ -13,16 +13,28 @@ import pytest
 import streamosel as so
 
 ROOT = Path(__file__).parents[1]
-LAYERS = {
-    "_front": 0,
-    "_drivers": 1,
-    "_analyses": 2,
-    "_sources": 2,
-    "_methods": 3,
-    "_engine": 4,
-    "_store": 5,
-    "_kernels": 6,
-}
+# From the top down.
+FOLDERS = [
+    "_cli",
+    "_pipelines",
+    "_plots",
+    "_solvers",
+    "_diagnostics",
+    "_sets",
+    "_models",
+    "_ulam",
+    "_readers",
+    "_building",
+    "_methods",
+    "_engine",
+    "_cocycle",
+    "_store",
+    "_filesystems",
+    "_backends",
+    "_numerics",
+    "_compiler",
+]
+LAYERS = {folder: place for place, folder in enumerate(FOLDERS)}
 MODULES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         file.read_text()
@@ -47,9 +59,13 @@ def test_imports_point_down(layer):
     assert modules
     for module in modules:
         for top, inner, *_ in (f"{name}.".split(".") for name in imports(module)):
-            assert top != "streamosel" or LAYERS.get(inner, 9) >= LAYERS[layer], module
+            assert top != "streamosel" or LAYERS.get(inner, 99) >= LAYERS[layer], module
             if layer == "_methods":
-                assert inner != "_store" and top not in ("zarr", "dask", "distributed"), module
+                assert inner not in ("_cocycle", "_store", "_filesystems") and top not in (
+                    "zarr",
+                    "dask",
+                    "distributed",
+                ), module
 
 
 def test_no_imports_form_a_circle():
@@ -93,9 +109,9 @@ def test_a_change_to_a_called_kernel_reaches_its_callers(tmp_path):
     shutil.copytree(
         Path(so.__file__).parent, tmp_path / "streamosel", ignore=lambda *_: ["__pycache__"]
     )
-    kernels, jit = tmp_path / "streamosel/_kernels", "from .jit import kernel\n"
+    kernels, jit = tmp_path / "streamosel/_compiler", "from .jit import kernel\n"
     (kernels / "outer.py").write_text(f"{jit}from .inner import g\n@kernel\ndef f(): return g()")
     for value in 1, 22:
         (kernels / "inner.py").write_text(f"{jit}@kernel\ndef g(): return {value}")
-        program = "from streamosel._kernels.outer import f; print(f())"
+        program = "from streamosel._compiler.outer import f; print(f())"
         assert int(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)) == value

@@ -8,26 +8,26 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from streamosel import __version__
-from streamosel._engine import budget
-from streamosel._engine.crew import Crew
-from streamosel._engine.endings import clean_endings
-from streamosel._engine.executors import executing, worker_threads
-from streamosel._engine.progress import Progress
+from streamosel._cocycle.cocycle import Cocycle, description_of, store_of
+from streamosel._engine.checkpoints.workspace import LostCheckpointError, Workspace
+from streamosel._engine.execution import budget
+from streamosel._engine.execution.executors import executing, worker_threads
+from streamosel._engine.execution.interruptions import clean_endings
+from streamosel._engine.execution.progress import Progress
+from streamosel._engine.execution.schedule import Scheduler
+from streamosel._engine.execution.spare_threads import Crew
 from streamosel._engine.requests import Request
 from streamosel._engine.run import Run
-from streamosel._engine.schedule import Scheduler
 from streamosel._engine.stream import Stream
-from streamosel._engine.workspace import LostCheckpointError, Workspace
 from streamosel._errors import ConvergenceError, DamageError, InputError, warn, whole_number
+from streamosel._filesystems.location import Location, PathLike
+from streamosel._filesystems.paths import locate
+from streamosel._filesystems.temporary import temporary_tag
 from streamosel._store import layout
-from streamosel._store.arrays import Array
-from streamosel._store.cocycle import Cocycle, description_of, store_of
-from streamosel._store.guard import spare_inputs
-from streamosel._store.location import Location, PathLike
-from streamosel._store.output import WORK, Output, claim
-from streamosel._store.paths import locate
-from streamosel._store.results import Result, open_result, stored_arrays
-from streamosel._store.temporary import temporary_tag
+from streamosel._store.outputs.claims import WORK, Output, claim
+from streamosel._store.outputs.guard import spare_inputs
+from streamosel._store.results.arrays import Array
+from streamosel._store.results.result import Result, open_result, stored_arrays
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from typing import Any
 
+from streamosel._cocycle import identity
+from streamosel._cocycle.cocycle import Cocycle, fingerprint
 from streamosel._errors import DamageError
-from streamosel._store import identity, layout
-from streamosel._store.cocycle import Cocycle, fingerprint
-from streamosel._store.location import Location
-from streamosel._store.output import Journal, Output, successor_of
+from streamosel._filesystems.location import Location
+from streamosel._store import layout
+from streamosel._store.outputs.claims import Journal, Output, successor_of
 
 
 class Request:

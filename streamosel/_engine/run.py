@@ -16,13 +16,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from streamosel._engine.schedule import Chain, Scheduler
+from streamosel._engine.checkpoints.tables import Long, Table
+from streamosel._engine.checkpoints.workspace import Workspace
+from streamosel._engine.execution.schedule import Chain, Scheduler
 from streamosel._engine.stream import Stream
-from streamosel._engine.tables import Long, Table
-from streamosel._engine.workspace import Workspace
-from streamosel._kernels.buffers import recycled
-from streamosel._store.arrays import Array
+from streamosel._numerics.buffers import recycled
 from streamosel._store.grid import Grid
+from streamosel._store.results.arrays import Array
 
 S = TypeVar("S")
 T = TypeVar("T")

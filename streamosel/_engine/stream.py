@@ -10,12 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from streamosel._engine.crew import Crew
+from streamosel._backends.compiled.products import (
+    Stack,
+    applied,
+    entry_size,
+    longest_column,
+    multiply_rows,
+)
+from streamosel._cocycle.cocycle import Cocycle
+from streamosel._cocycle.sources import Source, Unread
+from streamosel._engine.execution.spare_threads import Crew
 from streamosel._errors import InputError
-from streamosel._kernels.products import Stack, applied, entry_size, longest_column, multiply_rows
-from streamosel._store.cocycle import Cocycle
-from streamosel._store.slabs import SLAB_BYTES, Narrow, Slab, banded_step, csr_bytes, in_batches
-from streamosel._store.sources import Source, Unread
+from streamosel._store.matrices.slabs import (
+    SLAB_BYTES,
+    Narrow,
+    Slab,
+    banded_step,
+    csr_bytes,
+    in_batches,
+)
 
 # A segment, the unit of checkpoints and of replay, is bounded in vectors, in matrices and in steps.
 SEGMENT_BYTES = 32 << 20

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from streamosel._backends.compiled.products import Stack, largest, multiply
+from streamosel._backends.compiled.pushing import push_steps
+from streamosel._backends.compiled.qr import Basis
+from streamosel._backends.compiled.recurrences import deflated_steps, multiply_each
 from streamosel._engine.run import Run
 from streamosel._errors import InputError
-from streamosel._kernels.buffers import recycled
-from streamosel._kernels.products import Stack, largest, multiply
-from streamosel._kernels.pushing import push_steps
-from streamosel._kernels.qr import Basis
-from streamosel._kernels.recurrences import deflated_steps, multiply_each
+from streamosel._numerics.buffers import recycled
 
 
 def _pieces(

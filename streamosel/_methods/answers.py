@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._kernels.coefficients import separate
-from streamosel._methods.errors import Errors, distances
+from streamosel._backends.compiled.coefficients import separate
+from streamosel._methods.estimates.vector_errors import Errors, distances
 from streamosel._methods.ginelli import Ginelli
 from streamosel._methods.method import Method, Problem
 

@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._engine.schedule import Chain
-from streamosel._engine.sweeps import FullSweep
-from streamosel._engine.tables import Table
-from streamosel._kernels.buffers import recycled
-from streamosel._kernels.coefficients import backward_steps
+from streamosel._backends.compiled.coefficients import backward_steps
+from streamosel._engine.checkpoints.tables import Table
+from streamosel._engine.execution.schedule import Chain
+from streamosel._engine.sweeps.sweep import FullSweep
 from streamosel._methods.method import Found, Problem, StartedMethod
-from streamosel._methods.start import SHORT, generic_triangle
+from streamosel._methods.sweeps.start import SHORT, generic_triangle
+from streamosel._numerics.buffers import recycled
 
 
 class Backward(NamedTuple):

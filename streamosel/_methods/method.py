@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._engine.sweeps import FullSweep
+from streamosel._engine.sweeps.sweep import FullSweep
 from streamosel._errors import InputError, one_of, whole_number
-from streamosel._methods.forward import Forward
+from streamosel._methods.sweeps.forward import Forward
 
 METHODS: dict[str, type["Method"]] = {}
 

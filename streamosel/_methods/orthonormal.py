@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from streamosel._methods.answers import Answer
-from streamosel._methods.errors import Errors
+from streamosel._methods.estimates.vector_errors import Errors
 from streamosel._methods.ginelli import Ginelli
 from streamosel._methods.method import Problem
 

@@ -14,10 +14,10 @@ import numpy as np
 
 from streamosel._engine.walks import push
 from streamosel._errors import InputError, whole_number
-from streamosel._methods.filtration import adjoint_basis
-from streamosel._methods.forward import guarded
 from streamosel._methods.method import Finder, Found, Method, Problem, Window
-from streamosel._methods.start import SHORT, is_short, start_basis
+from streamosel._methods.sweeps.adjoint import adjoint_basis
+from streamosel._methods.sweeps.forward import guarded
+from streamosel._methods.sweeps.start import SHORT, is_short, start_basis
 
 _PRECISION_NATS = 27.0  # four digits are left
 

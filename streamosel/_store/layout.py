@@ -12,7 +12,7 @@ import fastcrc
 import numpy as np
 
 from streamosel._errors import DamageError, InputError
-from streamosel._store.location import Location
+from streamosel._filesystems.location import Location
 
 FORMAT = 2
 METADATA = "zarr.json"

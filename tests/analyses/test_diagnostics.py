@@ -14,10 +14,10 @@ from scipy.sparse import eye_array
 from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
-from streamosel._store.cocycle import Cocycle
+from streamosel._cocycle.cocycle import Cocycle
+from streamosel._cocycle.sources import HeldMatrices
 from streamosel._store.description import Description
 from streamosel._store.grid import Axis, Grid
-from streamosel._store.sources import HeldMatrices
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -55,7 +55,7 @@ def unit(V):
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("streamosel._analyses.diagnostics.reading.BLOCK_BYTES", 900)
+    monkeypatch.setattr("streamosel._diagnostics.reading.BLOCK_BYTES", 900)
 
 
 @pytest.mark.parametrize("adjoint", [False, True])
@@ -321,7 +321,7 @@ def test_bad_input_names_the_remedy():
 
 
 def test_a_lazy_result_is_never_loaded_whole(monkeypatch):
-    monkeypatch.setattr("streamosel._analyses.diagnostics.reading.BLOCK_BYTES", 1 << 20)
+    monkeypatch.setattr("streamosel._diagnostics.reading.BLOCK_BYTES", 1 << 20)
     dim, length = 8192, 512
     result = made(da.ones((length + 1, 2, dim), chunks=(8, 2, dim)))
     matrices = [eye_array(dim, format="csr")] * length
@@ -339,7 +339,7 @@ def test_a_long_curve_keeps_its_worst_point():
     vectors = np.tile(np.eye(2), (9001, 1, 1))
     vectors[4321, 1] = [1, 1e-6]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("streamosel._analyses.diagnostics.reading.BLOCK_BYTES", 1 << 20)
+        patch.setattr("streamosel._diagnostics.reading.BLOCK_BYTES", 1 << 20)
         (line,) = so.plot(so.vector_angles(made(vectors))).axes[0].lines
     assert len(line.get_ydata()) < 9001 and line.get_ydata().min() == pytest.approx(1e-6)
 

@@ -12,8 +12,8 @@ from processes import STREAMOSEL, Processes, wait_until
 from vortices import on_torus
 
 import streamosel as so
-from streamosel._analyses.sets import footprint, local
 from streamosel._engine.job import Setting
+from streamosel._sets import footprint, local
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.* of the mass stays in its box", "ignore:.*no sampling error"

@@ -7,7 +7,7 @@ import pytest
 import shapely
 from scipy.ndimage import gaussian_filter
 
-from streamosel._analyses.sets.outlines import outlines
+from streamosel._sets.outlines import outlines
 from streamosel._store.grid import Axis, Grid
 
 GRIDS = {

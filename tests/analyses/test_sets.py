@@ -12,13 +12,13 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import streamosel as so
-from streamosel._analyses.sets import singular, subspaces
-from streamosel._analyses.sets.cutting import centre_of
-from streamosel._analyses.sets.footprint import set_needs
-from streamosel._engine import budget
-from streamosel._engine.build import build_cocycle
-from streamosel._engine.recipe import Recipe
-from streamosel._engine.schedule import Scheduler
+from streamosel._building.build import build_cocycle
+from streamosel._building.recipe import Recipe
+from streamosel._engine.execution import budget
+from streamosel._engine.execution.schedule import Scheduler
+from streamosel._sets.cutting import centre_of
+from streamosel._sets.footprint import set_needs
+from streamosel._sets.spectral import singular, subspaces
 from streamosel._store.description import Description
 from streamosel._store.grid import Axis, Grid
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 import streamosel as so
-from streamosel._engine.build import build_cocycle
-from streamosel._sources.flows import FLOWS
-from streamosel._sources.ulam.boxes import transfer_matrix
-from streamosel._sources.ulam.flow import flow_of
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.velocities import velocity_recipe
+from streamosel._building.build import build_cocycle
+from streamosel._models.flows import FLOWS
+from streamosel._ulam.builder.boxes import transfer_matrix
+from streamosel._ulam.builder.flow import flow_of
+from streamosel._ulam.options import Options
+from streamosel._ulam.velocities.recipe import velocity_recipe
 
 check = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/check_sets.py")))
 SMALL = {

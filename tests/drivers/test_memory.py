@@ -12,9 +12,9 @@ import xarray as xr
 from processes import MEASURE
 
 import streamosel as so
-from streamosel._engine import budget
-from streamosel._front import report
-from streamosel._store.slabs import SLAB_BYTES
+from streamosel._cli import report
+from streamosel._engine.execution import budget
+from streamosel._store.matrices.slabs import SLAB_BYTES
 
 
 @pytest.fixture(scope="module")

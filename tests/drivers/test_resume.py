@@ -19,8 +19,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
 from streamosel._engine.stream import Stream
-from streamosel._store.location import Location
-from streamosel._store.output import Journal
+from streamosel._filesystems.location import Location
+from streamosel._store.outputs.claims import Journal
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
 A, _ = constant_rates([4, 2, 1, 0.5], 150)
@@ -73,7 +73,7 @@ def test_a_run_that_keeps_crashing_gets_there(cocycle, tmp_path, monkeypatch, op
 
 
 def test_singular_vectors_of_a_heavy_window_resume(tmp_path, cocycle, monkeypatch):
-    monkeypatch.setattr("streamosel._drivers.windows._HEAVY_BYTES", 1)
+    monkeypatch.setattr("streamosel._solvers.windows._HEAVY_BYTES", 1)
     B, out = constant_rates(0.7 ** np.arange(40), 12)[0], tmp_path / "r.zarr"
     options = {"k": 2, "method": "wolfe", "steps": [5, 6], "window": 4}
     with monkeypatch.context() as patch, pytest.raises(Crash):

@@ -17,8 +17,8 @@ from distributed import Client
 from processes import STREAMOSEL, Processes, free_port, wait_until
 
 import streamosel as so
-from streamosel._front.clusters import connected
-from streamosel._store.location import Location
+from streamosel._engine.execution.clusters import connected
+from streamosel._filesystems.location import Location
 
 DASK = (sys.executable, "-m", "dask")
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")

@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 from processes import Processes, wait_until
 
 import streamosel as so
-from streamosel._engine import executors
+from streamosel._engine.execution import executors
 
 # Like a batch job, these workers end all at once.
 JOB = """

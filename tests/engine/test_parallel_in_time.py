@@ -8,7 +8,7 @@ from crashes import until_it_finishes
 from known import METHODS
 
 import streamosel as so
-from streamosel._front.clusters import connected
+from streamosel._engine.execution.clusters import connected
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
 
@@ -22,12 +22,12 @@ def client():
 @pytest.fixture(autouse=True)
 def serial_reference(monkeypatch):
     """Otherwise this machine's threads would sweep in lanes too."""
-    monkeypatch.setattr("streamosel._engine.lanes.CPU_COUNT", 1)
+    monkeypatch.setattr("streamosel._engine.sweeps.parallel_in_time.CPU_COUNT", 1)
 
 
 @pytest.fixture(params=[True, False], ids=["stored", "recomputed"])
 def either_basis(request, monkeypatch):
-    monkeypatch.setattr("streamosel._drivers.vectors.is_cheaper_to_store", lambda *_: request.param)
+    monkeypatch.setattr("streamosel._solvers.vectors.is_cheaper_to_store", lambda *_: request.param)
 
 
 def cocycle(folder, gaps):
@@ -78,8 +78,8 @@ def test_the_answer_is_the_serial_one(
 
 def test_wider_lanes_see_past_a_crowd(client, tmp_path, tiny_pieces, monkeypatch):
     """Mode 2 has five close followers, so lanes of three columns would never warm up."""
-    monkeypatch.setattr("streamosel._drivers.vectors.is_cheaper_to_store", lambda *_: False)
-    monkeypatch.setattr("streamosel._engine.lanes._PROBE_STEPS", 24)
+    monkeypatch.setattr("streamosel._solvers.vectors.is_cheaper_to_store", lambda *_: False)
+    monkeypatch.setattr("streamosel._engine.sweeps.parallel_in_time._PROBE_STEPS", 24)
     tiny_pieces(slab=100_000, block=4_000_000, segment=24_000)
     rng, d = np.random.default_rng(0), 80
     rates = np.r_[1, -0.02 * np.arange(6), np.linspace(-1, -2, d - 7)]
@@ -95,7 +95,7 @@ def test_lanes_on_threads_survive_crashes(tmp_path, tiny_pieces, either_basis, m
     tiny_pieces(slab=100_000, block=4_000_000, segment=24_000)
     c, out = cocycle(tmp_path, [1.0] * 250 + [0.001] * 200 + [1.0] * 250), tmp_path / "r.zarr"
     expected = so.oseledets_vectors(c, 2)
-    monkeypatch.setattr("streamosel._engine.lanes._slots", lambda *_: 2)
+    monkeypatch.setattr("streamosel._engine.sweeps.parallel_in_time._slots", lambda *_: 2)
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     assert until_it_finishes(monkeypatch, out, lambda: so.oseledets_vectors(c, 2, out=out)) >= 5
@@ -112,7 +112,7 @@ def test_a_step_shared_by_threads_is_the_same_step(
     tiny_pieces(slab=slab, block=4_000_000, segment=2_400_000)
     c, found = so.generate("sparse-exact", tmp_path / "c.zarr", length=40, dim=3300), []
     for cores in 0, 3:
-        monkeypatch.setattr("streamosel._engine.crew.Crew.idle_cores", cores)
+        monkeypatch.setattr("streamosel._engine.execution.spare_threads.Crew.idle_cores", cores)
         found.append(so.oseledets_vectors(c, 2, adjoint=adjoint))
     xr.testing.assert_equal(*found)
 

@@ -12,7 +12,7 @@ from llvmlite.binding.executionengine import ExecutionEngine
 from processes import Processes, wait_until
 
 import streamosel as so
-from streamosel._engine.endings import clean_endings
+from streamosel._engine.execution.interruptions import clean_endings
 
 SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 each_signal = pytest.mark.parametrize("number", SIGNALS, ids=lambda number: number.name)

@@ -11,15 +11,15 @@ from known import constant_rates, product, run_of
 from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
-from streamosel._engine import records
-from streamosel._engine.tables import Long
+from streamosel._cocycle.sources import Source
+from streamosel._engine.checkpoints import records
+from streamosel._engine.checkpoints.tables import Long
+from streamosel._engine.checkpoints.workspace import Workspace
 from streamosel._engine.walks import apply, apply_each
-from streamosel._engine.workspace import Workspace
 from streamosel._errors import DamageError
+from streamosel._filesystems.paths import locate
 from streamosel._store.description import Description
-from streamosel._store.output import Journal
-from streamosel._store.paths import locate
-from streamosel._store.sources import Source
+from streamosel._store.outputs.claims import Journal
 
 A = np.random.default_rng(0).standard_normal((12, 3, 3))
 SEGMENTS = [range(5), range(5, 6), range(6, 12)]

@@ -109,7 +109,7 @@ def test_a_failed_run_exits_with_1(store, command):
 
 def test_help_imports_nothing_heavy():
     program = (
-        "import sys; from streamosel._front.cli import main;"
+        "import sys; from streamosel._cli.main import main;"
         "main(['--help'], standalone_mode=False);"
         "print({'numpy', 'dask', 'zarr', 'numba'} & set(sys.modules))"
     )

@@ -10,7 +10,7 @@ from matplotlib.colors import to_rgb
 from PIL import Image
 
 import streamosel as so
-from streamosel._front.plots.maps import LAND, PALE_BLUE
+from streamosel._plots.maps.panels import LAND, PALE_BLUE
 from streamosel._store.grid import Axis, Grid
 
 DAY = np.timedelta64(1, "D")

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 
-from streamosel._kernels.jit import kernel
+from streamosel._compiler.jit import kernel
 
 DAMAGE = {
     "empty": lambda content: b"",

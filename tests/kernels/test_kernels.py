@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamosel._kernels.buffers import recycled
-from streamosel._kernels.combinations import combine
-from streamosel._kernels.graded import accumulate, graded_svd
-from streamosel._kernels.jit import part
-from streamosel._kernels.products import Stack, applied, multiply
-from streamosel._kernels.qr import Basis
+from streamosel._backends.compiled.combinations import combine
+from streamosel._backends.compiled.graded import accumulate, graded_svd
+from streamosel._backends.compiled.products import Stack, applied, multiply
+from streamosel._backends.compiled.qr import Basis
+from streamosel._compiler.jit import part
+from streamosel._numerics.buffers import recycled
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 10**6)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamosel._methods.filtration import adjoint_basis
 from streamosel._methods.method import Found, Method
+from streamosel._methods.sweeps.adjoint import adjoint_basis
 
 
 class Intersection(Method):

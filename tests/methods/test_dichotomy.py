@@ -5,7 +5,7 @@ import pytest
 from known import columns, conjugated, constant_rates, sines
 
 import streamosel as so
-from streamosel._sources.gallery.truth import exact_model
+from streamosel._models.gallery.truth import exact_model
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_preconditioner = pytest.mark.parametrize("preconditioner", ["sweep", "none", "amg"])

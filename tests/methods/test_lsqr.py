@@ -3,10 +3,10 @@ import pytest
 import scipy.sparse.linalg
 from known import constant_rates, run_of
 
-from streamosel._engine.tables import Long
-from streamosel._engine.workspace import Workspace
-from streamosel._methods.bidiagonal import bidiagonal
-from streamosel._methods.lsqr import Operator, lsqr
+from streamosel._engine.checkpoints.tables import Long
+from streamosel._engine.checkpoints.workspace import Workspace
+from streamosel._methods.dichotomy.bidiagonal import bidiagonal
+from streamosel._methods.dichotomy.lsqr import Operator, lsqr
 
 WHOLE = range(1)
 

@@ -10,10 +10,10 @@ from known import sines
 from processes import Processes, wait_until
 
 import streamosel as so
-from streamosel._front.clusters import connected
+from streamosel._engine.execution.clusters import connected
+from streamosel._filesystems.paths import locate
 from streamosel._methods.method import METHODS
-from streamosel._store.output import Journal
-from streamosel._store.paths import locate
+from streamosel._store.outputs.claims import Journal
 
 SOURCE = Path(__file__).with_name("intersection.py").read_text()
 

@@ -40,11 +40,11 @@ def greatest_error(result, true):
 def test_a_recomputed_basis_is_as_good_as_a_stored_one(monkeypatch, tiny_pieces, d, lanes):
     tiny_pieces(slab=100 * d, block=4_000_000, segment=1500 * d)
     matrices, true = sheared(d, 900)
-    monkeypatch.setattr("streamosel._engine.lanes._slots", lambda *_: lanes)
+    monkeypatch.setattr("streamosel._engine.sweeps.parallel_in_time._slots", lambda *_: lanes)
     errors = []
     for stored, steps in (True, None), (False, None), (False, slice(3, None, 7)):
         monkeypatch.setattr(
-            "streamosel._drivers.vectors.is_cheaper_to_store", lambda *_, s=stored: s
+            "streamosel._solvers.vectors.is_cheaper_to_store", lambda *_, s=stored: s
         )
         result = so.oseledets_vectors(matrices, 3, steps=steps)
         assert result.attrs.get("seams", 0) == lanes - 1
@@ -65,7 +65,7 @@ def test_lanes_notice_a_slow_gain_that_their_own_order_hides(monkeypatch, tiny_p
     tiny_pieces(slab=10_000, block=4_000_000, segment=30_000)
     third = np.repeat([-0.5, -0.25, 45 / 1600], [300, 500, 1600])
     matrices = [sp.diags_array(np.exp(np.r_[0.5, 0, rate, [-3] * 37])) for rate in third]
-    monkeypatch.setattr("streamosel._engine.lanes._slots", lambda *_: 4)
+    monkeypatch.setattr("streamosel._engine.sweeps.parallel_in_time._slots", lambda *_: 4)
     result = so.oseledets_vectors(matrices, 2, steps=[2400])
     assert result.seams == 3
     assert abs(result.local_exponents.values[200:] - [0.5, 0]).max() < 1e-12

@@ -202,7 +202,9 @@ def test_lanes_do_not_seed_a_mode_that_the_true_sweep_lacks(tiny_pieces, tmp_pat
     c = so.write_cocycle(tmp_path / "c", [burst if 700 <= n < 900 else calm for n in range(1000)])
     found = []
     for lanes in (1, 3):
-        monkeypatch.setattr("streamosel._engine.lanes._slots", lambda *_, lanes=lanes: lanes)
+        monkeypatch.setattr(
+            "streamosel._engine.sweeps.parallel_in_time._slots", lambda *_, lanes=lanes: lanes
+        )
         found.append(so.oseledets_vectors(c, 1, steps=[900]))
     assert found[1].seams == found[1].seams_repaired == 2
     assert abs(found[0].vectors - found[1].vectors).max() < 1e-12

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import xarray as xr
 
-from streamosel._sources.ulam.placement import Placement
+from streamosel._ulam.grids.node_layout import Placement
 
 
 def mediterranean(folder):

@@ -8,14 +8,15 @@ import xarray as xr
 from scipy import ndimage
 
 import streamosel as so
-from streamosel._engine import writer
-from streamosel._engine.build import build_cocycle
-from streamosel._kernels.shares import WHOLE, round_shares
-from streamosel._sources.flows import FLOWS
-from streamosel._sources.ulam import areas, shelf
+from streamosel._building import writer
+from streamosel._building.build import build_cocycle
+from streamosel._filesystems.paths import locate
+from streamosel._models.flows import FLOWS
 from streamosel._store import layout
-from streamosel._store.output import Journal
-from streamosel._store.paths import locate
+from streamosel._store.outputs.claims import Journal
+from streamosel._ulam.advection import velocity_cache as shelf
+from streamosel._ulam.builder import areas
+from streamosel._ulam.builder.share_kernels import WHOLE, round_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*stays in its box")
 

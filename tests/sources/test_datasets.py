@@ -6,8 +6,8 @@ import xarray as xr
 from test_velocities import drift, packed, shift
 
 import streamosel as so
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.velocities import velocity_recipe
+from streamosel._ulam.options import Options
+from streamosel._ulam.velocities.recipe import velocity_recipe
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 

@@ -10,8 +10,9 @@ from test_model_grids import DEGREE_A_DAY, INNER, arctic, make, summary
 from test_ulam_readings import EASTWARD, TURN, turned, velocity
 
 import streamosel as so
-from streamosel._sources.ulam import components, survey
-from streamosel._sources.ulam.flow import flow_of
+from streamosel._ulam.builder.flow import flow_of
+from streamosel._ulam.components import variables as components
+from streamosel._ulam.grids import grid_metadata as survey
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 

@@ -7,9 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from streamosel import InputError
-from streamosel._kernels.elementary import quick_sincos, sincos, tanh
-from streamosel._sources.flows import FLOWS
-from streamosel._sources.ulam.flow import flow_of
+from streamosel._models.flows import FLOWS
+from streamosel._numerics.elementary import quick_sincos, sincos, tanh
+from streamosel._ulam.builder.flow import flow_of
 
 
 def integrate(field, points, start, stop):

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import streamosel as so
-from streamosel._sources.gallery import model_recipe
-from streamosel._sources.gallery.truth import exact_model
+from streamosel._models.gallery import model_recipe
+from streamosel._models.gallery.truth import exact_model
 
 
 def dense(matrix):

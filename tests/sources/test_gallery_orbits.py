@@ -8,12 +8,12 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import streamosel as so
-from streamosel._sources.gallery import model_recipe
-from streamosel._sources.gallery.hard_disks import HardDisks
-from streamosel._sources.gallery.henon import Henon
-from streamosel._sources.gallery.kuramoto_sivashinsky import KuramotoSivashinsky
-from streamosel._sources.gallery.lorenz63 import Lorenz63
-from streamosel._sources.gallery.lorenz96 import Lorenz96
+from streamosel._models.gallery import model_recipe
+from streamosel._models.gallery.hard_disks import HardDisks
+from streamosel._models.gallery.henon import Henon
+from streamosel._models.gallery.kuramoto_sivashinsky import KuramotoSivashinsky
+from streamosel._models.gallery.lorenz63 import Lorenz63
+from streamosel._models.gallery.lorenz96 import Lorenz96
 
 MODELS = ["hard-disks", "henon", "lorenz63", "lorenz96", "kuramoto-sivashinsky"]
 

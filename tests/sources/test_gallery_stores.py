@@ -7,9 +7,9 @@ import pytest
 from click.testing import CliRunner
 
 import streamosel as so
-from streamosel._front.commands import generate
-from streamosel._sources import gallery
-from streamosel._sources.flows import FLOWS
+from streamosel._cli.commands import generate
+from streamosel._models import gallery
+from streamosel._models.flows import FLOWS
 
 
 @pytest.mark.parametrize("model", ["exact", "sparse-exact"])

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from streamosel._sources.gallery import model_recipe
-from streamosel._sources.gallery.ginzburg_landau import GinzburgLandau
+from streamosel._models.gallery import model_recipe
+from streamosel._models.gallery.ginzburg_landau import GinzburgLandau
 
 ALPHA, BETA, SIZE, POINTS, DT = -2.0, 3.0, 16.0, 64, 0.25
 SYSTEM = GinzburgLandau(ALPHA, BETA, SIZE, 2 * POINTS, DT)

@@ -14,9 +14,9 @@ import scipy.sparse as sp
 import zarr
 
 import streamosel as so
-from streamosel._engine.progress import Progress
-from streamosel._sources.readers.options import ReadOptions
-from streamosel._sources.readers.plan import make_plan
+from streamosel._engine.execution.progress import Progress
+from streamosel._readers.matrices.options import ReadOptions
+from streamosel._readers.matrices.plan import make_plan
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 

@@ -13,8 +13,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import streamosel as so
-from streamosel._sources import readers
-from streamosel._sources.readers.ordering import natural_order
+from streamosel._readers import matrices as readers
+from streamosel._readers.matrices.ordering import natural_order
 
 FIXTURES = Path(__file__).parent / "import_fixtures"
 A = np.random.default_rng(0).normal(size=(12, 12))

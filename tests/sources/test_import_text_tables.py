@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import streamosel as so
-from streamosel._sources.text import open_table
+from streamosel._readers.text import open_table
 
 CLEAN = "1,2,0.5\n2,1,-0.001\n3,3,12.25\n2,3,4\n"
 VALUES = [[1, 2, 0.5], [2, 1, -0.001], [3, 3, 12.25], [2, 3, 4]]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import streamosel as so
-from streamosel._sources.model_files import matrices, open_with_model
+from streamosel._models.from_file import matrices, open_with_model
 
 LORENZ = """\
 def field(t, u, rho=28.0):
@@ -161,7 +161,7 @@ def test_matrices_from_elsewhere_do_not_pass_for_the_models():
 
 def test_an_interrupted_build_resumes_only_with_its_own_model(monkeypatch, tiny_pieces):
     tiny_pieces(slab=300, block=1000)
-    monkeypatch.setattr("streamosel._engine.writer.checkpoint_seconds", lambda: 0)
+    monkeypatch.setattr("streamosel._building.writer.checkpoint_seconds", lambda: 0)
     file, between, starts = written(HENON), matrices.StepMatrices.between, []
 
     def interrupted(self, start, stop):

@@ -24,10 +24,10 @@ from ocean_models import (
 )
 
 import streamosel as so
-from streamosel._sources.ulam.files import find_grid, find_input
-from streamosel._sources.ulam.flow import flow_of
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.velocities import velocity_recipe
+from streamosel._ulam.builder.flow import flow_of
+from streamosel._ulam.files import find_grid, find_input
+from streamosel._ulam.options import Options
+from streamosel._ulam.velocities.recipe import velocity_recipe
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 

@@ -11,8 +11,9 @@ from scipy import ndimage
 from test_model_grids import DEGREE_A_DAY, basin, make
 
 import streamosel as so
-from streamosel._sources.ulam import rim, velocities
-from streamosel._sources.ulam.divergence import check_divergence
+from streamosel._ulam.velocities import edge_check
+from streamosel._ulam.velocities import recipe as velocities
+from streamosel._ulam.velocities.divergence_check import check_divergence
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 
@@ -124,7 +125,7 @@ def test_a_front_beside_an_open_edge_is_no_wall(tmp_path, recwarn):
         periodic="x",
         region=(-50, 50, -5e4, 5e4),
     )
-    assert rim.find_piles(c[0], c.grid).sum() > 5
+    assert edge_check.find_piles(c[0], c.grid).sum() > 5
     assert not recwarn.list
 
 

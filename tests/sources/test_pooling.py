@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import streamosel as so
-from streamosel._sources.ulam import trajectories
+from streamosel._ulam.trajectories import recipe as trajectories
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
 

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from test_model_grids import DEGREE_A_DAY, make, summary
 
 import streamosel as so
-from streamosel._sources.ulam.flow import flow_of
+from streamosel._ulam.builder.flow import flow_of
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 

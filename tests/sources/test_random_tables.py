@@ -12,12 +12,12 @@ import scipy.io
 import scipy.sparse as sp
 
 import streamosel as so
-from streamosel._engine.progress import Progress
-from streamosel._sources.readers.options import ReadOptions
-from streamosel._sources.readers.plan import make_plan
-from streamosel._sources.ulam.clock import time_units
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.trajectories import trajectory_recipe
+from streamosel._engine.execution.progress import Progress
+from streamosel._readers.cf.clock import time_units
+from streamosel._readers.matrices.options import ReadOptions
+from streamosel._readers.matrices.plan import make_plan
+from streamosel._ulam.options import Options
+from streamosel._ulam.trajectories.recipe import trajectory_recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
 

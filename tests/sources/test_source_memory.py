@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import xarray as xr
 from processes import MEASURE
 
-from streamosel._sources.readers import plan
+from streamosel._readers.matrices import plan
 
 
 def tracks(path, count, length):

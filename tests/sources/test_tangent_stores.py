@@ -11,7 +11,7 @@ from processes import MEASURE, Processes
 from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
-from streamosel._store import sources
+from streamosel._cocycle import sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sweep has not", "ignore:The data drifts")
 

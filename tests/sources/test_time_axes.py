@@ -84,7 +84,7 @@ def test_a_store_that_was_built_from_the_stamps_is_not_reused(tmp_path, monkeypa
     means(EDGES[:, 1]).to_netcdf(path := tmp_path / "means.nc")
     options = {"boxes": "8x4", "dt": "1d", "start": "2001-02-28", "end": "2001-03-01"}
     with monkeypatch.context() as patch:
-        patch.setattr("streamosel._sources.ulam.time_axis._centred", lambda axis, *_: axis)
+        patch.setattr("streamosel._readers.cf.time_axis._centred", lambda axis, *_: axis)
         so.ulam(path, tmp_path / "c.zarr", **options)
     with pytest.raises(so.InputError, match="time_bounds"):
         so.ulam(path, tmp_path / "c.zarr", **options)

@@ -12,10 +12,11 @@ import pytest
 import xarray as xr
 
 import streamosel as so
-from streamosel._sources.text import lines
-from streamosel._sources.ulam import track_arrays, trajectories
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.trajectories import trajectory_recipe
+from streamosel._readers.text import lines
+from streamosel._ulam.options import Options
+from streamosel._ulam.trajectories import recipe as trajectories
+from streamosel._ulam.trajectories import track_arrays
+from streamosel._ulam.trajectories.recipe import trajectory_recipe
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 
@@ -373,7 +374,7 @@ def test_a_killed_build_leaves_no_scratch_files(tmp_path):
     padded(tracks()).to_netcdf(tmp_path / "in.nc")
     (scratch := tmp_path / "scratch").mkdir()
     program = (
-        "import os, streamosel as so; from streamosel._sources.ulam import trajectories\n"
+        "import os, streamosel as so; from streamosel._ulam import trajectories\n"
         "trajectories._judge_sampling = lambda *_: os.kill(os.getpid(), 9)\n"
         "so.ulam('in.nc', 'c.zarr', boxes='4x2', dt='1d')"
     )

@@ -8,7 +8,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 import streamosel as so
-from streamosel._front.cli import main
+from streamosel._cli.main import main
 
 
 @pytest.fixture

@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 
 import streamosel as so
-from streamosel._sources.ulam.files import find_input
-from streamosel._sources.ulam.flow import flow_of
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.velocities import velocity_recipe
+from streamosel._ulam.builder.flow import flow_of
+from streamosel._ulam.files import find_input
+from streamosel._ulam.options import Options
+from streamosel._ulam.velocities.recipe import velocity_recipe
 
 YX, SPEED, TURN = ("y", "x"), {"units": "m/s"}, np.exp(0.7j)
 EASTWARD = 0.3 + 0.15j

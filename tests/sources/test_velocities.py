@@ -9,11 +9,12 @@ import pytest
 import xarray as xr
 
 import streamosel as so
-from streamosel._sources.ulam import units, velocities
-from streamosel._sources.ulam.arrays import Variable
-from streamosel._sources.ulam.flow import flow_of
-from streamosel._sources.ulam.options import Options
-from streamosel._sources.ulam.velocities import velocity_recipe
+from streamosel._readers.cf import units
+from streamosel._readers.cf.arrays import Variable
+from streamosel._ulam.builder.flow import flow_of
+from streamosel._ulam.options import Options
+from streamosel._ulam.velocities import recipe as velocities
+from streamosel._ulam.velocities.recipe import velocity_recipe
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import streamosel as so
-from streamosel._engine.build import build_cocycle
-from streamosel._engine.recipe import Recipe
+from streamosel._building.build import build_cocycle
+from streamosel._building.recipe import Recipe
 from streamosel._store.description import Description
 from streamosel._store.grid import Axis, Grid
 

@@ -18,8 +18,8 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import LinearOperator
 
 import streamosel as so
+from streamosel._cocycle.identity import Evidence
 from streamosel._engine.requests import Request
-from streamosel._store.identity import Evidence
 
 pytestmark = pytest.mark.filterwarnings(
     "error::streamosel.StreamoselWarning", "ignore:The sweep has not", "ignore:The data drifts"

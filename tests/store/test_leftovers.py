@@ -11,20 +11,20 @@ import pytest
 from processes import Processes, wait_until
 
 import streamosel as so
+from streamosel._engine.checkpoints.workspace import Workspace
 from streamosel._engine.job import _temporary_scratch
-from streamosel._engine.workspace import Workspace
-from streamosel._store.guard import replacing
-from streamosel._store.paths import locate
-from streamosel._store.temporary import temporary_tag
+from streamosel._filesystems.paths import locate
+from streamosel._filesystems.temporary import temporary_tag
+from streamosel._store.outputs.guard import replacing
 
 # Stops in the middle of every kind of temporary file, each in a folder of its own.
 WRITER = """
 import pathlib, time, numpy as np, streamosel as so
 from streamosel._engine.job import _temporary_scratch
-from streamosel._engine.workspace import Workspace
-from streamosel._store.guard import replacing
-from streamosel._store.lock import locked
-from streamosel._store.paths import locate
+from streamosel._engine.checkpoints.workspace import Workspace
+from streamosel._store.outputs.guard import replacing
+from streamosel._store.outputs.lock import locked
+from streamosel._filesystems.paths import locate
 
 def never_whole():
     yield b"half"

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import streamosel as so
-from streamosel._store import lock
+from streamosel._store.outputs import lock
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
 FLOCK = fcntl.flock

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import zarr
 
 import streamosel as so
-from streamosel._store import blocks, slabs
+from streamosel._store.matrices import blocks, slabs
 
 STORES = Path(__file__).parents[2] / "stores"
 VALUES = {

@@ -5,7 +5,7 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
-from streamosel._store import repeated
+from streamosel._cocycle import repeated
 
 A = np.random.default_rng(0).random((9, 12, 12)) + np.diag(2.0 ** -np.arange(-4, 8))
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import streamosel as so
-from streamosel._store import results
+from streamosel._store.results import result as results
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")

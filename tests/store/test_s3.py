@@ -16,10 +16,10 @@ from processes import STREAMOSEL, Processes, free_port, wait_until
 from stalling import StallingProxy
 
 import streamosel as so
-from streamosel._store import lock
-from streamosel._store.blocks import BlockReader
-from streamosel._store.paths import locate
-from streamosel._store.remote import RemoteLocation
+from streamosel._filesystems.paths import locate
+from streamosel._filesystems.remote import RemoteLocation
+from streamosel._store.matrices.blocks import BlockReader
+from streamosel._store.outputs import lock
 
 s3fs = pytest.importorskip("s3fs")
 pytest.importorskip("moto")
@@ -257,7 +257,7 @@ def test_a_killed_writer_excludes_others_and_then_resumes(s3, bucket, tmp_path, 
 
 # The command, with less patience than users get.
 IMPATIENT = (
-    "from streamosel._store import waiting; from streamosel._front.cli import main;"
+    "from streamosel._store import waiting; from streamosel._cli.main import main;"
     "waiting._SILENT_SECONDS = waiting._SAVING_SECONDS = 0.5; waiting._POLL_SECONDS = 0.2; main()"
 )
 

@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import streamosel as so
-from streamosel._store import direct, location
+from streamosel._filesystems import direct_io as direct
+from streamosel._filesystems import location
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "O_DIRECT"), reason="needs direct reads")
 

@@ -7,9 +7,9 @@ mode has come back. That takes exact zeros in the matrices: otherwise rounding k
 
 import numpy as np
 
+from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.walks import qr_across
-from streamosel._kernels.qr import orthonormal
 from streamosel._methods.floquet.period import CLOSED, Projection, lap
 
 _MOST_LAPS = 50

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._backends.compiled.periodic import shifted
+from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
-from streamosel._kernels.periodic import shifted
-from streamosel._kernels.qr import orthonormal
 from streamosel._methods.floquet.period import lap, schur_vectors
 
 _BASIS_BYTES = 64 << 20

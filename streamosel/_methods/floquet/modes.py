@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from streamosel._backends.compiled.periodic import solve_rows_backward
+from streamosel._backends.compiled.qr import EPS
+from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
-from streamosel._engine.sweeps import FullSweep, is_cheaper_to_store
-from streamosel._engine.tables import Table
-from streamosel._kernels.periodic import solve_rows_backward
-from streamosel._kernels.qr import EPS
+from streamosel._engine.sweeps.sweep import FullSweep, is_cheaper_to_store
 from streamosel._methods.floquet.period import TIE, Lap, Projection, apart
 from streamosel._methods.floquet.search import invariant_space
 

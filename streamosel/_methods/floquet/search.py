@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
-from streamosel._kernels.qr import orthonormal
 from streamosel._methods.floquet.hidden import hidden_space
 from streamosel._methods.floquet.krylov import krylov_basis
 from streamosel._methods.floquet.period import CLOSED, TIE, Projection, apart, lap, ordered

@@ -1,1 +1,0 @@
-"""Coherent sets and diagnostics."""

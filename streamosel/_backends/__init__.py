@@ -1,0 +1,1 @@
+"""The arithmetic under the engine's walks and the backward pass."""

@@ -1,0 +1,211 @@
+"""Steps of a tall thin QR with a positive diagonal: Cholesky where safe, else Gram-Schmidt.
+
+A block need not be made orthonormal to know its R. While its columns stay nearly orthogonal, it
+may be left as it is, with the small triangle that would turn it into Q.
+
+A step's rows are cut into strips. One thread leads, and announces on a board each pass over them;
+it and any helpers then claim strips until none is left. So nobody waits for a helper that has not
+come. The strips do not depend on the threads, so neither does the answer.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamosel._backends.compiled.cholesky import ONE_PASS, factor
+from streamosel._backends.compiled.gram_schmidt import gram_schmidt
+from streamosel._backends.compiled.products import (
+    TILE,
+    Ready,
+    entry_size,
+    first_row,
+    multiply,
+    multiply_tile,
+)
+from streamosel._compiler.assembly import call
+from streamosel._compiler.atomics import claim, count_up, give_way, peek
+from streamosel._compiler.jit import kernel, part
+
+# The board: what the leader writes, the count of finished strips, and then each strip's last pass.
+# Those that different threads write are a cache line apart.
+_PASS, _STEP, KIND, CLOSED, UNTURNED, _STAYS, _FINISHED, _STRIPS, _LINE = 0, 1, 2, 3, 4, 5, 8, 16, 8
+# The kinds of pass. The last two repeat the first two, if the block is not yet orthonormal.
+PRODUCT, _TRIANGLE, _GRAM_AGAIN, _TRIANGLE_AGAIN = range(4)
+# A block is left unturned up to this squared condition number, which hardly adds to rounding.
+_NEARLY_ORTHOGONAL = 3.0
+_FURTHEST = 1e10  # that its lengths may be from 1
+_LONGEST = 8  # steps between turns
+_LEAST = 1e-9  # a remainder further below the matrix's entries may be rounding error
+
+
+class Job(NamedTuple):
+    X: np.ndarray
+    frames: np.ndarray  # the block after each step; beyond these, the first and `other` by turns
+    other: np.ndarray
+    R: np.ndarray
+    turns: np.ndarray  # of X and of each later block; none if all are to be turned at once
+    small: np.ndarray  # room for two triangles
+    grams: np.ndarray  # of each strip; sums over strips also round less than one long sum
+    sizes: np.ndarray  # of each strip's entries
+    board: np.ndarray
+    gram_loop: int
+    triangle_loop: int
+    step: int  # the number of the first
+    end: int  # the step after which the block is turned in any case
+    modes: int  # a further column is a guard
+
+
+def new_board(strips: int) -> np.ndarray:
+    return np.zeros(_STRIPS + _LINE * strips, np.int64)
+
+
+@part
+def _blocks(job: Job, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """Before step i, and after it."""
+    if i < len(job.frames):
+        return job.frames[i - 1] if i else job.X, job.frames[i]
+    return (job.frames[0], job.other) if i % 2 else (job.other, job.frames[0])
+
+
+@part
+def _reopen(job: Job, Q: np.ndarray, step: int) -> None:
+    """Now and then, give a guard a trace of every mode, just above underflow.
+
+    A mode that falls out of the range of float64 could otherwise never come back.
+    """
+    if step % (4 * _LONGEST) == 4 * _LONGEST - 1 and Q.shape[1] > job.modes:
+        for row in range(len(Q)):
+            Q[row, -1] += 1e-250 * (1 + (row * row * 7919 + step) % 1009 / 1009)
+
+
+@part
+def _take_strips(A: Ready, job: Job, number: int, start: int) -> None:
+    """Of pass `number`. Each thread begins at its own `start`, so strips stay in one cache."""
+    board, strips, (d, m) = job.board, len(job.grams), job.X.shape
+    tiles = (d + TILE - 1) // TILE
+    for n in range(start, start + strips):
+        strip = n % strips
+        if not claim(board, _STRIPS + _LINE * strip, number):
+            continue
+        i, kind, G, size = board[_STEP], board[KIND], job.grams[strip], A.size
+        (X, Y), top = _blocks(job, i), first_row(A, i, d)
+        for row in range(m):
+            for column in range(m):
+                G[row, column] = 0.0
+        for tile in range(tiles * strip // strips, tiles * (strip + 1) // strips):
+            first, last = tile * TILE, min(tile * TILE + TILE, d)
+            if kind == PRODUCT and len(A.indptr):
+                if not A.transposed:
+                    multiply_tile(A, top, d, first, last, X, Y)
+                size = max(size, entry_size(A, top + first, top + last))
+            if kind % 2:
+                call(job.triangle_loop, (Y, job.small[0], Y), (first, last))
+            else:  # while the tile is cached
+                call(job.gram_loop, (Y, G), (first, last))
+        job.sizes[strip] = size
+        count_up(board, _FINISHED)
+
+
+@kernel(allocates=False)
+def help_out(A: Ready, job: Job, start: int) -> None:
+    seen = 0
+    while not peek(job.board, CLOSED):
+        number = peek(job.board, _PASS)
+        if number == seen:
+            give_way()
+        else:
+            seen = number
+            _take_strips(A, job, number, start)
+
+
+@part
+def _factor(job: Job, i: int, kind: int) -> float:
+    """Set R[i] from the strips' Gram matrices, and say if the block stays. Returns as `factor`."""
+    G, size, R, (m, _) = job.grams[0], job.sizes[0], job.R[i], job.grams[0].shape
+    for strip in range(1, len(job.grams)):
+        size = max(size, job.sizes[strip])
+        for row in range(m):
+            for column in range(m):
+                G[row, column] += job.grams[strip, row, column]
+    inverse, own = job.small[0], job.small[1]
+    condition, leading = factor(G, own, inverse, job.modes)
+    if condition == math.inf:
+        return condition
+    # The guard has as little say as it can, so that a sweep without it takes the same steps.
+    later = job.step + i + 1
+    stay = len(job.turns) > 0 and later % _LONGEST > 0 and later != job.end
+    stay = stay and not kind and leading <= _NEARLY_ORTHOGONAL and condition <= ONE_PASS
+    for j in range(m):
+        stay = stay and 1 / _FURTHEST < own[j, j] < _FURTHEST
+    if kind or job.board[UNTURNED]:
+        call(job.triangle_loop, (own, R if kind else job.turns[i], own), (0, m))
+    for row in range(m):
+        if not kind and own[row, row] <= _LEAST * size:
+            return math.inf
+        for column in range(m):
+            R[row, column] = own[row, column]
+            if len(job.turns):
+                job.turns[i + 1, row, column] = (
+                    inverse[row, column] if stay else 1.0 * (row == column)
+                )
+    job.board[_STAYS] = stay
+    return condition
+
+
+@kernel(allocates=False)
+def cholesky_steps(A: Ready, job: Job, start: int) -> int:
+    """From step `start`, until one is not safe. Returns that."""
+    board, (d, m) = job.board, job.X.shape
+    for i in range(start, len(job.R)):
+        (X, Y), condition = _blocks(job, i), 0.0
+        if A.transposed and len(A.indptr):  # every row adds to all of Y, so it cannot be shared
+            for row in range(d):
+                for column in range(m):
+                    Y[row, column] = 0.0
+            multiply_tile(A, first_row(A, i, d), d, 0, d, X, Y)
+        for kind in range(4):
+            if (kind == _TRIANGLE and board[_STAYS]) or (
+                kind == _GRAM_AGAIN and condition <= ONE_PASS
+            ):
+                break
+            board[_STEP], board[KIND] = i, kind
+            number = count_up(board, _PASS)
+            _take_strips(A, job, number, 0)
+            while peek(board, _FINISHED) < number * len(job.grams):
+                give_way()
+            if not kind % 2:
+                condition = _factor(job, i, kind)
+                if condition == math.inf:
+                    return i
+        board[UNTURNED] = board[_STAYS]
+        _reopen(job, Y, job.step + i)
+    return len(job.R)
+
+
+@kernel(allocates=False)
+def turn(job: Job, i: int) -> None:
+    """Make the block before step i orthonormal after all."""
+    if job.board[UNTURNED]:
+        X = _blocks(job, i)[0]
+        call(job.triangle_loop, (X, job.turns[i], X), (0, len(X)))
+    job.board[UNTURNED] = job.board[_STAYS] = 0
+    for n in range(i, min(i + 2, len(job.turns))):
+        for row in range(job.X.shape[1]):
+            for column in range(job.X.shape[1]):
+                job.turns[n, row, column] = row == column
+
+
+@kernel
+def careful_steps(A: Ready, magnitudes: Ready, job: Job, i: int) -> None:
+    """From a step that was not safe. It is compiled only for those who meet one."""
+    d, m = job.X.shape
+    while i < len(job.R):
+        turn(job, i)
+        (X, Y), bound = _blocks(job, i), np.empty((d if len(A.indptr) else 0, m))
+        if len(bound):
+            multiply(A, i, X, Y)
+            multiply(magnitudes, i, np.abs(X), bound)
+        gram_schmidt(Y, Y, job.R[i], bound, A.size, job.step + i)
+        _reopen(job, Y, job.step + i)
+        i = cholesky_steps(A, job, i + 1)

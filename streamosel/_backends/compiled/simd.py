@@ -1,0 +1,171 @@
+"""The dense loops over the rows of a thin block of width m. LLVM fits them to the processor.
+
+Each function here returns an address for `assembly.call`, and says what that takes.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+from llvmlite import binding
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from streamosel._compiler.assembly import DOUBLE, INDEX, INT32, Emitter, loop, runs_of
+
+NARROW = 12  # up to this width, a whole triangle fits the registers
+PER_REGISTER = 8
+_TILE_ROWS, _TILE_COLUMNS = 4, 16 if binding.get_host_cpu_features().get("avx512f") else 8
+
+
+def gram_rows(m: int) -> int:
+    """The upper triangle of G += Y[first:last].T @ Y[first:last]. (Y, G), (first, last)."""
+    return loop(_narrow_gram if m <= NARROW else _wide_gram, 4, m)
+
+
+def triangle_rows(m: int) -> int:
+    """Q[first:last] = Y[first:last] @ U, for a triangle U. Q may be Y. (Y, U, Q), (first, last)."""
+    return loop(_narrow_triangle if m <= NARROW else _wide_triangle, 5, m)
+
+
+def combined_rows(m: int, uncached: bool) -> int:
+    """V = C @ Q.T, for the first `groups` registers of Q's d rows. (C, Q, V), (k, groups, d).
+
+    If `uncached`, V is written past the cache, and its rows must start on cache lines.
+    """
+    return loop(_combined_rows, 6, m, uncached)
+
+
+def _upper_runs(m: int) -> list[tuple[int, int, int]]:
+    """Covers a triangle by (row, first column, count): one register a row, and a corner."""
+    corner = max(m - PER_REGISTER, 0)
+    return [(i, corner, m - corner) for i in range(m)] + [(i, 0, corner) for i in range(corner)]
+
+
+def _narrow_gram(e: Emitter, m: int, Y: Any, G: Any, first: Any, last: Any) -> None:
+    sums = {run: e.variable(run[2]) for run in _upper_runs(m)}
+    with e.each(first, last) as row:
+        y = e.at(e.array(Y), row, m)
+        for (i, column, count), total in sums.items():
+            e.add_product(total, e.item(y, i), e.load(e.run(y, column, count)))
+    for (i, column, count), total in sums.items():
+        e.add_product(e.run(e.array(G), i * m + column, count), DOUBLE(1.0), e.load(total))
+
+
+def _narrow_triangle(e: Emitter, m: int, Y: Any, U: Any, Q: Any, first: Any, last: Any) -> None:
+    factors = {(i, c, n): e.load(e.run(e.array(U), i * m + c, n)) for i, c, n in _upper_runs(m)}
+    with e.each(first, last) as row:
+        y, q = (e.at(e.array(block), row, m) for block in (Y, Q))
+        sums = {(column, count): e.variable(count) for i, column, count in factors if not i}
+        for (i, column, count), factor in factors.items():
+            e.add_product(sums[column, count], e.item(y, i), factor)
+        for (column, count), total in sums.items():
+            e.store(e.load(total), e.run(q, column, count))
+
+
+def _cover(e: Emitter, m: int, strip: Any) -> None:
+    """Call `strip(column, width)` from right to left. The odd columns are a triangle's shortest."""
+    count, odd = divmod(m, _TILE_COLUMNS)
+    with e.each(0, count) as n:
+        strip(e.place(n, -_TILE_COLUMNS, m - _TILE_COLUMNS), _TILE_COLUMNS)
+    if odd:
+        strip(INDEX(0), odd)
+
+
+def _in_fours(e: Emitter, first: Any, last: Any, tile: Any) -> None:
+    """Call `tile(row, height)` to cover these rows."""
+    count = e.b.sdiv(e.b.sub(last, first), INDEX(_TILE_ROWS))
+    with e.each(0, count) as n:
+        tile(e.place(n, _TILE_ROWS, first), _TILE_ROWS)
+    with e.each(e.place(count, _TILE_ROWS, first), last) as row:
+        tile(row, 1)
+
+
+def _tile_sums(
+    e: Emitter, m: int, height: int, width: int, terms: Any, factor: Any, B: Any, C: Any
+) -> Iterator[tuple[Any, Any]]:
+    """The sums over n of factor(i, n) * B[n, :width], each with its place in C[i]."""
+    sums = {(i, run): e.variable(run[1]) for i in range(height) for run in runs_of(width)}
+    with e.each(*terms) as n:
+        for (i, run), total in sums.items():
+            e.add_product(total, factor(i, n), e.load(e.run(e.at(B, n, m), *run)))
+    return ((e.load(total), e.run(e.at(C, i, m), *run)) for (i, run), total in sums.items())
+
+
+def _wide_gram(e: Emitter, m: int, Y: Any, G: Any, first: Any, last: Any) -> None:
+    Y, G = e.array(Y), e.array(G)
+
+    def tile(column: Any, width: int, row: Any, height: int) -> None:
+        def factor(i: int, n: Any) -> Any:
+            return e.item(e.at(Y, n, m, row), i)
+
+        B, C = e.at(Y, 0, m, column), e.at(G, row, m, column)
+        for total, target in _tile_sums(e, m, height, width, (first, last), factor, B, C):
+            e.add_product(target, DOUBLE(1.0), total)
+
+    _cover(e, m, lambda c, n: _in_fours(e, INDEX(0), e.place(c, 1, n), partial(tile, c, n)))
+
+
+def _wide_triangle(e: Emitter, m: int, Y: Any, U: Any, Q: Any, first: Any, last: Any) -> None:
+    Y, U, Q = map(e.array, (Y, U, Q))
+
+    def tile(column: Any, width: int, row: Any, height: int) -> None:
+        def factor(i: int, n: Any) -> Any:
+            return e.item(e.at(Y, row, m, n), i * m)
+
+        terms, B, C = (0, e.place(column, 1, width)), e.at(U, 0, m, column), e.at(Q, row, m, column)
+        for total, target in _tile_sums(e, m, height, width, terms, factor, B, C):
+            e.store(total, target)
+
+    _cover(e, m, lambda c, n: _in_fours(e, first, last, partial(tile, c, n)))
+
+
+def _combined_rows(e: Emitter, m: int, uncached: bool, *rest: Any) -> None:
+    (C, Q, V), (k, groups, d) = map(e.array, rest[:3]), rest[3:]
+    with e.each(0, groups) as group:
+        row = e.place(group, PER_REGISTER)
+        tile = e.load(e.run(e.at(Q, row, m), 0, PER_REGISTER * m))
+        columns = [e.picked(range(i, PER_REGISTER * m, m), tile) for i in range(m)]
+        with e.each(0, k) as mode:
+            total, c = e.variable(PER_REGISTER), e.at(C, mode, m)
+            for i, column in enumerate(columns):
+                e.add_product(total, e.item(c, i), column)
+            target = e.run(e.at(V, mode, d, row), 0, PER_REGISTER)
+            store = e.b.store(e.load(total), target, align=8 * PER_REGISTER if uncached else 8)
+            if uncached:
+                store.set_metadata("nontemporal", e.b.module.add_metadata([INT32(1)]))
+    if uncached:
+        e.b.fence("seq_cst")
+
+
+def _add_rows(_: Any, out: Any, sign: Any, weights: Any, B: Any, rows: Any, columns: Any) -> Any:
+    """out[a:b] += sign * weights[i:j] @ B[i:j, a:b], for rows (i, j) and columns (a, b)."""
+    if {out.layout, B.layout} != {"C"} or {out.dtype, weights.dtype, B.dtype} != {types.float64}:
+        return None
+
+    def codegen(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        e, (first, last), (column, stop) = (
+            Emitter(b),
+            *map(partial(cgutils.unpack_tuple, b), args[4:]),
+        )
+        out, weights, B = (
+            context.make_array(signature.args[i])(context, b, args[i]) for i in (0, 2, 3)
+        )
+        step, m = b.ashr(b.extract_value(weights.strides, 0), INDEX(3)), b.extract_value(B.shape, 1)
+        for width in (32, 8, 4, 1):
+            count = b.sdiv(b.sub(stop, column), INDEX(width))
+            with e.each(0, count) as n:
+                at, total = e.place(n, width, column), e.variable(width)
+                with e.each(first, last) as row:
+                    values = e.load(e.run(e.at(B.data, row, m, at), 0, width))
+                    e.add_product(total, e.item(weights.data, b.mul(row, step)), values)
+                e.add_product(e.run(b.gep(out.data, [at]), 0, width), args[1], e.load(total))
+            column = e.place(count, width, column)
+        return context.get_dummy_value()
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(out, types.float64, weights, B, pair, pair), codegen
+
+
+add_rows: Any = intrinsic(_add_rows)  # for small square matrices, and compiled into its caller

@@ -1,0 +1,102 @@
+"""The flags that commands share."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from streamosel._errors import InputError
+
+
+@dataclass(frozen=True)
+class Shared:
+    memory: str
+    workers: int | None
+    scheduler: str | None
+    seed: int
+    json: bool
+    overwrite: bool
+    quiet: bool
+
+    @contextlib.contextmanager
+    def keywords(self) -> Iterator[dict[str, Any]]:
+        """`memory`, `client`, `overwrite` and `progress`, with the cluster up meanwhile."""
+        from streamosel._engine.execution.clusters import connected
+
+        with connected(self.workers, self.scheduler) as client:
+            yield {
+                "memory": self.memory,
+                "client": client,
+                "overwrite": self.overwrite,
+                "progress": not self.quiet,
+            }
+
+
+_FLAGS = [
+    click.option("--memory", default="2GB", show_default=True, help="Peak memory per process."),
+    click.option("--workers", type=click.IntRange(1), help="Run on this many local dask workers."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask scheduler's workers."),
+    click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all that is random."),
+    click.option("--json", is_flag=True, help="Print one JSON object instead of a summary."),
+    click.option("--overwrite", is_flag=True, help="Replace an existing output."),
+    click.option("--quiet", "-q", is_flag=True, help="Show no progress."),
+]
+
+
+def shared_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the shared flags, and pass them to the command as one argument, `shared`."""
+
+    @functools.wraps(command)
+    def gathered(**given: Any) -> None:
+        shared = Shared(**{name: given.pop(name) for name in Shared.__dataclass_fields__})
+        command(shared=shared, **given)
+
+    for flag in reversed(_FLAGS):
+        gathered = flag(gathered)  # type: ignore[assignment]
+    return gathered
+
+
+def cocycle_argument(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the store to read and --model, and pass the command the open `cocycle`."""
+
+    @functools.wraps(command)
+    def opened(cocycle: str, model: str | None, **given: Any) -> None:
+        from streamosel._models.from_file import open_with_model
+
+        command(cocycle=open_with_model(cocycle, model), **given)
+
+    help = "For a store that holds only an orbit: the .py file that it was generated from."
+    return click.argument("cocycle")(click.option("--model", metavar="FILE", help=help)(opened))
+
+
+def output_option(help: str, required: bool = True) -> Callable[..., Any]:
+    return click.option(
+        "-o", "--out", "--output", "out", required=required, metavar="PATH", help=help
+    )
+
+
+modes_option = click.option("-k", type=int, required=True, help="The number of leading modes.")
+transient_option = click.option(
+    "--transient", type=int, metavar="N", help="Leave N steps out of the exponents."
+)
+repeat_option = click.option(
+    "--repeat", type=int, default=1, metavar="N", help="Use the cocycle N times over."
+)
+steps_option = click.option(
+    "--steps", metavar="A:B:S", help="A slice or a list of steps; all by default."
+)
+
+
+def parse_steps(text: str | None) -> slice | list[int] | None:
+    """A:B:S as in Python, or a list such as 10,20,30."""
+    if text is None:
+        return None
+    try:
+        if ":" not in text:
+            return [int(part) for part in text.split(",")]
+        return slice(*(int(part) if part.strip() else None for part in text.split(":")))
+    except (ValueError, TypeError):
+        raise InputError(f"Steps must be A:B, A:B:S or a list like 10,20, not {text!r}.") from None

@@ -1,0 +1,154 @@
+"""Opening a result, confirming what it belongs to, and reading it in blocks."""
+
+import json
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from streamosel._cocycle.cocycle import Cocycle, description_of
+from streamosel._errors import InputError, whole_number
+from streamosel._store.results.result import Result, open_result
+
+BLOCK_BYTES = 16 << 20
+
+
+def as_result(result: Any, variable: str) -> xr.Dataset:
+    """A result that holds `variable`, with any dimension that a selection dropped put back."""
+    if isinstance(result, str | os.PathLike):
+        result = open_result(result)
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"Give a result dataset or its path, not a {type(result).__name__}.")
+    if variable not in result or "dt" not in result.attrs:
+        maker = "oseledets_vectors" if variable == "vectors" else "lyapunov_exponents"
+        raise InputError(
+            f"This needs `{variable}` and the attribute `dt`. Give a result of {maker}."
+        )
+    if result[variable].dtype.kind == "c":
+        raise InputError(
+            "This needs real vectors, and Floquet modes are complex. Give a result of "
+            "oseledets_vectors, such as for c.repeat(100)."
+        )
+    for name in ("time", "mode", "interval"):
+        if name in result.coords and not result[name].ndim:
+            result = _with_dimension(result, name)
+    if not result[variable].size:
+        raise InputError(f"This selection from a result has no `{variable}` left. Select more.")
+    if variable == "vectors" and (np.diff(result["step"].values) <= 0).any():
+        raise InputError('The steps of this result do not ascend. Sort it with .sortby("step").')
+    return result
+
+
+def _with_dimension(result: xr.Dataset, name: str) -> xr.Dataset:
+    owners = {
+        "time": ("vectors",),
+        "mode": ("vectors", "exponents", "exponent_error", "local_exponents", "subspace"),
+        "interval": ("local_exponents",),
+    }[name]
+    widened = {key: result[key].expand_dims(name).variable for key in owners if key in result}
+    coordinates = {
+        key: (name, result[key].values[None])
+        for key in (("time", "step") if name == "time" else (name,))
+    }
+    return result.drop_vars([*widened, *coordinates]).assign_coords(coordinates).assign(widened)
+
+
+def inherited(*results: xr.Dataset) -> dict[str, Any]:
+    """The attributes that a diagnostic takes from the results which it reads."""
+    lines = (line for each in results for line in each.attrs.get("warnings", "").splitlines())
+    warnings = "\n".join(dict.fromkeys(lines))
+    return {"dt": results[0].attrs["dt"], **({"warnings": warnings} if warnings else {})}
+
+
+def is_adjoint(result: xr.Dataset) -> bool:
+    return bool(result.attrs.get("adjoint", 0))
+
+
+def groups(result: xr.Dataset) -> np.ndarray:
+    """For each mode, a label that it shares with the others of its Oseledets space."""
+    return result["subspace" if "subspace" in result else "mode"].values
+
+
+def mode_positions(result: xr.Dataset, modes: Any) -> np.ndarray:
+    held = result["mode"].values.tolist()
+    wanted = [whole_number("A mode", mode) for mode in (modes if np.iterable(modes) else [modes])]
+    if not wanted or len(set(wanted)) < len(wanted) or not set(wanted) <= set(held):
+        raise InputError(f"Choose different modes from this result's {held}; not {wanted}.")
+    return np.array([held.index(mode) for mode in wanted])
+
+
+def steps_since(times: np.ndarray, origin: Any, dt: float) -> np.ndarray | None:
+    """How many steps after `origin` each time lies; None if they are on different clocks."""
+    dated = [np.asarray(value).dtype.kind in "MO" for value in (times, origin)]
+    if not any(dated):
+        return (times - origin) / dt
+    if not all(dated):
+        return None
+    try:
+        return (times - origin).astype("timedelta64[us]") / np.timedelta64(1, "D") / dt
+    except TypeError:  # different calendars
+        return None
+
+
+def times_of(cocycle: Cocycle, steps: np.ndarray) -> np.ndarray:
+    """As a result from this cocycle would hold them."""
+    result = Result(None, description_of(cocycle))
+    result.times("time", steps)
+    return result.in_memory()["time"].values
+
+
+def check_belongs(result: xr.Dataset, cocycle: Cocycle) -> None:
+    steps, times, dt = result["step"].values, result["time"].values, result.attrs["dt"]
+    length = result.sizes.get("interval", max(len(cocycle), steps[-1]))
+    own = times_of(cocycle, steps[:1])[0]
+    offset = steps_since(times[:1], own, dt)
+    if result.sizes["state"] != cocycle.dim:
+        clash = f"{result.sizes['state']} states, and the cocycle {cocycle.dim}"
+    elif length != len(cocycle):
+        clash = f"{length} intervals, and the cocycle {len(cocycle)} matrices"
+    elif not np.isclose(dt, cocycle.dt, rtol=1e-12, atol=0):
+        clash = f"dt = {dt:g}, and the cocycle {cocycle.dt:g}"
+    elif offset is None or abs(offset[0]) > 0.01:
+        clash = f"step {steps[0]} at time {times[0]}, and the cocycle at {own}"
+    elif cocycle.grid and not on_grid(result, cocycle.grid.record(), cocycle.grid.mask):
+        clash = "one grid, and the cocycle another"
+    else:
+        return
+    raise InputError(
+        f"The result does not belong to this cocycle: it has {clash}. "
+        "Give the cocycle, or the view c[a:b], that it was computed from."
+    )
+
+
+def on_grid(result: xr.Dataset, record: dict[str, Any], mask: Any) -> bool:
+    """False only if the result names another grid, or other boxes of it. `mask` may be None."""
+    if "grid" in result.attrs and json.loads(result.attrs["grid"]) != record:
+        return False
+    return mask is None or "mask" not in result or np.array_equal(result["mask"], mask)
+
+
+def blocks(count: int, values_each: int) -> Iterator[slice]:
+    rows = max(1, BLOCK_BYTES // (8 * values_each))
+    return (slice(start, min(start + rows, count)) for start in range(0, count, rows))
+
+
+def read_vectors(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
+    """Unit vectors at these positions, shaped (time, mode, state); NaN where there is none."""
+    # A slice reads far faster than a list does.
+    way = -1 if times[0] > times[-1] else 1
+    adjacent = (np.diff(times) == way).all()
+    where = slice(times.min(), times.max() + 1) if adjacent else times[::way]
+    part = result["vectors"].variable.isel(time=where)
+    V = np.asarray(part.transpose("time", "mode", "state").values[::way], float)
+    with np.errstate(invalid="ignore"):
+        return V / lengths(V)[..., None]
+
+
+def lengths(V: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...i,...i->...", V, V))
+
+
+def time_coordinates(result: xr.Dataset, positions: Any) -> dict[str, Any]:
+    return {name: ("time", result[name].values[positions]) for name in ("time", "step")}

@@ -1,0 +1,235 @@
+"""What a store holds, and whether all of it is intact."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from streamosel._cocycle.cocycle import Cocycle
+from streamosel._cocycle.sources import StoredMatrices
+from streamosel._errors import DamageError
+from streamosel._filesystems.location import Location, PathLike
+from streamosel._filesystems.paths import locate
+from streamosel._store import layout
+from streamosel._store.matrices import blocks
+from streamosel._store.matrices.commit import mask_array
+from streamosel._store.results.arrays import Array
+from streamosel._store.results.result import stored_arrays
+
+_Damage = tuple[str, range]
+_CheckNode = Callable[[str, dict[str, Any], range], Iterator[_Damage]]
+_CHECKSUM_BYTES = 4
+
+
+def describe_cocycle(cocycle: Cocycle) -> dict[str, Any]:
+    source: Any = cocycle._source  # a store
+    return {
+        "path": str(source.location),
+        "kind": "cocycle",
+        "format": layout.format_of(source.location),
+        "length": len(cocycle),
+        "dim": cocycle.dim,
+        "nonzeros": sum(block.entries for block in source.blocks),
+        "blocks": len(source.blocks),
+        "lost_share": cocycle.lost_share,
+        "lost_by_edge": source.description.sampling.lost_by_edge,
+        "lost_by_coast": source.description.sampling.lost_by_coast,
+        "sampling_error": cocycle.sampling_error,
+        **source.description.record(),
+    }
+
+
+def info(path: PathLike) -> dict[str, Any]:
+    """Describe a cocycle or a result from its metadata alone.
+
+    Parameters
+    ----------
+    path
+        The store of a cocycle or a result: a path or an `s3://` URL.
+
+    Returns
+    -------
+    dict
+        What `streamosel info --json` prints: the store's `kind`, with a cocycle's sizes and times,
+        or a result's attributes and `variables`.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> _ = so.write_cocycle("described.zarr", [np.eye(3)] * 10)
+    >>> about = so.info("described.zarr")
+    >>> about["kind"], about["length"], about["dim"]
+    ('cocycle', 10, 3)
+    """
+    store = locate(path)
+    record = layout.read_record(store)
+    if record["kind"] == "cocycle":
+        return describe_cocycle(Cocycle(StoredMatrices(store)))
+    variables = {
+        name: dict(zip(array.dims, array.shape, strict=True))
+        for name, array in stored_arrays(store).items()
+        if "/" not in name
+    }
+    hidden = ("coordinates", "grid")
+    shown = {key: value for key, value in record["attributes"].items() if key not in hidden}
+    head = {"path": str(store), "kind": record["kind"], "format": layout.format_of(store)}
+    return {**head, **shown, "variables": variables}
+
+
+def reading_bytes(path: PathLike) -> int:
+    """What `verify` holds of a store at once."""
+    store = locate(path)
+    if layout.read_record(store)["kind"] == "cocycle":
+        return blocks.BLOCK_BYTES
+    # Rows are read, joined and cut; and the steps are held throughout.
+    return max(
+        3 * np.dtype(array.dtype).itemsize * array.rows * math.prod(array.shape[1:])
+        + 16 * array.shape[0]
+        for array in stored_arrays(store).values()
+    )
+
+
+def verify(path: PathLike) -> dict[str, Any]:
+    """Read a whole store against its checksums.
+
+    Parameters
+    ----------
+    path
+        The store of a cocycle or a result: a path or an `s3://` URL.
+
+    Returns
+    -------
+    dict
+        `ok`, the `problems` found, and `damaged_steps` as inclusive [first, last] pairs.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> _ = so.write_cocycle("checked.zarr", [np.eye(3)] * 10)
+    >>> report = so.verify("checked.zarr")
+    >>> report["ok"], report["damaged_steps"]
+    (True, [])
+    """
+    store = locate(path)
+    while True:
+        seal = layout.committed_attributes(store)
+        found = list(_damage(store))
+        if not found or seal == layout.committed_attributes(store):  # or a writer moved blocks
+            break
+    damaged: list[list[int]] = []
+    for steps in sorted((steps for _, steps in found if steps), key=lambda steps: steps[0]):
+        if damaged and steps[0] <= damaged[-1][1] + 1:
+            damaged[-1][1] = max(damaged[-1][1], steps[-1])
+        else:
+            damaged.append([steps[0], steps[-1]])
+    problems = list(dict.fromkeys(problem for problem, _ in found))
+    return {"path": str(store), "ok": not found, "damaged_steps": damaged, "problems": problems}
+
+
+def _damage(store: Location) -> Iterator[_Damage]:
+    """All that would keep streamosel, or plain zarr, from reading the values that were written."""
+    record, root = layout.read_record(store), layout.read_json(store / layout.METADATA)
+    consolidated = layout.consolidated_nodes(root)
+
+    def check_node(name: str, expected: dict[str, Any], steps: range) -> Iterator[_Damage]:
+        # As text, since 1, 1.0 and true are equal in Python but not to zarr.
+        file, text = store / name / layout.METADATA, layout.canonical(expected)
+        if layout.canonical(layout.as_written(layout.read_json(file))) != text:
+            yield f"{file} is missing or changed", steps
+        if root.get("consolidated_metadata") and layout.canonical(consolidated.get(name)) != text:
+            yield f"The consolidated metadata in {store / layout.METADATA} is changed", range(0)
+
+    yield from _root_damage(store, root)
+    check = _cocycle_damage if record["kind"] == "cocycle" else _result_damage
+    yield from check(store, record, check_node)
+
+
+def _root_damage(store: Location, root: dict[str, Any]) -> Iterator[_Damage]:
+    """In what only zarr reads, and so is the judge of; the rest has passed its checksum."""
+    import zarr
+    from zarr.buffer.cpu import Buffer
+
+    alone: dict[str, Any] = {layout.METADATA: Buffer.from_bytes(json.dumps(root).encode())}
+    try:
+        zarr.open_group(zarr.storage.MemoryStore(alone, read_only=True), mode="r")
+        intact = (root["zarr_format"], root["node_type"]) == (3, "group")
+    except Exception:  # zarr raises errors of many kinds
+        intact = False
+    if not intact:
+        yield f"{store / layout.METADATA} is changed", range(0)
+
+
+def _cocycle_damage(
+    store: Location, record: dict[str, Any], check_node: _CheckNode
+) -> Iterator[_Damage]:
+    if grid := record["description"]["grid"]:
+        mask = mask_array(store, grid)
+        yield from check_node("mask", mask.metadata(), range(0))
+        yield from _chunk_damage("mask", mask, record, None)
+    yield from check_node("blocks", layout.group_metadata(), range(0))
+    dim = record["dim"]
+
+    def steps_of(rows: range) -> range:
+        return range(rows.start // dim, -(-rows.stop // dim))
+
+    for block in (blocks.Block(*line) for line in record["blocks"]):
+        steps = steps_of(block.extent)
+        try:
+            reader = blocks.BlockReader(store, block, dim)
+        except DamageError as error:
+            yield str(error), steps
+            continue
+        for name, expected in blocks.metadata(block, dim, reader.contents).items():
+            yield from check_node(f"blocks/{block.name}/{name}".rstrip("/"), expected, steps)
+            if name and _is_too_long(chunk := reader.folder / name / "c.0", expected):
+                yield f"{chunk} has bytes beyond its checksum", steps
+        for slab in (range(i, i + 1) for i in reader.every):
+            try:
+                reader.read(slab)
+            except DamageError as error:
+                yield str(error), steps_of(reader.rows(slab))
+
+
+def _is_too_long(chunk: Location, metadata: dict[str, Any]) -> bool:
+    """We read only the bytes that we expect, while zarr reads the whole file."""
+    size = metadata["shape"][0] * np.dtype(metadata["data_type"]).itemsize
+    try:
+        return len(chunk.reader().read(size, _CHECKSUM_BYTES + 1)) > _CHECKSUM_BYTES
+    except FileNotFoundError:  # which the reading of its slabs reports
+        return False
+
+
+def _result_damage(
+    store: Location, record: dict[str, Any], check_node: _CheckNode
+) -> Iterator[_Damage]:
+    arrays = stored_arrays(store)
+    for group in {name.partition("/")[0] for name in arrays if "/" in name}:
+        yield from check_node(group, layout.group_metadata(), range(0))
+    try:
+        steps = arrays["step"].read(0, arrays["step"].shape[0]) if "step" in arrays else None
+    except DamageError:
+        steps = None  # reported below
+    for name, array in arrays.items():
+        yield from check_node(name, array.metadata(), range(0))
+        yield from _chunk_damage(name, array, record, steps)
+
+
+def _chunk_damage(
+    name: str, array: Array, record: dict[str, Any], steps: np.ndarray | None
+) -> Iterator[_Damage]:
+    sound = True
+    for start in range(0, array.shape[0], array.rows):
+        stop = min(start + array.rows, array.shape[0])
+        try:
+            array.read(start, stop)
+        except DamageError as error:
+            affected = range(start, stop) if array.dims[0] == "interval" else range(0)
+            if array.dims[0] == "time" and steps is not None:
+                affected = range(int(steps[start]), int(steps[stop - 1]) + 1)
+            sound = False
+            yield str(error).rstrip("."), affected
+    sealed = record.get("chunks", {}).get(name)  # which earlier releases did not record
+    if sound and sealed and array.seal(growing=record["kind"] == "orbit") != sealed:
+        yield f"{array.folder} holds a chunk from another place or another run", range(0)

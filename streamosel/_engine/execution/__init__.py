@@ -1,0 +1,1 @@
+"""Where and when tasks run: threads, clusters, the memory budget, progress and signals."""

@@ -1,0 +1,1 @@
+"""The errors of the matrices, and the perturbed twin that shows their effect."""

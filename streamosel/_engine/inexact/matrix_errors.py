@@ -1,0 +1,89 @@
+"""How wrong a cocycle's matrices are: what their maker recorded, and what they show themselves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamosel._cocycle.sources import Mismatch, Source
+
+SINGLE_ROUNDING = 2.0**-24  # the greatest relative error of rounding to float32
+# Entries that fit in so few bits are more likely exact, such as 3/8, than rounded.
+_EXACT_BITS = 16
+_SAMPLED_ENTRIES = 4096
+# An operator whose products add up as well as this has no error beyond float64's rounding.
+_ADDITIVE = 1e-13
+_GROSS = 0.1  # an error that leaves nothing of a multiplier, so that a greater one says no more
+
+
+class MatrixErrors(NamedTuple):
+    """Relative errors of three shapes, which harm a weak mode very differently."""
+
+    # Each row is off by a common factor. Such are the errors made inside an integrator's substeps:
+    # they shrink along with a mode, and so never hide it.
+    rows: float = 0.0
+    # Each entry is off by a share of itself, as rounding leaves it.
+    entries: float = 0.0
+    # Each product is off by a share of its norm, in any direction. That hides every weaker mode.
+    norm: float = 0.0
+    units: np.ndarray | None = None  # the size of each state, in which that norm is taken
+    integrator: float = 0.0  # the part of `rows` that comes from too few substeps
+
+    @property
+    def total(self) -> float:
+        return self.rows + self.entries + self.norm
+
+    @property
+    def of_derivative(self) -> float:
+        """By how much the matrices miss the derivative of the step that was really taken."""
+        return max(self.total - self.integrator, 0.0)
+
+    def with_mismatch(self, mismatch: Mismatch) -> "MatrixErrors":
+        """A period that misses its start by a little has matrices that are all off by as much."""
+        return self._replace(rows=max(self.rows, min(mismatch.of_matrices, _GROSS)))
+
+
+def recorded_errors(source: Source, always_integrator: bool = False) -> MatrixErrors:
+    """Substeps that a user gave are part of the model, and count only if `always_integrator`."""
+    made = source.description.errors
+    relative, step = made.get("relative_error", 0.0), made.get("step_error", 0.0)
+    integrator = 0.0 if made.get("substeps_given") and not always_integrator else step
+    if step and not made.get("error_stated"):  # a field, whose differences lie within its substeps
+        return MatrixErrors(rows=relative + integrator, integrator=integrator)
+    return MatrixErrors(integrator, norm=relative, units=source.error_units, integrator=integrator)
+
+
+def shown_error(source: Source, step: int) -> float:
+    """Of the entries, going by one step. It is 0 where the errors are on record instead."""
+    is_orbit, described = bool(source.checkpoint_every), source.description
+    if described.errors.get("error_stated") or is_orbit or described.transfer:
+        return 0.0
+    return _rounding_of_entries(source, step) if source.has_matrices else _lack_of_sum(source, step)
+
+
+def _rounding_of_entries(source: Source, step: int) -> float:
+    """Values tell single precision better than types do, since files and code convert them."""
+    rows = range(step * source.dim, (step + 1) * source.dim)
+    slab = next(iter(source.slabs(range(step, step + 1)))).read().part(rows)
+    values = slab.data[:_SAMPLED_ENTRIES]
+    return SINGLE_ROUNDING if is_rounded_to_single(values) else 0.0
+
+
+def is_rounded_to_single(values: np.ndarray) -> bool:
+    fractions = np.frexp(values[values % 1 != 0])[0]
+    fits_single = not (np.frexp(values)[0] * 2.0**24 % 1).any()
+    return fits_single and bool((fractions * 2.0**_EXACT_BITS % 1).any())
+
+
+def _lack_of_sum(source: Source, step: int) -> float:
+    """How far A(x + y) is from Ax + Ay. Single precision, differences and inner solves all show."""
+    X = np.random.default_rng(0).uniform(-1, 1, (source.dim, 3))
+    X[:, 2] = X[:, 0] + X[:, 1]
+    X /= np.linalg.norm(X[:, 2])  # as long as the vectors of a sweep
+    Y = np.array(source.apply(step, X, False), np.float64)
+    # A few states may add up exactly by chance, so single precision has a least error.
+    least = SINGLE_ROUNDING * is_rounded_to_single(Y[:_SAMPLED_ENTRIES].ravel())
+    if not (largest := abs(Y).max()):
+        return 0.0
+    Y /= largest
+    lack = float(np.linalg.norm(Y[:, 0] + Y[:, 1] - Y[:, 2]) / np.linalg.norm(Y, axis=0).max())
+    return max(lack if lack > _ADDITIVE else 0.0, least)

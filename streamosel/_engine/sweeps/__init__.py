@@ -1,0 +1,1 @@
+"""QR sweeps along the orbit, on record, in series or parallel in time."""

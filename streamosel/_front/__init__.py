@@ -1,1 +1,0 @@
-"""The command line, pipeline files and plots."""

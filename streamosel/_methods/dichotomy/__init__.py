@@ -1,0 +1,1 @@
+"""Exponential dichotomies: their spectrum, their least-squares problem, and vectors from it."""

@@ -1,0 +1,1 @@
+"""How wrong the exponents and the vectors are."""

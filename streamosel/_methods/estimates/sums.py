@@ -1,0 +1,123 @@
+"""The logarithmic growth of each column of a sweep, and the statistics of its fluctuations.
+
+It is kept at 2000 steps at most, however long the orbit is. A position counts those.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamosel._backends.compiled.qr import EPS
+
+_BINS = 2000
+_DRIFT_BATCHES = 32
+_DRIFT_DEVIATIONS = 6.0
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Column j has grown by trend[j] * steps[i] + wander[i, j] nats at position i.
+
+    Summing departures from a trend keeps the digits that a long sum would lose.
+    """
+
+    steps: np.ndarray
+    trend: np.ndarray
+    wander: np.ndarray
+    deaths: np.ndarray  # the first step that annihilates each column, or -1
+
+    @classmethod
+    def of(cls, pieces: Iterable[np.ndarray], length: int, cut: int | None = None) -> "Sums":
+        """From log diag R, given in consecutive pieces of steps. The step `cut` is kept."""
+        steps, position = np.arange(length + 1), 0
+        if length > _BINS:
+            # Uneven bins, so that no rotation looks slow through them.
+            i = np.arange(_BINS)
+            inner = (i + 0.5 * (i * i * 0.6180339887 % 1)) * length / _BINS
+            steps = np.unique(np.append(inner.astype(int), [cut or 0, length]))
+        for logs in pieces:
+            if not position:
+                bins, deaths = np.zeros((len(steps), logs.shape[1])), np.full(logs.shape[1], -1)
+            if (dead := np.isneginf(logs)).any():
+                newly = (deaths < 0) & dead.any(axis=0)
+                deaths = np.where(newly, position + dead.argmax(axis=0), deaths)
+                logs = np.where(dead, 0.0, logs)
+            a, b = np.searchsorted(steps, [position + 1, position + len(logs)])
+            bins[a : b + 1] += np.add.reduceat(logs, np.maximum(steps[a - 1 : b] - position, 0))
+            position += len(logs)
+        middle = (len(steps) - 1) // 2
+        trend = bins[middle + 1 :].sum(axis=0) / (length - steps[middle])
+        wander = np.cumsum(bins - np.outer(np.diff(steps, prepend=0), trend), axis=0)
+        return cls(steps, trend, wander, deaths)
+
+    @property
+    def end(self) -> int:
+        return len(self.steps) - 1
+
+    @property
+    def totals(self) -> np.ndarray:
+        return np.outer(self.steps, self.trend) + self.wander
+
+    def excess(self, deviations: float) -> np.ndarray:
+        """The most that each column's early growth exceeds its later rate, beyond chance."""
+        half, found = self.end // 2, [np.zeros(len(self.trend))]
+        chance = deviations * self.scatter(half)
+        for i in range(min(3, half.bit_length() - 1), half.bit_length()) if half else ():
+            # Medians, since brief swings are changes of angle.
+            lasting = np.median(self.wander[1 << i : 2 << i], axis=0)
+            found.append(lasting - chance * np.sqrt(self.steps[1 << i]))
+        return np.max(found, axis=0)
+
+    def combined(self, weights: np.ndarray) -> "Sums":
+        """The sums of the combinations of leading columns that the columns of `weights` give."""
+        n = len(weights)
+        return replace(self, trend=self.trend[:n] @ weights, wander=self.wander[:, :n] @ weights)
+
+    def rates(self, start: int) -> np.ndarray:
+        span = self.steps[-1] - self.steps[start]
+        return self.trend + (self.wander[-1] - self.wander[start]) / span
+
+    def departures(self, start: int | np.ndarray, cuts: np.ndarray) -> np.ndarray:
+        """Growth from `start` to each of `cuts`, less that at the mean rate from `start` on."""
+        share = (self.steps[cuts] - self.steps[start]) / (self.steps[-1] - self.steps[start])
+        whole = self.wander[-1] - self.wander[start]
+        return self.wander[cuts] - self.wander[start] - share[..., None] * whole
+
+    def _cuts(self, start: int | np.ndarray, batches: int) -> np.ndarray:
+        return np.linspace(start, self.end, batches + 1).round().astype(int)
+
+    def noise(self, starts: np.ndarray) -> np.ndarray:
+        """The standard error of the total growth from each of `starts` on.
+
+        Batch means at three scales, so that correlations up to a fifth of the orbit are seen.
+        """
+        spans, estimates = (self.steps[-1] - self.steps[starts])[:, None], []
+        for batches in (5, 10, 20):
+            cuts = self._cuts(starts, batches)
+            lengths = np.diff(self.steps[cuts], axis=0)[..., None]
+            squares = np.diff(self.departures(starts, cuts), axis=0) ** 2 / np.maximum(lengths, 1)
+            freedom = np.maximum(np.count_nonzero(lengths, axis=0) - 1, 1)
+            # Student's correction for so few batches, to first order.
+            estimates.append(np.sqrt(squares.sum(axis=0) / freedom * spans) * (1 + 1.4 / freedom))
+        rounding = 4 * EPS * (1 + abs(self.trend)) * spans
+        return np.where(spans > 1, np.max(estimates, axis=0) + rounding, np.inf)
+
+    def scatter(self, start: int = 0) -> np.ndarray:
+        """The growth's standard deviation for each root of a step, whatever its slow changes."""
+        cuts = self._cuts(start, min(_DRIFT_BATCHES, self.end - start))
+        lengths = np.diff(self.steps[cuts])[:, None]
+        means = np.diff(self.departures(start, cuts), axis=0) / lengths
+        squares = (np.diff(means, axis=0) ** 2).sum(axis=0) / max(len(means) - 1, 1)
+        return np.sqrt(squares / 2 * lengths.mean())
+
+    def drift(self, start: int) -> tuple[np.ndarray, np.ndarray]:
+        """By how many nats the rate changes beyond chance, or 0; and the step that divides best."""
+        if self.end - start < _DRIFT_BATCHES:
+            return np.zeros(len(self.trend)), np.zeros(len(self.trend), int)
+        cuts = self._cuts(start, _DRIFT_BATCHES)[1:-1]
+        before, after = self.steps[cuts] - self.steps[start], self.steps[-1] - self.steps[cuts]
+        nats = abs(self.departures(start, cuts))
+        scaled = nats / np.sqrt(before * after / (before + after))[:, None]
+        clear = scaled.max(axis=0) > _DRIFT_DEVIATIONS * self.scatter(start) + 1e-9
+        return nats.max(axis=0) * clear, self.steps[cuts[scaled.argmax(axis=0)]]

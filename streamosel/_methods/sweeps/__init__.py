@@ -1,0 +1,1 @@
+"""The forward and adjoint sweeps with which the methods begin, and their starts."""

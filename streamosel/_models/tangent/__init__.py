@@ -1,0 +1,131 @@
+"""The cocycle of a user's own model: the derivatives of its steps along an orbit."""
+
+import os
+import tempfile
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from streamosel._cocycle.cocycle import Cocycle
+from streamosel._cocycle.identity import hashed_key
+from streamosel._engine.execution.interruptions import clean_endings
+from streamosel._errors import InputError, one_of, real_number, warn, whole_number
+from streamosel._filesystems.location import PathLike
+from streamosel._filesystems.paths import locate
+from streamosel._forks import only_in_this_process
+from streamosel._models.tangent.checks.findings import check_answers, check_start
+from streamosel._models.tangent.integration import Integration
+from streamosel._models.tangent.jax_model import with_jax
+from streamosel._models.tangent.model import Model
+from streamosel._models.tangent.orbit import Orbit
+from streamosel._models.tangent.source import TangentMatrices, TangentProducts
+
+_HELD_BYTES = 32 << 20  # of checkpoints, beyond which they go to a temporary store
+
+
+def tangent_cocycle(
+    function: Callable[..., Any],
+    x0: Any,
+    length: int,
+    dt: float = 1.0,
+    out: PathLike | None = None,
+    *,
+    kind: str = "field",
+    jacobian: Callable[..., Any] | None = None,
+    tangent: Callable[..., Any] | None = None,
+    args: tuple[Any, ...] = (),
+    spin_up: int = 0,
+    substeps: int | None = None,
+    key: Any = None,
+    progress: bool | None = None,
+) -> Cocycle:
+    """The tangent cocycle of a vector field or a map, along the orbit of `x0`.
+
+    A field is integrated by the classical Runge-Kutta method, and matrix n is the derivative of
+    that discrete step. It comes from `jacobian` or `tangent` if one is given, from automatic
+    differentiation if `function` uses JAX, and otherwise from finite differences.
+
+    Parameters
+    ----------
+    function
+        `function(t, x, *args)` gives dx/dt at one state x, as for `scipy.integrate.solve_ivp`; or
+        for a map, the next state. It may be plain Python, or compiled by Numba, or use JAX.
+    x0
+        The state at t = 0: a flat sequence of real numbers.
+    length
+        The number of steps after the spin-up.
+    dt
+        The time between steps.
+    out
+        A store for the orbit's checkpoints. The same call then resumes, and one with a greater
+        `length` carries on. A store that holds another model's orbit is refused.
+    kind
+        "field" or "map".
+    jacobian
+        `jacobian(t, x, *args)` gives the derivative of `function`, dense or sparse. It is checked
+        against the function.
+    tangent
+        `tangent(t, x, V, *args)` gives that derivative times the columns of V. It is checked too.
+    args
+        Further arguments of these functions.
+    spin_up
+        Steps to take first and leave out. The cocycle starts at t = `spin_up * dt`.
+    substeps
+        Runge-Kutta steps in each step of a field. By default, enough for a relative error of about
+        1e-6 at the start of the orbit.
+    key
+        Your word for "the same matrices", such as the version of the data that the function reads.
+        A store that was made with the same key is reused, and one with another key is refused.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    Cocycle
+        Every solver takes it. Its `orbit` holds the states, and its `provenance` what was chosen.
+
+    Examples
+    --------
+    >>> import streamosel as so
+    >>> def henon(t, x, a, b):
+    ...     return [1 - a * x[0] ** 2 + x[1], b * x[0]]
+    >>> c = so.tangent_cocycle(henon, [0, 0], 5000, kind="map", args=(1.4, 0.3), spin_up=100)
+    >>> so.lyapunov_exponents(c, k=2).exponents.values.round(1)
+    array([ 0.4, -1.6])
+    >>> c.orbit.shape
+    (5001, 2)
+    """
+    is_map = one_of("kind", kind, ("field", "map")) == "map"
+    for name, given in {"function": function, "jacobian": jacobian, "tangent": tangent}.items():
+        if not callable(given) and (given is not None or name == "function"):
+            raise InputError(f"{name} must be a function of t and x, not {type(given).__name__}.")
+    if not isinstance(args, tuple | list):
+        raise InputError(f"args must be a tuple, not {type(args).__name__}. Pass args=(value,).")
+    length, spin_up = whole_number("length", length), whole_number("spin_up", spin_up, 0)
+    substeps = None if substeps is None else whole_number("substeps", substeps)
+    if is_map and substeps not in (None, 1):
+        raise InputError("A map has no substeps. Leave them out, or repeat it inside the function.")
+    x, dt = check_start(x0), real_number("dt", dt, positive=True)
+    model = with_jax(Model(function, jacobian, tangent, tuple(args), is_map, dt, len(x)), x)
+    check_answers(model, x)
+    integration = Integration(model, x, length, spin_up, None if is_map else substeps)
+    integration.key, integration.progress = hashed_key(key), progress
+    with clean_endings():
+        orbit = _unnamed(integration) if out is None else integration.in_store(locate(out))
+    for message in orbit.findings.warnings.values():
+        warn(message)
+    return Cocycle((TangentMatrices if model.is_small else TangentProducts)(integration, orbit))
+
+
+def _unnamed(integration: Integration) -> Orbit:
+    if integration.nbytes <= _HELD_BYTES:
+        return integration.in_memory()
+    folder = os.environ.get("STREAMOSEL_SCRATCH") or tempfile.gettempdir()
+    place = locate(folder).new_scratch()
+    try:
+        orbit = integration.in_store(place)
+    except BaseException:
+        place.remove()
+        raise
+    weakref.finalize(orbit, only_in_this_process(place.remove))
+    return orbit

@@ -1,0 +1,267 @@
+"""The cocycle along an orbit: matrices for a small model, and products for a large one."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamosel._cocycle.identity import Evidence
+from streamosel._cocycle.sources import Map, Mismatch, Source, Unread
+from streamosel._errors import InputError
+from streamosel._forks import fork_safe_lock
+from streamosel._models.tangent.checks.closure import mismatch_between
+from streamosel._models.tangent.checks.step_size import probe
+from streamosel._models.tangent.differences import changes_that_matter, coarser
+from streamosel._models.tangent.integration import Integration
+from streamosel._models.tangent.orbit import Orbit
+from streamosel._models.tangent.tangent_kernels import compress, is_finite
+from streamosel._store import layout
+from streamosel._store.description import Description
+from streamosel._store.matrices.slabs import Slab, csr_bytes
+
+_SLAB_VALUES = 1 << 17
+_SEGMENT_CALLS = 1 << 13  # of a Python function, so that a kill loses little
+_KEPT_BYTES = 48 << 20
+
+
+class _Kept:
+    """The latest arrays, up to a size. Each process has its own."""
+
+    def __init__(self) -> None:
+        self._items: dict[int | range, tuple[Any, int]] = {}
+        self._size, self._lock = 0, fork_safe_lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Kept, ()
+
+    def get(self, key: int | range) -> Any:
+        return self._items.get(key, (None, 0))[0]
+
+    def put(self, key: int | range, value: Any, size: int) -> None:
+        with self._lock:
+            self._size += size - self._items.pop(key, (None, 0))[1]
+            self._items[key] = value, size
+            while self._size > _KEPT_BYTES and len(self._items) > 2:
+                self._size -= self._items.pop(next(iter(self._items)))[1]
+
+
+class _Tangent(Source):
+    def __init__(self, integration: Integration, orbit: Orbit) -> None:
+        self.model, self.orbit, self.scheme = integration.model, orbit, orbit.scheme
+        self.dim, self.length, self.location = self.model.dim, integration.length, orbit.place
+        self.spin_up, findings = integration.spin_up, orbit.findings
+        self._request, self._kept = integration.request, _Kept()
+        self._evidence, self.key = integration.evidence, integration.key
+        provenance = {
+            "source": "tangent_cocycle",
+            "kind": self._request["kind"],
+            "derivative": self.model.derivative,
+            "substeps": self.scheme.substeps,
+            "substeps_given": integration.substeps is not None,
+            "spin_up": self.spin_up,
+            "relative_error": max(findings.relative_error, findings.roughness or 0.0),
+            "step_error": findings.step_error,
+        }
+        if self._is_map_by_differences and self.model.is_small:
+            provenance["error_units"] = self._sizes().tolist()
+        if findings.warnings:
+            provenance["warnings"] = list(findings.warnings.values())
+        self.description = Description(
+            self.model.dt, integration.description.t0, provenance=provenance
+        )
+        self._start = orbit.read(0, 1)[0]
+        self._mark = self._marked()
+
+    @property
+    def _is_map_by_differences(self) -> bool:
+        return self.model.is_map and self.model.derivative == "differences"
+
+    def _sizes(self) -> np.ndarray:
+        return changes_that_matter(self.model, self.scheme, self.orbit.read(0, 1)[0], self.spin_up)
+
+    @property
+    def error_units(self) -> np.ndarray | None:
+        stated = self.description.errors.get("error_stated")
+        return super().error_units if self.model.is_small or stated else self._sizes()
+
+    def made_again(self) -> Source | None:
+        """By other differences. Those cannot see how rough the map is, so that error remains."""
+        if not self._is_map_by_differences or self.description.errors.get("error_stated"):
+            return None
+        again, how = copy.copy(self), self.scheme.differences
+        again.scheme = self.scheme._replace(differences=coarser(how)._replace(groups=how.groups))
+        again._kept, again._mark = _Kept(), again._marked()
+        rough = {"relative_error": self.orbit.findings.roughness or 0.0}
+        again.description = replace(self.description, provenance=self.description.origin | rough)
+        return again
+
+    def mismatch(self, period: range) -> Mismatch:
+        first, last = (self.states(range(n, n + 1))[0] for n in (period.start, period.stop))
+        steps = range(self.spin_up + period.start, self.spin_up + period.stop)
+        made = self.description.errors
+        noise = made["relative_error"] + made["step_error"]
+        return mismatch_between(self.model, self.scheme, first, last, steps, noise)
+
+    def _marked(self) -> np.ndarray:
+        """With the derivative, since an orbit at rest shows no change of a parameter."""
+        t, x, scheme = self.spin_up * self.model.dt, self._start, self.scheme
+        slopes = self.model.slopes(t, x, probe(scheme.scale), scheme.differences)[:, 0]
+        both = np.stack([self.model.value(t, x), slopes], axis=1)
+        return np.array([abs(part).sum(axis=0) for part in np.array_split(both, min(self.dim, 64))])
+
+    def _confirm_unchanged(self) -> None:
+        if not np.allclose(self._marked(), self._mark, [1e-12, 1e-6], 0, equal_nan=True):
+            raise InputError(
+                "The function or a parameter has changed since tangent_cocycle followed the "
+                "orbit. Call tangent_cocycle again."
+            )
+
+    @property
+    def has_adjoint(self) -> bool:
+        return self.model.has_adjoint
+
+    @property
+    def has_states(self) -> bool:
+        return True
+
+    def evidence(self) -> Evidence:
+        return self._evidence
+
+    def marks(self, steps: range) -> dict[str, str]:
+        count, every = self.length // self.orbit.every, self.orbit.every
+        tried = {steps.stop // every, *(1 << i for i in range(count.bit_length()))}
+        return {f"step {i * every}": str(layout.crc(self.orbit.read(i, i + 1))) for i in tried}
+
+    def fingerprint(self, steps: range) -> int:
+        """The request, where the orbit has got to, and what the derivative does at its start."""
+        last, x = steps.stop // self.orbit.every, self._start
+        t, how = self.spin_up * self.model.dt, self.scheme.differences
+        slopes = self.model.slopes(t, x, probe(self.scheme.scale), how)
+        sums = [layout.crc(each) for each in (self.orbit.read(last, last + 1), slopes)]
+        facts = [{**self._request, "ingredients": None}, self.scheme.substeps, sums]
+        return int(layout.sha256(layout.canonical(facts))[:16], 16)
+
+    def _confirm(self, found: np.ndarray, known: np.ndarray, step: int) -> None:
+        """Rows of states from `step` on. Another processor may round otherwise."""
+        if np.array_equal(found, known):
+            return
+        close = abs(found - known) <= 1e-9 * np.maximum(self.scheme.scale, abs(known))
+        if not close.all():
+            raise InputError(
+                f"The function no longer gives the orbit that it gave, by step "
+                f"{step + np.argmin(close.all(axis=-1))}: it or a parameter has changed, or it is "
+                "not repeatable. Call tangent_cocycle again."
+            )
+
+    def _not_finite(self, step: int) -> InputError:
+        return InputError(
+            f"The derivative of step {step} is not finite. Check that the function is smooth "
+            "there, and any jacobian or tangent; or shorten dt."
+        )
+
+
+class TangentMatrices(_Tangent):
+    """Forms each step's matrix when it is asked for."""
+
+    def __init__(self, integration: Integration, orbit: Orbit) -> None:
+        super().__init__(integration, orbit)
+        model, steps = self.model, min(_SLAB_VALUES // self.dim**2, 4096)
+        if not model.is_compiled:
+            calls = 2 * self.dim + 1 if model.derivative == "differences" else 2
+            calls *= self.scheme.substeps * (1 if model.is_map else 4)
+            steps = min(steps, max(_SEGMENT_CALLS // calls, 1))
+        self._slab_steps = 1 << steps.bit_length() - 1
+        self.checkpoint_every = self._slab_steps * (16 if model.is_compiled else 1)
+
+    @property
+    def entries_per_step(self) -> int:
+        return self.dim**2
+
+    def states(self, steps: range) -> np.ndarray:
+        return self.orbit.read(steps.start, steps.stop)
+
+    def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
+        self._confirm_unchanged()
+        count, d = self._slab_steps, self.dim
+        for start in range(steps.start // count * count, steps.stop, count)[:: 1 - 2 * backward]:
+            own = range(start, min(start + count, self.length))
+            # A lone step is likely to be followed by the next; a longer stretch is all we form.
+            if len(steps) > 1 and self._kept.get(own) is None:
+                own = range(max(own.start, steps.start), min(own.stop, steps.stop))
+            size = len(own) * csr_bytes(d, d * d)
+            yield Unread(range(own.start * d, own.stop * d), size, partial(self._slab, own))
+
+    def _slab(self, steps: range) -> Slab:
+        if (slab := self._kept.get(steps)) is None:
+            states = self.orbit.read(steps.start, steps.stop + 1)
+            after, A = self.model.matrices(states[:-1], self.spin_up + steps.start, self.scheme)
+            self._confirm(after, states[1:], steps.start + 1)
+            slab = Slab(steps.start * self.dim, *compress(A))
+            if not is_finite(slab.data):
+                raise self._not_finite(steps[np.argmin(np.isfinite(A).all(axis=(1, 2)))])
+            if not self.model.is_compiled:  # which forms them as fast as fresh memory is had
+                self._kept.put(steps, slab, csr_bytes(len(A) * self.dim, A.size))
+        return slab
+
+
+class TangentProducts(_Tangent):
+    """Follows the orbit from its last checkpoint, and carries vectors along with it."""
+
+    has_matrices = False
+
+    def __init__(self, integration: Integration, orbit: Orbit) -> None:
+        super().__init__(integration, orbit)
+        self.checkpoint_every = orbit.every
+        # In units of 20 bytes a state: stages, differences, the function's own arrays, the kept.
+        self.copies = 16 + (24 + self.scheme.substeps // 2) * self.has_adjoint
+
+    def _state(self, step: int) -> np.ndarray:
+        first = step - step % self.orbit.every
+        at = next((n for n in range(step, first, -1) if self._kept.get(n) is not None), first)
+        if at == first or (x := self._kept.get(at)) is None:
+            at, x = first, self.orbit.read(index := first // self.orbit.every, index + 1)[0]
+        for n in range(at, step):
+            x = self.model.step(x, self.spin_up + n, self.scheme.substeps)
+            self._kept.put(n + 1, x, x.nbytes)
+        return x
+
+    def states(self, steps: range) -> np.ndarray:
+        self._confirm_unchanged()
+        return np.array([self._state(step) for step in steps])
+
+    def apply(self, step: int, X: np.ndarray, transposed: bool, together: Map = map) -> np.ndarray:
+        if transposed and not self.has_adjoint:
+            raise InputError(
+                f"This computation needs the adjoint of step {step}, which a model of this size "
+                "has only with a jacobian, or as a function that JAX can differentiate in reverse. "
+                "Give one, or use method='ginelli'."
+            )
+        if step % self.orbit.every == 0:
+            self._confirm_unchanged()
+        x, n = self._state(step), self.spin_up + step
+        if transposed:
+            Y = self.model.pull(x, n, X, self.scheme)
+        else:
+            after, Y = self.model.push(x, n, X, self.scheme, together)
+            index, beyond = divmod(step + 1, self.orbit.every)
+            if beyond:
+                self._kept.put(step + 1, after, after.nbytes)
+            else:
+                self._confirm(after, self.orbit.read(index, index + 1)[0], step + 1)
+        if not is_finite(Y.reshape(-1)):
+            raise self._not_finite(step)
+        return Y
+
+    def operator(self, step: int) -> Any:
+        from scipy.sparse.linalg import LinearOperator
+
+        def product(transposed: bool, X: np.ndarray) -> np.ndarray:
+            block = np.array(X, np.float64, order="C").reshape(self.dim, -1)
+            return np.array(self.apply(step, block, transposed))
+
+        forward, back = partial(product, False), partial(product, True)
+        adjoint = {"rmatvec": back, "rmatmat": back} if self.has_adjoint else {}
+        return LinearOperator((self.dim,) * 2, forward, matmat=forward, dtype=float, **adjoint)

@@ -1,0 +1,1 @@
+"""Pictures with axes of time or mode: exponents, spectra and diagnostics."""

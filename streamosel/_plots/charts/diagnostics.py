@@ -1,0 +1,150 @@
+"""Pictures of the diagnostics: the two checks, angles, and finite-time exponents."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from streamosel._errors import InputError, whole_number
+from streamosel._plots.selection import chosen_modes
+from streamosel._plots.style import extremes, new_figure, rate_unit, tidy, whole_ticks
+
+_MAX_CURVES = 10
+_MAX_POINTS = 4000
+_ROUNDING = 1e-17  # where an exact zero is drawn on a logarithmic axis
+
+
+def _draw_equivariance(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
+    figure, axes = _axes(steps)
+    labels, modes = result["subspace"].values, result["mode"].values
+    shared = modes[(labels[:, None] == labels).sum(axis=1) > 1].tolist()
+    result = chosen_modes(result, mode)
+    x = _time_axis(axes, result)
+    for i, j in enumerate(result["mode"].values[:_MAX_CURVES]):
+        for name in ("distance", "subspace_distance")[: 1 + (j in shared)]:
+            y = np.maximum(result[name].sel(mode=j).values, _ROUNDING)
+            label = f"mode {j}" + ("" if name == "distance" else ", to its space")
+            _curve(axes, x, y, label, color=f"C{i}", linestyle="-" if name == "distance" else ":")
+    origin = result.attrs.get("from_step")
+    source = "the neighbouring step" if origin is None else f"step {origin}"
+    if axes.lines:
+        axes.set_yscale("log")
+    axes.set_ylabel(f"distance from the vector carried from {source}")
+    return _finish(figure, axes, "Equivariance", len(result["mode"]))
+
+
+def _draw_expansion(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
+    figure, axes = _axes(steps)
+    exponents = result["exponents"].values if "exponents" in result else np.empty(0)
+    # The faster exponents stay in the picture, since a poor vector drifts up to them.
+    for i, rate in enumerate(exponents[np.isfinite(exponents)][:_MAX_CURVES]):
+        axes.axhline(rate, color="0.6", linewidth=0.7, label=None if i else "exponents")
+    result = chosen_modes(result, mode)
+    count = result.sizes["elapsed"]
+    shown = result.isel(
+        elapsed=np.unique(np.geomspace(1, count, _MAX_POINTS).round()).astype(int) - 1
+    )
+    for j in result["mode"].values[:_MAX_CURVES]:
+        _curve(axes, shown["elapsed"].values, shown["rate"].sel(mode=j).values, f"mode {j}")
+    if count > 1000:
+        axes.set_xscale("log")
+    else:
+        whole_ticks(axes.xaxis)
+    way = "before" if result.attrs.get("adjoint") else "after"
+    axes.set_xlabel(f"matrices {way} step {result.attrs['from_step']}")
+    axes.set_ylabel(f"mean growth rate ({rate_unit(result)})")
+    return _finish(figure, axes, "Expansion rate", len(result["mode"]))
+
+
+def _draw_angles(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
+    figure, axes = _axes(steps)
+    dim = "pair" if "pair" in result.coords else "principal"
+    angles = result["angle"].values.reshape(result.sizes["time"], -1)
+    if dim == "pair":
+        pairs = np.column_stack([result["first_mode"].values, result["second_mode"].values])
+        if mode is not None:
+            if not (chosen := (pairs == whole_number("mode", mode)).any(axis=1)).any():
+                raise InputError(f"No pair holds mode {mode}. Choose one of {np.unique(pairs)}.")
+            pairs, angles = pairs[chosen], angles[:, chosen]
+        names = [f"mode {i}" if i == j else f"modes {i} and {j}" for i, j in pairs]
+        title = "Angles between vectors"
+    elif mode is not None:
+        raise InputError("Principal angles belong to no single mode: leave out mode.")
+    else:
+        names = [f"angle {i}" for i in np.atleast_1d(result[dim].values)]
+        first, second = (np.atleast_1d(result.attrs[key]).tolist() for key in ("first", "second"))
+        title = f"Principal angles between modes {first} and {second}"
+    x = _time_axis(axes, result)
+    for name, y in zip(names[:_MAX_CURVES], angles.T, strict=False):
+        _curve(axes, x, np.maximum(y, _ROUNDING), name)
+    if (angles[:, :_MAX_CURVES] < 1e-3).any():
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.03 * np.pi / 2)
+        axes.set_yticks(np.pi / 8 * np.arange(5), ["0", "π/8", "π/4", "3π/8", "π/2"])
+    axes.set_ylabel("angle (radians)")
+    return _finish(figure, axes, title, len(names))
+
+
+def _draw_finite_time(result: xr.Dataset, mode: int | None, steps: Any) -> Figure:
+    figure, axes = _axes(steps)
+    result = chosen_modes(result, mode)
+    x = _time_axis(axes, result)
+    for j in result["mode"].values[:_MAX_CURVES]:
+        _curve(axes, x, result["finite_time_exponents"].sel(mode=j).values, f"mode {j}")
+    axes.set_ylabel(f"growth rate ({rate_unit(result)})")
+    title = f"Exponents over the next {result.attrs['window']} matrices"
+    return _finish(figure, axes, title, len(result["mode"]))
+
+
+DRAWERS = {
+    "equivariance": _draw_equivariance,
+    "expansion": _draw_expansion,
+    "angles": _draw_angles,
+    "finite-time-exponents": _draw_finite_time,
+}
+
+
+def _axes(steps: Any) -> tuple[Figure, Axes]:
+    if steps is not None:
+        raise InputError("A diagnostic is drawn whole: leave out steps, and select with .isel.")
+    figure = new_figure(4.0, 7.5)
+    return figure, figure.subplots()
+
+
+def _time_axis(axes: Axes, result: xr.Dataset) -> np.ndarray:
+    times = result["time"].values
+    if times.dtype.kind == "O":  # a calendar that matplotlib does not know
+        axes.set_xlabel(f"days since {times[0]}")
+        return (times - times[0]).astype("timedelta64[us]") / np.timedelta64(1, "D")
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_locator(locator := AutoDateLocator())
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        axes.set_xlabel("time")
+    return times
+
+
+def _curve(axes: Axes, x: np.ndarray, y: np.ndarray, label: str, **style: Any) -> None:
+    finite = np.isfinite(y)
+    if not finite.any():
+        return
+    if len(y) > _MAX_POINTS:
+        x, y = extremes(x, np.where(finite, y, np.nan), _MAX_POINTS // 2)
+    axes.plot(x, y, label=label, linewidth=1.0, marker="." if len(y) < 40 else "", **style)
+
+
+def _finish(figure: Figure, axes: Axes, title: str, curves: int) -> Figure:
+    if not axes.get_legend_handles_labels()[0]:
+        raise InputError(
+            "There is nothing to draw: these modes are annihilated. Choose a lower one."
+        )
+    axes.set_title(
+        title + (f": the first {_MAX_CURVES}" if curves > _MAX_CURVES else ""), fontsize=11
+    )
+    axes.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+    tidy(axes)
+    return figure

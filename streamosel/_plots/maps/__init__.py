@@ -1,0 +1,1 @@
+"""Pictures on a grid, with coasts and a field underneath."""

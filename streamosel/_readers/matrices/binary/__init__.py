@@ -1,0 +1,1 @@
+"""Matrices in NumPy, MATLAB, HDF5 and Zarr files."""

@@ -1,0 +1,209 @@
+"""The stable projector of an exponential dichotomy, as an operator."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from streamosel._cocycle.cocycle import Cocycle, description_of
+from streamosel._cocycle.inputs import as_cocycle
+from streamosel._engine.job import Setting, evaluate
+from streamosel._engine.run import Run
+from streamosel._engine.sweeps.parallel_in_time import sweep_forward
+from streamosel._engine.sweeps.sweep import FullSweep
+from streamosel._errors import InputError, real_number, warn, whole_number
+from streamosel._methods.dichotomy.least_norm import HORIZON_NATS, Solver, reach, respond
+from streamosel._methods.dichotomy.sacker_sell import Intervals, check_shift, steklov
+from streamosel._methods.sweeps.forward import assessed, guarded, with_matrix_errors
+from streamosel._methods.sweeps.start import start_basis
+from streamosel._solvers.footprint import solve_bytes, sweep_needs
+from streamosel._solvers.rates import about_lost_modes
+
+_MOST_UNSTABLE = 512
+_BATCH_VALUES = 1 << 18
+
+
+def dichotomy_projector(
+    c: Any,
+    rate: float,
+    step: int,
+    *,
+    window: int | None = None,
+    preconditioner: str = "sweep",
+    tol: float = 1e-13,
+    max_iterations: int | None = None,
+    memory: str | float = "2GB",
+    client: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> LinearOperator:
+    """The projector, at `step`, onto what grows more slowly than `rate`, along what grows faster.
+
+    Each product with it is a streamed least-squares solve, which the columns of a matrix share.
+
+    Parameters
+    ----------
+    c
+        A cocycle, its path, or a sequence of matrices or `LinearOperator` objects.
+    rate
+        A growth rate per unit of time, in a gap of the Sacker-Sell spectrum.
+    step
+        From 1 to T - 1, since the projector depends on both the past and the future.
+    window
+        Use only this many matrices on either side.
+    preconditioner, tol, max_iterations
+        "sweep", "none" or "amg", and when LSQR stops.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Seeds the random starting vectors.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        The projector P. It has `unstable_dim`, the rank of I - P, and after a product the
+        `iterations` and true `residual` of its solve.
+
+    References
+    ----------
+    Froyland, Hüls, Morriss and Watson (2013), "Computing covariant Lyapunov vectors, Oseledets
+    vectors, and dichotomy projectors: a comparative numerical study", Physica D 247, 18-39,
+    section 3.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> A = np.array([[2.0, 1.5], [0.0, 0.5]])  # (1, 0) grows, and (-1, 1) decays
+    >>> P = so.dichotomy_projector([A] * 200, rate=0.0, step=100)
+    >>> (P @ np.array([0.0, 1.0])).round(6), P.unstable_dim
+    (array([-1.,  1.]), 1)
+    """
+    cocycle = as_cocycle(c)
+    if len(cocycle) < 2:
+        raise InputError("A projector needs matrices before and after its step. Give at least two.")
+    step = whole_number("step, which needs matrices on both sides,", step, 1, len(cocycle) - 1)
+    if window is not None:
+        first = max(step - whole_number("window", window), 0)
+        cocycle, step = cocycle[first : step + window], step - first
+    shift = real_number("rate", rate) * cocycle.dt
+    if abs(shift) > 700:
+        raise InputError(
+            f"exp(rate * dt) = exp({shift:g}) is beyond float64. Check the rate's unit."
+        )
+    solver = Solver.of(preconditioner, tol, max_iterations)
+    setting = Setting(None, False, memory, client, seed, progress)
+    for message in description_of(cocycle).warnings:
+        warn(message)
+    return _Projector(cocycle, step, shift, solver, setting)
+
+
+@dataclass(frozen=True)
+class _Splitting:
+    """What every product needs: the steps that matter, and the unstable basis where they start."""
+
+    near: range
+    step: int
+    Q: np.ndarray
+    intervals: Intervals
+
+
+def _split(k: int, step: int, shift: float, run: Run) -> _Splitting | None:
+    """None if all k modes are above the shift and there may be more."""
+    width = guarded(k, run.dim)
+    sweep = FullSweep(run, run.segments(width), width, None)
+    end = sweep_forward(sweep, start_basis(run, k, width))
+    swept = with_matrix_errors(assessed(sweep, end), end)
+    intervals, rates = steklov(swept), np.sort(swept.growth.rates)[::-1]
+    above = int(np.count_nonzero(rates > shift))
+    if above == width < run.dim:
+        return None
+    if len(lost := swept.sensitivity.lost) and lost[0] < above:
+        run.warn(f"Too many modes may count as faster than the rate. {about_lost_modes(run, lost)}")
+    check_shift(swept, intervals, shift, given=True)
+    gap = min(rates[above - 1] if above else np.inf, shift + 10) - max([*rates[above:], shift - 10])
+    horizon = (
+        reach(gap if above else min(gap, 2 * (shift - rates[0])), HORIZON_NATS, run.length) + 4
+    )
+    near = range(max(step - horizon, 0), min(step + horizon, run.length))
+    sides = min(step, run.length - step)
+    if gap * sides < 14 and 0 < above < run.dim:
+        run.warn(
+            f"With {sides} matrices on one side of the step, the projector may be wrong by about "
+            f"{np.exp(-gap * sides):.0e}. Choose a step further from the ends."
+        )
+    Q = sweep.Q([near.start], width)[0, :, :above]
+    return _Splitting(near, step - near.start, Q, intervals)
+
+
+class _Projector(LinearOperator):
+    def __init__(
+        self, cocycle: Cocycle, step: int, shift: float, solver: Solver, setting: Setting
+    ) -> None:
+        super().__init__(np.float64, (cocycle.dim, cocycle.dim))
+        self._cocycle, self._step, self._shift = cocycle, step, shift
+        self._solver, self._setting = solver, setting
+        self._splittings: dict[bool, _Splitting] = {}
+        self.unstable_dim = self._splitting(False).Q.shape[1]
+        self.iterations, self.residual = 0, 0.0
+
+    def _splitting(self, transposed: bool) -> _Splitting:
+        """The transpose is the stable projector of the adjoint cocycle."""
+        cocycle, k = self._cocycle, min(3, self._cocycle.dim)
+        step = len(cocycle) - self._step if transposed else self._step
+        while transposed not in self._splittings:
+            split = partial(_split, k, step, self._shift)
+            needs = sweep_needs(cocycle, k, in_memory=False)
+            if found := evaluate(cocycle, split, needs, self._setting, transposed):
+                self._splittings[transposed] = found
+            elif k > _MOST_UNSTABLE:
+                raise InputError(
+                    f"More than {k} modes grow faster than this rate. Choose a higher one."
+                )
+            k = min(2 * k + 1, cocycle.dim)
+        return self._splittings[transposed]
+
+    def _matmat(self, X: Any) -> np.ndarray:
+        return self._project(X, transposed=False)
+
+    def _rmatmat(self, X: Any) -> np.ndarray:
+        return self._project(X, transposed=True)
+
+    def _rmatvec(self, x: Any) -> np.ndarray:
+        return self._project(np.reshape(x, (-1, 1)), transposed=True)
+
+    def _project(self, X: Any, transposed: bool) -> np.ndarray:
+        X = np.asarray(X.toarray() if hasattr(X, "toarray") else X)
+        if np.iscomplexobj(X):
+            return self._project(X.real, transposed) + 1j * self._project(X.imag, transposed)
+        if not np.isfinite(X).all():
+            raise InputError("The projector was given NaN or infinity. Give finite vectors.")
+        split, solver = self._splitting(transposed), self._solver
+        batch = max(1, min(_BATCH_VALUES // len(X), X.shape[1], 64))
+        scale = np.maximum(abs(X).max(axis=0).astype(float), 1e-300)
+
+        def project(run: Run, columns: slice) -> tuple[np.ndarray, int, float]:
+            r = X[:, columns] / scale[columns]
+            suggest = partial(split.intervals.suggestion, dt=run.dt)
+            found = respond(
+                run.part(split.near), split.step, r, self._shift, split.Q, solver, suggest
+            )
+            return found.at(split.step) * scale[columns], found.iterations, found.residual
+
+        def solve(run: Run) -> np.ndarray:
+            batches = [slice(first, first + batch) for first in range(0, X.shape[1], batch)]
+            found = [run.once(partial(project, run, columns)) for columns in batches]
+            projected, iterations, residuals = zip((X[:, :0], 0, 0.0), *found, strict=True)
+            self.iterations, self.residual = max(iterations), max(residuals)
+            return np.hstack(projected)
+
+        width = batch + self.unstable_dim
+        memory, disk = solve_bytes(self._cocycle, width, solver, len(split.near))
+        needs = sweep_needs(self._cocycle, width, in_memory=False)
+        needs = replace(needs, task=needs.task + memory, caller=16 * X.size, disk=disk)
+        return evaluate(self._cocycle, solve, needs, self._setting, transposed)

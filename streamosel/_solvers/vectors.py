@@ -1,0 +1,277 @@
+"""`oseledets_vectors`: checks the request, runs a method, and assembles the result."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamosel._cocycle.cocycle import check_steps, step_array
+from streamosel._cocycle.inputs import as_cocycle
+from streamosel._engine.job import Setting
+from streamosel._engine.run import Run
+from streamosel._engine.sweeps.sweep import FullSweep, is_cheaper_to_store
+from streamosel._engine.walks import carry
+from streamosel._filesystems.location import PathLike
+from streamosel._methods.answers import Answer, answers
+from streamosel._methods.method import Method, Problem
+from streamosel._methods.sweeps.forward import (
+    Forward,
+    assessed,
+    doublings,
+    guarded,
+    with_matrix_errors,
+)
+from streamosel._methods.sweeps.start import SHORT, start_basis
+from streamosel._solvers.extension import Earlier
+from streamosel._solvers.footprint import vector_needs
+from streamosel._solvers.options import (
+    check_method,
+    check_modes,
+    check_transient,
+    request_of,
+    steps_request,
+)
+from streamosel._solvers.rates import compute_rates, put_exponents, sweep_for_rates
+from streamosel._solvers.windows import solve_windows, write_aligned
+from streamosel._store.results.arrays import Array
+from streamosel._store.results.result import Result
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def oseledets_vectors(
+    c: Any,
+    k: int,
+    method: str = "ginelli",
+    steps: Any = None,
+    window: int | tuple[int, int] | None = None,
+    out: PathLike | None = None,
+    *,
+    adjoint: bool = False,
+    transient: int | None = None,
+    start: str | None = None,
+    start_length: int | None = None,
+    horizon: int | None = None,
+    projections: Any = None,
+    shifts: Any = None,
+    preconditioner: str | None = None,
+    tol: float | None = None,
+    max_iterations: int | None = None,
+    overwrite: bool = False,
+    memory: str | float = "2GB",
+    client: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The k leading Oseledets (covariant Lyapunov) vectors, each with an estimate of its error.
+
+    Parameters
+    ----------
+    c
+        A cocycle, its path, or a sequence of matrices or `LinearOperator` objects.
+    k
+        The number of modes, counted from the fastest.
+    method
+        `ginelli`, `svd`, `svd-basic`, `wolfe`, `dichotomy` or `dichotomy-intersect`.
+    steps
+        A list or slice of the steps 0 to T; all by default. They are returned in ascending order.
+    window
+        Use only this many matrices on either side of each step, or a pair (before, after).
+    out
+        A store for the result, which makes the run resumable and the result lazy.
+    adjoint
+        Find the adjoint vectors: A_n^T u_{n+1} is a positive multiple of u_n.
+    transient
+        The steps to leave out of the exponents, as in `lyapunov_exponents`.
+    start, start_length
+        For `ginelli` and `wolfe`: "singular" or "random", and how many matrices give the
+        converged singular vectors to start from.
+    horizon, projections
+        For the SVD methods: how many matrices give each set of singular vectors; and the steps
+        between projections, or a list of how long before the wanted step each comes.
+    shifts, preconditioner, tol, max_iterations
+        For the dichotomy methods: (lower, upper) for mode k, or {mode: (lower, upper)}; "sweep",
+        "none" or "amg"; and when LSQR stops.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Seeds the random starting vectors.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `lyapunov_exponents` returns, with `vectors(time, mode, state)`,
+        `vector_error(time, mode)`, `subspace(mode)`, `subspace_error(time, mode)` and
+        `multiplicity(mode)`. The dichotomy methods add `iterations(time, mode)` and
+        `residual(time, mode)`.
+
+    References
+    ----------
+    Froyland, Hüls, Morriss and Watson (2013), "Computing covariant Lyapunov vectors, Oseledets
+    vectors, and dichotomy projectors: a comparative numerical study", Physica D 247, 18-39. It
+    compares all six methods.
+
+    Ginelli, Poggi, Turchi, Chaté, Livi and Politi (2007), "Characterizing dynamics with covariant
+    Lyapunov vectors", Physical Review Letters 99, 130601.
+
+    Wolfe and Samelson (2007), "An efficient method for recovering Lyapunov vectors from singular
+    vectors", Tellus A 59, 355-366.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> A = np.array([[2.0, 1.0], [0.0, 1.0]])
+    >>> result = so.oseledets_vectors([A] * 200, k=2, steps=[100])
+    >>> abs(result.vectors.values[0]).round(6)
+    array([[1.      , 0.      ],
+           [0.707107, 0.707107]])
+    """
+    cocycle = as_cocycle(c)
+    chosen = check_method(
+        check_modes(k, cocycle.dim),
+        method,
+        window,
+        start=start,
+        start_length=start_length,
+        horizon=horizon,
+        projections=projections,
+        shifts=shifts,
+        preconditioner=preconditioner,
+        tol=tol,
+        max_iterations=max_iterations,
+    )
+    wanted = check_steps(steps, len(cocycle))
+    setting = Setting(out, overwrite, memory, client, seed, progress)
+    needs = vector_needs(cocycle, chosen, len(wanted), out is None)
+    asked = steps_request(steps, wanted)
+    request = {"kind": "vectors", **request_of(chosen), "steps": asked, "adjoint": bool(adjoint)}
+    transient = check_transient(transient, len(cocycle))
+
+    def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
+        answer = partial(answers, chosen)
+        put_vectors(run, result, previous, chosen, wanted, transient, bool(adjoint), answer)
+
+    return compute_rates(cocycle, request, transient, program, needs, setting)
+
+
+def put_vectors(
+    run: Run,
+    result: Result,
+    previous: dict[str, Array],
+    method: Method,
+    wanted: range | np.ndarray,
+    transient: int | None,
+    reverse: bool,
+    answer: Callable[[Problem], Callable[[np.ndarray], Answer]],
+) -> None:
+    """Sweep, and write what `answer` makes of that; if `reverse`, for the adjoint cocycle."""
+    steps = step_array(wanted)
+    result.times("time", steps)
+    result.coordinate("step", ("time",), steps)
+    if reverse:
+        run, previous, steps = run.adjoint(), {}, run.length - steps[::-1]
+    if method.window:
+        forward = sweep_for_rates(run, result, method.k, previous, transient, method.random_start)
+    else:
+        earlier = Earlier.usable(previous if method.is_reference else {}, steps)
+        problem = _swept(run, result, earlier, method, steps, transient)
+        forward = problem.forward
+    _describe(result, forward, method, reverse)
+
+    # Chunks are ranges of positions among the steps; an adjoint's are counted from its last.
+    n, longest = len(steps), run.stream.segment_length(guarded(method.k, run.dim))
+    rows = min(max(at.stop - at.start for _, at in forward.sweep.records.split(steps)), longest)
+    chunks = [range(a, min(a + rows, n)) for a in range(0, n, rows)]
+    chunks = [range(n - c.stop, n - c.start) for c in chunks[::-1]] if reverse else chunks
+    write = _writer(run, result, method, n, rows, reverse)
+    if method.window:
+        write_aligned(run, solve_windows(run, method, forward, steps), steps, chunks, write)
+    else:
+        at, compact = answer(problem), _compact(steps)
+        run.each(lambda c: write(c, at(step_array(compact[c.start : c.stop]))), chunks, "Vectors")
+
+
+def _swept(
+    run: Run,
+    result: Result,
+    earlier: Earlier,
+    method: Method,
+    steps: np.ndarray,
+    transient: int | None,
+) -> Problem:
+    k, width, over = method.k, guarded(method.k, run.dim), method.start_length
+    if not method.is_reference and run.length <= SHORT and run.has_adjoint:
+        over = over or run.length
+    start = partial(start_basis, run, k, width, over, method.random_start)
+    # An earlier result has Q only where it has vectors.
+    served = _including(steps, [n for n in doublings(run.length) if n >= earlier.length])
+    segments = run.segments(width, [earlier.length])
+    if method.needs_every_Q:
+        sweep = FullSweep(run, segments, k, None)
+    else:
+        sweep = FullSweep(run, segments, k, served, is_cheaper_to_store(run.stream, k))
+    end = earlier.sweep_on(sweep, result, start)
+    forward = with_matrix_errors(assessed(sweep, end, transient), end, earlier.checked)
+
+    def recompute(step: int) -> np.ndarray | None:
+        return None if step in served else carry(run.part(range(step)), start())
+
+    return Problem(run, steps, forward, sweep, forward.growth.same, forward.growth.first, recompute)
+
+
+def _describe(result: Result, forward: Forward, method: Method, reverse: bool) -> None:
+    growth, k = forward.growth, method.k
+    put_exponents(result, forward, reverse)
+    result.put("subspace", ("mode",), np.unique(growth.first, return_inverse=True)[1][:k] + 1)
+    result.put("multiplicity", ("mode",), np.bincount(growth.same)[growth.same[:k]])
+    result.attributes.update(method=method.name, adjoint=int(reverse))
+    if method.window:
+        result.attributes["window"] = list(method.window)
+    if growth.cuts_a_group:
+        whole = int(growth.first[k])
+        smaller = f", or k = {whole}" if whole else ""
+        forward.sweep.run.warn(
+            f"k = {k} cuts a group of modes in two: this data cannot tell the exponents of modes "
+            f"{whole + 1} to {k + 1} apart, so their space is incomplete, and their vectors may "
+            f"be far off. Use more steps or a larger k{smaller}."
+        )
+
+
+def _including(steps: np.ndarray, others: list[int]) -> np.ndarray:
+    """The union of ascending steps. `np.union1d` would take many times their memory."""
+    places = steps.searchsorted(others)
+    new = steps[places.clip(max=len(steps) - 1)] != others
+    return np.insert(steps, places[new], np.array(others)[new]) if new.any() else steps
+
+
+def _compact(steps: np.ndarray) -> range | np.ndarray:
+    """Evenly spaced steps as a range, which costs nothing to send to a worker."""
+    gaps = np.diff(steps)
+    is_even = len(gaps) and gaps.min() == gaps.max()
+    return range(steps[0], steps[-1] + 1, gaps[0]) if is_even else steps
+
+
+def _writer(
+    run: Run, result: Result, method: Method, n: int, rows: int, reverse: bool
+) -> Callable[[range, Answer], None]:
+    dims, shape = ("time", "mode"), (n, method.k)
+    figures = {"vector_error": "float64", "subspace_error": "float64", **method.outputs}
+    arrays = [result.declare("vectors", (*dims, "state"), (*shape, run.dim), rows)]
+    arrays += [result.declare(name, dims, shape, rows, dtype) for name, dtype in figures.items()]
+
+    def write(chunk: range, answer: Answer) -> None:
+        chunk, way = (range(n - chunk.stop, n - chunk.start), -1) if reverse else (chunk, 1)
+        for array, values in zip(
+            arrays, [answer.vectors, *answer.figures.transpose(2, 0, 1)], strict=True
+        ):
+            run.write(array, chunk, values[::way])
+
+    return write

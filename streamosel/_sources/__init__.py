@@ -1,1 +1,0 @@
-"""Where cocycles come from: file readers, the Ulam builder and the model gallery."""

@@ -1,0 +1,1 @@
+"""How matrices are stored: as blocks of slabs of sparse rows."""

@@ -1,0 +1,1 @@
+"""Claiming an output safely: locks, resuming, and what may never be overwritten."""

@@ -1,0 +1,1 @@
+"""How results are stored: as arrays that xarray opens."""

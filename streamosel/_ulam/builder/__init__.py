@@ -1,0 +1,1 @@
+"""From anything that moves points to a transfer matrix."""

@@ -1,0 +1,1 @@
+"""The geometry of ocean grids: rectangular, curvilinear, staggered and folded."""

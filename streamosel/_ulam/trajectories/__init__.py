@@ -1,0 +1,1 @@
+"""Transfer matrices from the tracks of drifters or particles."""

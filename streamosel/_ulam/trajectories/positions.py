@@ -1,0 +1,211 @@
+"""What every trajectory reader yields: batches of fixes, each a track, a time and a position."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from streamosel._errors import InputError
+from streamosel._readers.cf import names, units
+from streamosel._readers.cf.arrays import Arrays, Variable
+from streamosel._readers.cf.clock import Clock
+from streamosel._readers.text.fills import like_fills
+from streamosel._ulam.options import Options
+
+BATCH = 2**18  # fixes read at once
+FIX = np.dtype([("track", "i8"), ("file", "i4"), ("t", "f8"), ("x", "f8"), ("y", "f8")])
+_INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
+
+
+@dataclass
+class Account:
+    """What a reader took for what in one file, for the summary."""
+
+    read: str = ""
+    skipped: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Fixes:
+    """`units` is "degrees", a length, or ""."""
+
+    records: np.ndarray
+    clock: Clock
+    units: str
+    labelled: bool  # or else the whole file is taken as one track
+    incomplete: int  # fixes that were left out, though they have a position or a time
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The variables that hold a file's fixes."""
+
+    x: Variable
+    y: Variable
+    time: Variable
+    attrs: dict[str, Any]
+    counts: Variable | None = None  # of the fixes at each time, where they are stored time by time
+
+    def describe(self, track: str | None, time: str | None = None) -> str:
+        found = f"x = {self.x.name!r}, y = {self.y.name!r}, time = {time or self.time.name!r}"
+        return f"trajectories with {found}" + (f", track = {track!r}" if track else "")
+
+    def fixes(
+        self,
+        options: Options,
+        clock: Clock,
+        track: Any,
+        t: Any,
+        x: Any,
+        y: Any,
+        line_of: Callable[[int], int] | None = None,
+    ) -> Fixes:
+        """Broadcast the four together, and drop the padding. A scalar `track` is the file's own."""
+        labelled = np.ndim(track) > 0
+        track, t, x, y = np.broadcast_arrays(track, t, x, y)
+        present = np.isfinite(t) & np.isfinite(x) & np.isfinite(y)
+        begun = np.isfinite(x) | np.isfinite(y) | (np.isfinite(t) if t.ndim == 1 else False)
+        records = np.zeros(np.count_nonzero(present), dtype=FIX)
+        incomplete = int(np.count_nonzero(begun)) - len(records)
+        for key, values in (("track", track), ("t", t), ("x", x), ("y", y)):
+            records[key] = values[present]
+
+        def refuse_fills(
+            variable: Variable, values: np.ndarray, suspect: np.ndarray, what: str
+        ) -> None:
+            if suspect.any():
+                n = int(suspect.argmax())
+                line = f", line {line_of(int(np.flatnonzero(present)[n]))}" if line_of else ""
+                raise InputError(
+                    f"{variable.path}{line}: {variable.name} reaches {values[n]:g}, {what}. "
+                    "If that marks a missing fix, make it empty or NaN; otherwise check "
+                    "--position-units."
+                )
+
+        across, along = self._units(options, self.x, "lon"), self._units(options, self.y, "lat")
+        if units.degrees(across) and units.degrees(along):
+            records["x"] *= units.degrees(across)
+            records["y"] *= units.degrees(along)
+            lon, lat = records["x"], records["y"]
+            refuse_fills(self.y, lat, np.abs(lat) > 90.001, "so it is not a latitude")
+            refuse_fills(
+                self.x, lon, _false_longitudes(lon, x[present]), "so it is not a longitude"
+            )
+            refuse_fills(
+                self.x, lon, _false_origins(lon, lat), f"as does {self.y.name}, far from the rest"
+            )
+            return Fixes(records, clock, "degrees", labelled, incomplete)
+        if (
+            units.degrees(across)
+            or units.degrees(along)
+            or units.metres(across) != units.metres(along)
+        ):
+            raise InputError(
+                f"{self.x.path}: {self.x.name} and {self.y.name} have different units. "
+                "Add --position-units."
+            )
+        for variable, values in ((self.x, records["x"]), (self.y, records["y"])):
+            refuse_fills(variable, values, _stray_fills(values), "far from its other values")
+        return Fixes(records, clock, across, labelled, incomplete)
+
+    def _units(self, options: Options, variable: Variable, angle: str) -> str:
+        mesh = str(self.attrs.get("parcels_mesh") or self.attrs.get("parcels_grid_mesh"))
+        if mesh.lower().startswith("flat") and not options.position_units:
+            return ""  # Parcels labels positions as degrees even on a flat mesh
+        return names.position_units(variable, angle, options.position_units)
+
+
+def _false_origins(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Receivers with no fix, and arrays that were never filled, give exactly 0 N, 0 E."""
+    zero = (lon == 0) & (lat == 0)
+    if zero.any() and np.count_nonzero(~zero) >= 10:
+        for others in ((lon[~zero] + 180) % 360 - 180, lat[~zero]):
+            if max(others.min(), -others.max()) > max(5, np.ptp(others) / 2):
+                return zero
+    return np.zeros_like(zero)
+
+
+def _false_longitudes(lon: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Tracks may wind many times round the globe, but not leap to a round number out there.
+
+    `given` holds the same longitudes in the file's units.
+    """
+    if not (far := np.abs(lon) > 720).any():
+        return far
+    fills = like_fills(given)
+    others = np.r_[-np.inf, np.unique(lon[~fills]), np.inf]
+    below = others[np.searchsorted(others, lon, side="left") - 1]
+    above = others[np.searchsorted(others, lon, side="right")]
+    lonely = np.minimum(lon - below, above - lon) > 180
+    return far & lonely & (fills | (given == np.round(given)))
+
+
+def _stray_fills(values: np.ndarray) -> np.ndarray:
+    """In a plane any number could be a position, so a usual fill value must also lie far out."""
+    suspect = like_fills(values)
+    others = values[~suspect]
+    if not len(others) or not (span := np.ptp(others)):
+        return np.zeros_like(suspect)
+    beyond = np.maximum(others.min() - values, values - others.max())
+    return suspect & (beyond > np.maximum(np.abs(values) / 2, np.where(values < 0, 0.5, 2) * span))
+
+
+def find_columns(arrays: Arrays, options: Options) -> Columns | None:
+    """The positions and their time, if the file has them along the same dimensions."""
+
+    def find(flag: str, roles: Iterable[str], among: list[Variable]) -> Variable | None:
+        if chosen := getattr(options, flag):
+            variable = names.named(arrays, f"--{flag}", chosen)
+            return variable if any(variable is other for other in among) else None
+        return next(filter(None, (names.best(role, among) for role in roles)), None)
+
+    every = [variable for variable in arrays.variables.values() if variable.dims]
+    # Of several longitudes, those of the fixes outnumber those of, say, the deployments.
+    for size in sorted({int(np.prod(v.shape)) for v in every}, reverse=True):
+        x = find("x", ("lon", "x"), [v for v in every if np.prod(v.shape) == size])
+        if x is None:
+            continue
+        y = find("y", ("lat", "y"), [v for v in every if v.dims == x.dims and v is not x])
+        time = find("time", ("time",), [v for v in every if v.dims == x.dims]) or find(
+            "time", ("time",), [v for v in every if set(v.dims) < set(x.dims)]
+        )
+        if y and time:
+            return Columns(x, y, time, arrays.attrs)
+        for counts in (v for v in every if y and len(v.dims) == len(x.dims) == 1):
+            time = find("time", ("time",), [v for v in every if v.dims == counts.dims])
+            if y and time and _counts_by_time(counts, time, x):
+                return Columns(x, y, time, arrays.attrs, counts)
+    return None
+
+
+def _counts_by_time(counts: Variable, time: Variable, x: Variable) -> bool:
+    """As in GNOME's and LADiM's output. Counts by track may have a time too, of the launch."""
+    if "ragged_row_count" in counts.attrs or counts.name.lower() == "particle_count":
+        return True
+    return counts.text("sample_dimension") == x.dims[0] and time.dims == (time.name,)
+
+
+def track_keys(labels: np.ndarray) -> np.ndarray:
+    """A 64-bit key for each label, equal for equal labels in any file."""
+    if labels.dtype.kind in "iu":
+        return labels.astype(np.int64)
+    if labels.dtype.kind == "f":
+        whole = (labels == np.round(labels)) & (np.abs(labels) < 2**62)
+        bits = labels.astype(np.float64).view(np.int64)
+        return np.where(whole, np.where(whole, labels, 0).astype(np.int64), bits)
+    texts = labels.ravel().tolist()
+    keys = {text: text_key(text) for text in set(texts)}
+    return np.array([keys[text] for text in texts], dtype=np.int64).reshape(labels.shape)
+
+
+def text_key(label: object) -> int:
+    text = (
+        label.strip() if isinstance(label, bytes) else str(label).strip().encode(errors="replace")
+    )
+    if _INTEGER.fullmatch(text) and abs(int(text)) < 2**63:  # as in a file that stores numbers
+        return int(text)
+    return int.from_bytes(hashlib.blake2b(text, digest_size=7).digest())
