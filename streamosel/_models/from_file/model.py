@@ -14,7 +14,7 @@ import numpy as np
 from streamosel._cocycle.hashing import snapshot
 from streamosel._errors import InputError, one_of, whole_number
 from streamosel._models.from_file.running import blamed_on, run_file
-from streamosel._models.tangent.checks.findings import check_start
+from streamosel._models.tangent.checks.answers import check_start
 from streamosel._store import layout
 
 _KINDS = {"field": "field", "step": "map"}

@@ -13,7 +13,7 @@ from streamosel._errors import InputError, one_of, real_number, warn, whole_numb
 from streamosel._filesystems.location import PathLike
 from streamosel._filesystems.paths import locate
 from streamosel._forks import only_in_this_process
-from streamosel._models.tangent.checks.findings import check_answers, check_start
+from streamosel._models.tangent.checks.answers import check_answers, check_start
 from streamosel._models.tangent.integration import Integration
 from streamosel._models.tangent.jax_model import with_jax
 from streamosel._models.tangent.model import Model

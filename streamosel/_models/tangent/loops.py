@@ -33,12 +33,18 @@ class Differences(NamedTuple):
 
     reach: np.ndarray  # how far each variable is moved
     typical: np.ndarray  # how much each output then changes
-    bend: float  # the share of that by which the two sides may disagree
-    retries: int  # with a shorter reach, where they disagree by more
+    # The share of that by which the two sides may disagree. A smooth function stays far below it.
+    bend: float = 1e-3
+    retries: int = 4  # with a shorter reach, where they disagree by more; a fifth would be rounding
     # Variables that share no output are moved together. For each such group and each output, the
     # variable that it depends on, or -1.
     groups: np.ndarray = np.empty((0, 0), np.int64)
     share: float = 2.0**-30  # of its size, by which a variable that has grown is moved
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the function has noise of its own, so that a shorter reach only does harm."""
+        return not self.retries
 
     def reaches(self, x: np.ndarray) -> np.ndarray:
         """As the kernel of that name, for any number of states."""

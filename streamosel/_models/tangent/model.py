@@ -30,6 +30,8 @@ from streamosel._numerics.buffers import recycled
 _TURNS = fork_safe_lock()
 _BLOCK_VALUES = 1 << 19  # in the columns that go through a step together, and so stay cached
 _SHARED_VALUES = 1 << 16  # in columns that are worth sharing among threads
+USUAL_REACH = 2.0**-17  # of a variable's size: the cube root of EPS, the best for smooth functions
+TINY = 1e-300  # keeps a divisor from being 0
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -43,7 +45,7 @@ class Scheme(NamedTuple):
 
     @classmethod
     def plain(cls, substeps: int, scale: np.ndarray) -> "Scheme":
-        return cls(substeps, scale, Differences(scale * 2.0**-17, scale, 1e-3, 4))
+        return cls(substeps, scale, Differences(scale * USUAL_REACH, scale))
 
 
 @dataclass

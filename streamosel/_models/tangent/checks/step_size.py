@@ -10,13 +10,36 @@ from streamosel._models.tangent.checks.jumps import Jump, Search, about_jump
 from streamosel._models.tangent.differences import calibrated
 from streamosel._models.tangent.model import Model, Scheme
 
-# Of a step's error, as a share of the way that it moves: so the relative error of the field.
+# Of a step's error, as a share of the way that it moves: so the relative error of the field. It
+# lies well below the statistical error of any exponent of a chaotic orbit.
 TOLERANCE = 1e-6
-TANGENT_TOLERANCE = 1e-5
-MOST_SUBSTEPS = 4096
-_MANY_SUBSTEPS, _ACROSS_JUMPS = 200, 64
-_DECAY_PER_SUBSTEP = 0.3  # at which a mode's exponent is right to 1e-4
-_PILOT_STEPS, _LARGE_PILOT_STEPS = 256, 4
+TANGENT_TOLERANCE = 1e-5  # looser, since differences add noise to the comparison
+MOST_SUBSTEPS = 4096  # beyond which an explicit method is the wrong tool
+_ORDER, _SAFETY = 4, 1.05  # of the Runge-Kutta method, and the extra that saves a second try
+_ASYMPTOTIC = 0.1  # an error below which it falls as that order says
+
+# A kink or noise shows as an error that falls by less than _LEAST_FALL when the substeps grow
+# _STALL_SPAN times, where 256 is due. More substeps are then no use, and a small error is accepted.
+_STALL_SPAN, _LEAST_FALL, _BEARABLE = 4, 30, 1e-3
+_ACROSS_JUMPS = 64  # substeps, from which a jump is sought as the reason for needing more
+
+# The fastest decay within a substep. At the first, that mode's exponent is right to 1e-4. At the
+# second it merely decays, since the method is stable up to 2.8.
+_DECAY_PER_SUBSTEP, _STABLE_DECAY = 0.3, 2
+# A field is stiff if it takes many substeps, for a rate far above the speed of its orbit.
+_MANY_SUBSTEPS, _STIFFNESS = 200, 30
+_POWER_ITERATIONS = 12  # for the fastest rate of a large model, of which the later half counts
+
+_PILOT_STEPS, _LARGE_PILOT_STEPS = 256, 4  # enough to go round an attractor, if that is cheap
+_PILOT_SUBSTEPS = 16 * MOST_SUBSTEPS  # after which the pilot has cost enough
+_SAMPLED_FIFTHS = (1, 3, 4)  # of the pilot, unevenly so as not to follow a period
+
+_ZERO, _BLOWN_UP = 1e-100, 1e30  # sizes beyond those of any variable in ordinary units
+# In a model with this many variables, those below a share of the largest count as that large: the
+# far tails of a front have large relative errors, to no harm.
+_MANY_VARIABLES, _TAIL = 64, 1e-4
+_AT_REST = 1e-7  # a move, in each variable's size, below which a step's error is only rounding
+_LOST_MODE = 1e-9  # of the greatest growth; a weaker mode's change with the substeps is rounding
 OWN_STEPPER = "give a stepper of your own, such as an implicit one, with kind='map'"
 
 
@@ -27,7 +50,7 @@ def name_step(n: int, spin_up: int) -> str:
 def sizes(magnitudes: np.ndarray) -> np.ndarray:
     """A variable that has only been 0 is taken to be like the others."""
     top = magnitudes.max()
-    return np.where(magnitudes > 1e-100, magnitudes, top if top > 1e-100 else 1.0)
+    return np.where(magnitudes > _ZERO, magnitudes, top if top > _ZERO else 1.0)
 
 
 def disagreement(
@@ -36,10 +59,10 @@ def disagreement(
     """Between two ends of a step, relative to the way that it moves, and beyond rounding."""
     with np.errstate(all="ignore"):
         scale = np.maximum(scale, abs(fine))
-        if start.size > 64:  # the far tails of a front have large relative errors, to no harm
-            scale = np.maximum(scale, 1e-4 * scale.max())
+        if start.size > _MANY_VARIABLES:
+            scale = np.maximum(scale, _TAIL * scale.max())
         apart, moved = (np.linalg.norm((fine - other) / scale) for other in (coarse, start))
-        error = apart / (moved + 1e-7 * math.sqrt(start.size))
+        error = apart / (moved + _AT_REST * math.sqrt(start.size))
     return float(error) if math.isfinite(error) else math.inf
 
 
@@ -57,6 +80,20 @@ def tangent_error(model: Model, x: np.ndarray, n: int, scheme: Scheme) -> tuple[
     return disagreement(v[:, 0], coarse, fine, scheme.scale), float(np.nan_to_num(worst))
 
 
+def growth_error(model: Model, scheme: Scheme, x: np.ndarray, n: int, finer: int) -> float:
+    """By how much `finer` substeps change the logarithm of a mode's growth over the step."""
+    schemes, scale = (scheme, scheme._replace(substeps=finer)), scheme.scale[:, None]
+    if model.is_small:
+        one, two = (model.matrices(x[None], n, s)[1][0] * scale.T / scale for s in schemes)
+    else:
+        one, two = (model.push(x, n, probe(scheme.scale), s)[1] / scale for s in schemes)
+    if not (np.isfinite(one - two).all() and two.any()):
+        return 0.0
+    if not model.is_small:
+        return float(np.linalg.norm(one - two) / np.linalg.norm(two))
+    return float(abs(np.linalg.eigvals(np.linalg.lstsq(two, one - two, rcond=_LOST_MODE)[0])).max())
+
+
 def probe(scale: np.ndarray) -> np.ndarray:
     """A fixed column with something of every variable."""
     return (np.random.default_rng(1).uniform(-1, 1, len(scale)) * scale)[:, None]
@@ -64,7 +101,13 @@ def probe(scale: np.ndarray) -> np.ndarray:
 
 def more_substeps(substeps: int, error: float, tolerance: float) -> int:
     """By the method's fourth order, while the error is small enough to follow it."""
-    return math.ceil(substeps * (1.05 * (error / tolerance) ** 0.25 if error < 0.1 else 2))
+    factor = _SAFETY * (error / tolerance) ** (1 / _ORDER) if error < _ASYMPTOTIC else 2
+    return math.ceil(substeps * factor)
+
+
+def substeps_to_advise(substeps: int, error: float) -> int:
+    """By that order even where the error is larger, since doubling would be far too little."""
+    return more_substeps(substeps, min(error, math.nextafter(_ASYMPTOTIC, 0)), TANGENT_TOLERANCE)
 
 
 def careful_step(
@@ -77,12 +120,15 @@ def careful_step(
         error = disagreement(x, model.step(x, n, substeps), fine, scale)
         if error <= TOLERANCE:
             return fine, substeps, min(max(more_substeps(substeps, error, TOLERANCE), 1), substeps)
-        # A kink, a jump or a noisy function keeps the error from falling as it should.
         for fewer, before in history:
-            if 4 * fewer <= substeps and error < 1e-3 and before < 30 * error:
+            if (
+                _STALL_SPAN * fewer <= substeps
+                and error < _BEARABLE
+                and before < _LEAST_FALL * error
+            ):
                 return fine, fewer, fewer
         if substeps >= MOST_SUBSTEPS:
-            if error < 1e-3:
+            if error < _BEARABLE:
                 return fine, substeps, substeps
             raise failure(model, x, n, substeps, spin_up)
         history.append((substeps, error))
@@ -96,7 +142,7 @@ def choose(
     free = substeps is None and not model.is_map
     states, needs = _pilot(model, x, spin_up, length, None if free else substeps or 1)
     scale = sizes(abs(states).max(axis=0))
-    picked = sorted({(len(states) - 1) * i // 5 for i in (1, 3, 4)})
+    picked = sorted({(len(states) - 1) * i // 5 for i in _SAMPLED_FIFTHS})
     scheme = Scheme.plain(max(needs), scale)
     if model.derivative != "automatic":
         samples = [((spin_up + i) * model.dt, states[i]) for i in picked]
@@ -107,26 +153,27 @@ def choose(
     hardest = int(np.argmax(needs[:length]))
     if needs[hardest] > _ACROSS_JUMPS:
         few, n = scheme._replace(substeps=_ACROSS_JUMPS), spin_up + hardest
-        if (
-            jump := _jump_in(model, few, states[hardest], n)
-        ) and jump.kind == "x":  # more would only be slow
+        jump = _jump_in(model, few, states[hardest], n)
+        if jump and jump.kind == "x":  # more would only be slow
             return few, {"jump": about_jump(jump, name_step(n, spin_up), few.substeps)}
     rate = 0.0
     for i in picked if model.is_small else picked[-1:]:
         rate = max(rate, fastest_rate(model, states[i], spin_up + i, scheme))
         # Every mode of a small model may be asked for. A large one's fastest need only decay.
-        least = math.ceil(rate * model.dt / (_DECAY_PER_SUBSTEP if model.is_small else 2))
+        least = math.ceil(
+            rate * model.dt / (_DECAY_PER_SUBSTEP if model.is_small else _STABLE_DECAY)
+        )
         if least > MOST_SUBSTEPS:
             if jump := _jump_in(model, scheme, states[i], spin_up + i):
                 raise InputError(about_jump(jump, name_step(spin_up + i, spin_up), least))
             raise InputError(_stiff(model, rate, least))
         scheme = scheme._replace(substeps=max(scheme.substeps, least))
         error, _ = tangent_error(model, states[i], spin_up + i, scheme)
-        if TANGENT_TOLERANCE < error < math.inf and scheme.differences.retries:
+        if TANGENT_TOLERANCE < error < math.inf and not scheme.differences.is_noisy:
             wanted = more_substeps(scheme.substeps, error, TANGENT_TOLERANCE)
             scheme = scheme._replace(substeps=min(wanted, MOST_SUBSTEPS))
     speed = np.max(abs(model.value(spin_up * model.dt, x)) / scale)
-    is_stiff = scheme.substeps > _MANY_SUBSTEPS and rate > 30 * max(speed, 1 / model.dt)
+    is_stiff = scheme.substeps > _MANY_SUBSTEPS and rate > _STIFFNESS * max(speed, 1 / model.dt)
     return scheme, {"stiff": _stiff(model, rate, scheme.substeps)} if is_stiff else {}
 
 
@@ -158,7 +205,7 @@ def _pilot(
         states.append(x)
         needs.append(need)
         top = np.maximum(top, abs(x))
-        if sum(needs) > 16 * MOST_SUBSTEPS:
+        if sum(needs) > _PILOT_SUBSTEPS:
             break
     return np.array(states), needs
 
@@ -170,13 +217,13 @@ def fastest_rate(model: Model, x: np.ndarray, n: int, scheme: Scheme) -> float:
         J = model.slopes(t, x, np.diag(scheme.scale), scheme.differences) / scale
         return float(abs(np.linalg.eigvals(J)).max()) if np.isfinite(J).all() else 0.0
     v, logs = probe(scheme.scale), []
-    for _ in range(12):
+    for _ in range(_POWER_ITERATIONS):
         v = model.slopes(t, x, v, scheme.differences)
         if not 0 < (size := abs(v).max()) < math.inf:
             return 0.0
         v /= size
         logs.append(math.log(size))
-    return math.exp(np.mean(logs[-6:]))
+    return math.exp(np.mean(logs[_POWER_ITERATIONS // 2 :]))
 
 
 def _stiff(model: Model, rate: float, substeps: int) -> str:
@@ -191,7 +238,7 @@ def failure(model: Model, x: np.ndarray, n: int, substeps: int, spin_up: int) ->
     t, top = n * model.dt, int(abs(x).argmax())
     where = f"at {name_step(n, spin_up)} (t = {t:g}), where x[{top}] = {x[top]:.3g}"
     value = model.value(t, x)
-    if abs(x[top]) < 1e30 and np.isnan(value).any():
+    if abs(x[top]) < _BLOWN_UP and np.isnan(value).any():
         i = int(np.isnan(value).argmax())
         return InputError(
             f"The function returns {value[i]} in entry {i} {where}. Check the equations and x0; "

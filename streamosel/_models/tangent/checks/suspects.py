@@ -6,8 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-_CORNERS = 6
-_CHUNK_VALUES = 1 << 16
+from streamosel._models.tangent.model import TINY
+
+_CORNERS, _SPREAD, _EXTREMES = 6, 16, 8  # steps of each kind, which together fit a search's budget
+_GOLDEN = 0.618034  # steps that are spread by this ratio meet every phase of a periodic orbit
+_CHUNK_VALUES, _LEAST_ROWS = 1 << 16, 64  # of the orbit that are read at once
+
+# A corner shows in differences of this order, in which a smooth orbit has nearly vanished. They are
+# compared with those so many steps before and after, which takes a margin of steps.
+_ORDER = 5
+_MARGIN = 3 * _ORDER + 1
+# A difference below these shares of a variable's range or size is integration error or rounding.
+_RANGE_FLOOR, _SIZE_FLOOR = 1e-5, 1e-13
 _WATCHED = 4096  # variables of a large model, whose history takes little memory
 
 
@@ -44,18 +54,19 @@ class States(NamedTuple):
 def suspects(states: States) -> tuple[list[int], list[tuple[int, int]]]:
     """Steps that may cross a jump, the likeliest first; and pairs of states that one may part."""
     every, last = states.every, (states.length - 1) // states.every
-    # By the golden ratio, so as to meet every phase of a periodic orbit.
-    count = 16 if every == 1 else min(last, 16)
-    spread = [int(last * (i * 0.618034 % 1)) * every for i in range(count)]
+    count = _SPREAD if every == 1 else min(last, _SPREAD)
+    spread = [int(last * (i * _GOLDEN % 1)) * every for i in range(count)]
     if every > 1:
         steps = list(dict.fromkeys([last * every, *spread]))
         return steps, [(0, states.length), *((i, min(i + every, states.length)) for i in steps)]
-    rows = max(_CHUNK_VALUES // len(states.end), 64)
+    rows = max(_CHUNK_VALUES // len(states.end), _LEAST_ROWS)
     corners: list[tuple[float, int]] = []
     records, places = np.full((2, len(states.end)), -np.inf), np.zeros((2, len(states.end)), int)
     for start in range(0, states.length, rows):
         # A variable in each row, along which NumPy is fast.
-        X = np.ascontiguousarray(states.read(start, min(start + rows + 16, states.length + 1)).T)
+        X = np.ascontiguousarray(
+            states.read(start, min(start + rows + _MARGIN, states.length + 1)).T
+        )
         corners = heapq.nlargest(_CORNERS, corners + _corners(X, start))
         # An excursion that is rare goes further than the others.
         at = np.stack([X.argmin(axis=1), X.argmax(axis=1)])
@@ -65,16 +76,19 @@ def suspects(states: States) -> tuple[list[int], list[tuple[int, int]]]:
             np.where(reached > records, start + at, places),
         )
     sharp = [i for _, i in corners]
-    steps = [*sharp[:2], last, *sharp[2:], *spread[:8], *places.T.ravel()[:8].tolist(), *spread[8:]]
+    extremes, half = places.T.ravel()[:_EXTREMES].tolist(), _SPREAD // 2
+    steps = [*sharp[:2], last, *sharp[2:], *spread[:half], *extremes, *spread[half:]]
     pairs = [(i, j) for i, j in np.sort(places, axis=0).T.tolist() if i < j]
     return list(dict.fromkeys(min(i, last) for i in steps)), list(dict.fromkeys(pairs))
 
 
 def _corners(X: np.ndarray, start: int) -> list[tuple[float, int]]:
     """Steps in which a variable turns more sharply than it does just before and after."""
-    if X.shape[1] < 16:
+    if X.shape[1] < _MARGIN:
         return []
-    sharp = abs(np.diff(X, 5))
-    floor = 1e-5 * np.ptp(X, axis=1, keepdims=True) + 1e-13 * abs(X[:, :1]) + 1e-300
-    ratios = (sharp[:, 5:-5] / (sharp[:, :-10] + sharp[:, 10:] + floor)).max(axis=0)
-    return [(ratios[i], start + i + 7) for i in np.argsort(-ratios)[:_CORNERS].tolist()]
+    sharp = abs(np.diff(X, _ORDER))
+    floor = _RANGE_FLOOR * np.ptp(X, axis=1, keepdims=True) + _SIZE_FLOOR * abs(X[:, :1]) + TINY
+    around = sharp[:, : -2 * _ORDER] + sharp[:, 2 * _ORDER :] + floor
+    ratios = (sharp[:, _ORDER:-_ORDER] / around).max(axis=0)
+    middle = start + _ORDER + _ORDER // 2  # the step of the first ratio
+    return [(ratios[i], middle + i) for i in np.argsort(-ratios)[:_CORNERS].tolist()]
