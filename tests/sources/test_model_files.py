@@ -66,7 +66,7 @@ def test_a_small_model_is_stored_as_the_matrices_of_tangent_cocycle(command):
     stored = open_with_model("c.zarr", None)
     np.testing.assert_array_equal(dense(stored), dense(direct))
     assert (stored.t0, stored.dt) == (direct.t0, direct.dt)
-    assert stored._source.relative_error == direct._source.relative_error > 0
+    assert stored.provenance["relative_error"] == direct.provenance["relative_error"] > 0
     assert command("exponents", "c.zarr", "-k", 2).exit_code == 0
     assert os.listdir() == ["c.zarr"]
 
