@@ -13,7 +13,7 @@ from streamosel._ulam.options import Options
 from streamosel._ulam.velocities import recipe as velocities
 from streamosel._ulam.velocities.divergence_check import measure
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests/sources"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 from real_fields import FIELDS, MISREADINGS, field, misread
 
 
