@@ -113,8 +113,8 @@ def distance(a, b):
 
 
 def main():
+    from streamosel._readers.cf.inputs import find_input
     from streamosel._ulam.builder.flow import flow_of
-    from streamosel._ulam.files import find_input
     from streamosel._ulam.options import Options
     from streamosel._ulam.velocities.recipe import velocity_recipe
 

@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
-from streamosel._ulam.files import find_input
+from streamosel._readers.cf.inputs import find_input
 from streamosel._ulam.options import Options
 from streamosel._ulam.velocities import recipe as velocities
 from streamosel._ulam.velocities.divergence_check import measure

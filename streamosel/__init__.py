@@ -70,8 +70,8 @@ _HOMES = {
     "tangent_cocycle": "_models.tangent",
     "to_grid": "_diagnostics.gridded",
     "true_vectors": "_models.gallery.truth",
-    "ulam": "_plots.ulam_or_preview",
-    "ulam_from_flow": "_ulam",
+    "ulam": "_ulam.from_files",
+    "ulam_from_flow": "_ulam.from_flow",
     "vector_angles": "_diagnostics.angles",
     "verify": "_diagnostics.store_checks",
     "write_cocycle": "_building.from_python",
@@ -93,7 +93,6 @@ if _typing.TYPE_CHECKING:
     from streamosel._models.tangent import tangent_cocycle
     from streamosel._pipelines import run_pipeline
     from streamosel._plots import plot
-    from streamosel._plots.ulam_or_preview import ulam
     from streamosel._readers.matrices import import_matrices
     from streamosel._sets import coherent_sets
     from streamosel._solvers.exponents import lyapunov_exponents
@@ -102,7 +101,8 @@ if _typing.TYPE_CHECKING:
     from streamosel._solvers.projector import dichotomy_projector
     from streamosel._solvers.spectrum import sacker_sell_spectrum
     from streamosel._solvers.vectors import oseledets_vectors
-    from streamosel._ulam import ulam_from_flow
+    from streamosel._ulam.from_files import ulam
+    from streamosel._ulam.from_flow import ulam_from_flow
 else:
 
     def __getattr__(name: str) -> object:

@@ -8,8 +8,6 @@ from typing import Any
 
 import click
 
-from streamosel._errors import InputError
-
 
 @dataclass(frozen=True)
 class Shared:
@@ -88,15 +86,3 @@ repeat_option = click.option(
 steps_option = click.option(
     "--steps", metavar="A:B:S", help="A slice or a list of steps; all by default."
 )
-
-
-def parse_steps(text: str | None) -> slice | list[int] | None:
-    """A:B:S as in Python, or a list such as 10,20,30."""
-    if text is None:
-        return None
-    try:
-        if ":" not in text:
-            return [int(part) for part in text.split(",")]
-        return slice(*(int(part) if part.strip() else None for part in text.split(":")))
-    except (ValueError, TypeError):
-        raise InputError(f"Steps must be A:B, A:B:S or a list like 10,20, not {text!r}.") from None

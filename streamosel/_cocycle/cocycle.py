@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 
-import numpy as np
 import scipy.sparse as sp
 
 from streamosel._cocycle.repeated import Repeated
@@ -197,42 +196,3 @@ def fingerprint(cocycle: Cocycle) -> str:
     return layout.sha256(
         layout.canonical([described, mask, cocycle.dim, steps.start, steps.stop, content])
     )
-
-
-def check_steps(steps: Any, length: int) -> range | np.ndarray:
-    """Ascending steps, each once. A range takes no memory before the budget has been checked."""
-    wrong = f"steps must be a slice, or whole numbers from 0 to {length}"
-    chosen: Any
-    if steps is None or isinstance(steps, slice):
-        try:
-            picked = range(length + 1)[steps or slice(None)]
-        except (TypeError, ValueError):
-            raise InputError(f"{wrong}; not {steps!r}.") from None
-        chosen = _ascending(picked)
-    elif isinstance(steps, range) and steps and min(steps[0], steps[-1]) >= 0:
-        chosen = _ascending(steps)
-        if chosen[-1] > length:
-            raise InputError(f"{wrong}; there is no step {chosen[-1]}.")
-    else:
-        chosen = np.atleast_1d(
-            np.asarray(list(steps) if isinstance(steps, set | Iterator) else steps)
-        )
-        if chosen.size and (chosen.ndim != 1 or chosen.dtype.kind not in "iu"):
-            raise InputError(f"{wrong}; not {steps!r}.")
-        chosen = chosen.astype(np.int64)
-        if (outside := (chosen > length) | (chosen < -length - 1)).any():
-            raise InputError(f"{wrong}; there is no step {chosen[outside][0]}.")
-        chosen = np.unique(chosen % (length + 1))
-    if not len(chosen):
-        raise InputError(f"steps={steps!r} selects none of the steps 0 to {length}.")
-    return chosen
-
-
-def _ascending(steps: range) -> range:
-    if not steps[1:]:  # whose stride may be anything
-        return range(steps.start, steps.start + bool(steps))
-    return steps if steps.step > 0 else steps[::-1]
-
-
-def step_array(steps: range | np.ndarray) -> np.ndarray:
-    return np.arange(steps.start, steps.stop, steps.step) if isinstance(steps, range) else steps

@@ -12,9 +12,9 @@ import numpy as np
 
 from streamosel._errors import InputError, RunError, StreamoselError, install
 from streamosel._filesystems.location import Location, Reader
+from streamosel._filesystems.markers import JOURNAL, METADATA
 from streamosel._filesystems.temporary import temporary_tag
 from streamosel._filesystems.waiting import patiently
-from streamosel._store.layout import JOURNAL, METADATA
 
 _REQUESTS_AT_ONCE = 8
 # By process and protocol. A forked child must not collect its parent's file system, since closing

@@ -16,7 +16,7 @@ from streamosel._models.gallery import is_model_file
 from streamosel._pipelines import stages
 from streamosel._pipelines.paths import Folders, matches, resolved
 from streamosel._pipelines.reading import apply_changes, read_toml
-from streamosel._pipelines.slurm import Slurm, slurm_settings
+from streamosel._pipelines.slurm.script import Slurm, slurm_settings
 from streamosel._pipelines.stages import Stage
 from streamosel._pipelines.table import blaming, checked
 from streamosel._store.outputs.guard import check_store_path, spare_inputs

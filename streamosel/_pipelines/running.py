@@ -80,7 +80,7 @@ def _stages_to_redo(pipeline: Pipeline, redo: str | Iterable[str]) -> set[str]:
 def _cluster(pipeline: Pipeline, progress: bool | None) -> contextlib.AbstractContextManager[Any]:
     if not (slurm := pipeline.slurm):
         return connected(pipeline.workers, pipeline.scheduler)
-    from streamosel._pipelines.jobs import check_machine, slurm_client
+    from streamosel._pipelines.slurm.jobs import check_machine, slurm_client
 
     with blaming("[slurm]"):
         script = slurm.sample_script(pipeline.memory, pipeline.logs)

@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import streamosel as so
-from streamosel._cli.options import parse_steps
 from streamosel._errors import InputError, one_of, real_number, whole_number
 from streamosel._filesystems.location import Location
 from streamosel._filesystems.paths import locate
 from streamosel._models.gallery import is_model_file, model_recipe, recipe_maker
 from streamosel._pipelines.paths import Folders, input_files, resolved
 from streamosel._pipelines.table import checked, keys_of, nearest
+from streamosel._steps import parse_steps
 from streamosel._store.outputs.guard import spare_inputs
 
 _SOURCES = ("generate", "import", "ulam", "store")
@@ -183,7 +183,7 @@ def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
 
 
 def _read_steps(options: dict[str, Any], extent: Extent) -> None:
-    from streamosel._cocycle.cocycle import check_steps
+    from streamosel._steps import check_steps
 
     if (steps := options.get("steps")) is None:
         return
@@ -214,7 +214,7 @@ def plot_stage(
     table: Any, title: str, base: str, folders: Folders, results: dict[str, Stage], extent: Extent
 ) -> Stage:
     from streamosel._plots import picture_path
-    from streamosel._ulam.options import read_region
+    from streamosel._readers.regions import read_region
 
     keys = {"of": str, **keys_of(public("plot"))[0], "sets": bool, "field": str}
     options = checked(table, keys, ["of"])

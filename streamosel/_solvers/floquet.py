@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from streamosel import __version__
-from streamosel._cocycle.cocycle import check_steps, step_array
 from streamosel._cocycle.inputs import as_cocycle
 from streamosel._engine.inexact.matrix_errors import MatrixErrors
 from streamosel._engine.inexact.twin import matrix_errors, twin_run
@@ -24,6 +23,7 @@ from streamosel._methods.floquet.search import block_width
 from streamosel._solvers.footprint import floquet_needs
 from streamosel._solvers.options import check_modes, steps_request
 from streamosel._solvers.rates import name_modes
+from streamosel._steps import check_steps, step_array
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
 

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from streamosel._cocycle.cocycle import check_steps
 from streamosel._cocycle.inputs import as_cocycle
 from streamosel._engine.job import Setting, stream_of
 from streamosel._engine.run import Run
@@ -15,6 +14,7 @@ from streamosel._solvers.footprint import vector_needs
 from streamosel._solvers.options import check_modes, check_transient, steps_request
 from streamosel._solvers.rates import compute_rates
 from streamosel._solvers.vectors import put_vectors
+from streamosel._steps import check_steps
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
 

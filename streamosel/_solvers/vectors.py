@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamosel._cocycle.cocycle import check_steps, step_array
 from streamosel._cocycle.inputs import as_cocycle
 from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
@@ -34,6 +33,7 @@ from streamosel._solvers.options import (
 )
 from streamosel._solvers.rates import compute_rates, put_exponents, sweep_for_rates
 from streamosel._solvers.windows import solve_windows, write_aligned
+from streamosel._steps import check_steps, step_array
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
 

@@ -13,10 +13,9 @@ import numpy as np
 
 from streamosel._errors import DamageError, InputError
 from streamosel._filesystems.location import Location
+from streamosel._filesystems.markers import JOURNAL, METADATA
 
 FORMAT = 2
-METADATA = "zarr.json"
-JOURNAL = "unfinished.json"
 _FILLS = {"f": "NaN", "c": ["NaN", "NaN"], "i": -1, "b": False}
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 

@@ -1,15 +1,14 @@
 """The options of `ulam`, checked once."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import numpy as np
-
 from streamosel._errors import InputError, real_number, whole_number
 from streamosel._readers.cf import units
+from streamosel._readers.cf.levels import SURFACE
+from streamosel._readers.regions import read_region
 from streamosel._ulam.builder.boxes import box_counts
 
 VELOCITIES_ONLY = (
@@ -19,7 +18,6 @@ VELOCITIES_ONLY = (
 TRAJECTORIES_ONLY = ("id", "max_gap", "ignore_ended", "date_format", "decimal", "pool")
 # Stores of version 0.1 do not record these, so they are recorded only where they are given.
 LATER = ("coast", "pool", "grid", "directions", "u_along")
-SURFACE = "surface"
 
 
 @dataclass
@@ -117,21 +115,6 @@ class Options:
             if v is not None and v is not False and v not in ({}, [False, False])
         }
         return {"source": f"ulam, from {kind}", "files": files, **given, "read": read}
-
-
-def read_region(region: Any) -> tuple[float, ...] | None:
-    if region is None:
-        return None
-    try:
-        parts = re.split(r"[,\s]+", region.strip()) if isinstance(region, str) else np.ravel(region)
-        west, east, south, north = (real_number("--region", float(part)) for part in parts)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"--region must be four numbers, WEST,EAST,SOUTH,NORTH, not {region!r}."
-        ) from None
-    if south >= north or west == east:
-        raise InputError(f"--region {region!r} is empty. The order is WEST,EAST,SOUTH,NORTH.")
-    return west, east, south, north
 
 
 def _depth(depth: Any) -> float | str | None:

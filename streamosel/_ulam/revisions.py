@@ -1,6 +1,14 @@
 """Stores that earlier versions built from velocities: which still hold, and which do not."""
 
+from typing import Any
+
+from streamosel._building.recipe import Recipe
+from streamosel._cocycle.inputs import open_cocycle
+from streamosel._filesystems.location import PathLike
+from streamosel._filesystems.paths import locate
+from streamosel._store import layout
 from streamosel._ulam.grids.directions import IF_ALONG, IF_COMPASS
+from streamosel._ulam.options import LATER
 
 _BY_LABEL = "If they are {}, give so.ulam a Dataset in which their standard_name is {}."
 _FIRST_WORDING = {
@@ -18,7 +26,7 @@ def as_first_worded(notes: list[str]) -> list[str]:
     return notes
 
 
-def misreading(then: list[str], now: list[str]) -> str:
+def _misreading(then: list[str], now: list[str]) -> str:
     """From two summaries of the same input, what the earlier one got wrong; or ""."""
     old, new = "\n".join(then), "\n".join(now)
     if "components are along the grid" in old and "components are eastward" in new:
@@ -32,3 +40,40 @@ def misreading(then: list[str], now: list[str]) -> str:
     if "the lightest layer" in new and "the lightest layer" not in old:
         return "took the sea for land wherever its lightest layer is absent"
     return ""
+
+
+def earlier_fault(out: PathLike, recipe: Recipe) -> str:
+    """If an earlier version finished this same request and misread the files, how; or else ""."""
+    if _is_unscaled(out, recipe):
+        return (
+            "version 0.1, which took distances on the map for true ones, so its speeds are off by "
+            "the map's scale, and its directions may be off too"
+        )
+    if not is_finished(out, {**(recipe.identity or {}), "length": recipe.length}):
+        return ""
+    then, now = open_cocycle(out).provenance, recipe.description.provenance
+    fault = _misreading(then.get("read", []), now["read"])
+    return fault and f"an earlier version, which {fault}"
+
+
+def _is_unscaled(out: PathLike, recipe: Recipe) -> bool:
+    """Whether version 0.1 finished this same request, on a map projection."""
+    read = recipe.description.provenance["read"]
+    on_map = any(line.startswith("Grid:") and ", placed by " in line for line in read)
+    other_pair = any(line.startswith("Velocities not used") for line in read)
+    request = {**(recipe.identity or {}), "length": recipe.length, "read": None}
+    if not on_map or other_pair or not is_finished(out, request):
+        return False
+    made = open_cocycle(out)
+    return made.sampling_error is None and len(made) == recipe.length
+
+
+def is_finished(out: PathLike, identity: dict[str, Any]) -> bool:
+    """The engine asks this too, but only once the trajectories have all been read."""
+    place = locate(out)
+    if not layout.committed_attributes(place) or (place / layout.JOURNAL).exists():
+        return False
+    request = layout.read_record(place)["request"] or {}
+    identity = {**dict.fromkeys(LATER), **identity}  # which are recorded only where they are given
+    held = {key: request.get(key) for key in identity}
+    return layout.canonical(held) == layout.canonical(identity)

@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 from ocean_models import DAY, SPEED, World
 
-from streamosel._ulam.files import find_grid, find_input
+from streamosel._readers.cf.inputs import find_input
+from streamosel._ulam.files import find_grid
 from streamosel._ulam.options import Options
 from streamosel._ulam.velocities.recipe import velocity_recipe
 

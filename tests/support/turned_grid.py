@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from streamosel._readers.cf.inputs import find_input
 from streamosel._ulam.builder.flow import flow_of
-from streamosel._ulam.files import find_input
 from streamosel._ulam.options import Options
 from streamosel._ulam.velocities.recipe import velocity_recipe
 

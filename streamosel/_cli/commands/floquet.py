@@ -7,7 +7,6 @@ from streamosel._cli.options import (
     cocycle_argument,
     modes_option,
     output_option,
-    parse_steps,
     repeat_option,
     shared_options,
     steps_option,
@@ -26,6 +25,7 @@ def command(shared: Shared, **options: Any) -> None:
     """Compute the Floquet modes of one period, or the eigenpairs of one matrix."""
     from streamosel._cli.solving import solve_and_report
     from streamosel._solvers.floquet import floquet_modes
+    from streamosel._steps import parse_steps
 
     if options["steps"] is not None and options["out"] is None:
         raise click.UsageError("--steps chooses the vectors to keep. Name their store with -o.")

@@ -7,7 +7,6 @@ from streamosel._cli.options import (
     cocycle_argument,
     modes_option,
     output_option,
-    parse_steps,
     repeat_option,
     shared_options,
     steps_option,
@@ -29,6 +28,7 @@ def command(shared: Shared, **options: Any) -> None:
     """Compute the orthonormal Lyapunov vectors, and say where they can be trusted."""
     from streamosel._cli.solving import solve_and_report
     from streamosel._solvers.orthonormal import lyapunov_vectors
+    from streamosel._steps import parse_steps
 
     options["steps"] = parse_steps(options["steps"])
     solve_and_report(lyapunov_vectors, exponent_lines, shared, **options)

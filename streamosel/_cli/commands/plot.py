@@ -2,7 +2,7 @@ from typing import Any
 
 import click
 
-from streamosel._cli.options import Shared, output_option, parse_steps, shared_options
+from streamosel._cli.options import Shared, output_option, shared_options
 from streamosel._cli.report import print_json
 
 
@@ -22,6 +22,7 @@ from streamosel._cli.report import print_json
 def command(result: str, out: str, steps: str | None, shared: Shared, **options: Any) -> None:
     """Draw a stored result."""
     from streamosel._plots import plot
+    from streamosel._steps import parse_steps
 
     plot(result, out, steps=parse_steps(steps), memory=shared.memory, **options)
     if shared.json:

@@ -71,7 +71,7 @@ def command(files: tuple[str, ...], out: str | None, shared: Shared, **options: 
 
     Velocities may be NetCDF or Zarr; trajectories may also be Parquet or CSV.
     """
-    from streamosel._plots.ulam_or_preview import ulam
+    from streamosel._ulam.from_files import ulam
 
     if (picture := options["preview"]) is not None:
         figure: Any = ulam(files, out, **options, memory=shared.memory)

@@ -7,7 +7,6 @@ from streamosel._cli.options import (
     cocycle_argument,
     modes_option,
     output_option,
-    parse_steps,
     repeat_option,
     shared_options,
     steps_option,
@@ -44,6 +43,7 @@ def command(shared: Shared, **options: Any) -> None:
     """Compute Oseledets vectors, and say at which steps they can be trusted."""
     from streamosel._cli.solving import solve_and_report
     from streamosel._solvers.vectors import oseledets_vectors
+    from streamosel._steps import parse_steps
 
     options["steps"] = parse_steps(options["steps"])
     for name in ("window", "projections"):

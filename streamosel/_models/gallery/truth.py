@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamosel._cocycle.cocycle import check_steps
 from streamosel._cocycle.inputs import as_cocycle
 from streamosel._errors import InputError, whole_number
 from streamosel._models.gallery.exact import ExactModel
 from streamosel._models.gallery.sparse_exact import SparseExactModel
+from streamosel._steps import check_steps
 
 _EXACT_MODELS = {"exact": ExactModel, "sparse-exact": SparseExactModel}
 

@@ -16,13 +16,11 @@ from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable, open_arrays
 from streamosel._readers.cf.clock import Clock, time_units
 from streamosel._readers.cf.datasets import DatasetPath
-from streamosel._readers.cf.time_axis import read_time_axis
+from streamosel._readers.cf.horizontal.true_positions import find_pairs, flat, is_flat
+from streamosel._readers.cf.inputs import find_input
+from streamosel._readers.cf.levels import SURFACE, choose_levels, is_vertical
+from streamosel._readers.cf.time_axis import likely_time, read_time_axis
 from streamosel._readers.paths import expand
-from streamosel._ulam.components.layout import likely_time
-from streamosel._ulam.components.levels import choose_levels, is_vertical
-from streamosel._ulam.components.true_positions import find_pairs, flat, is_flat
-from streamosel._ulam.files import find_input
-from streamosel._ulam.options import SURFACE, Options
 
 _IN_PYTHON = "in xarray, and give that DataArray to so.plot as field="
 
@@ -165,7 +163,7 @@ def _positions(
         next((v for v in lines if v.name == axis.name), None) or names.best(role, lines)
         for axis, role in zip(axes, roles, strict=True)
     )
-    pairs = find_pairs(arrays, arrays, field, "t", roles[0], None) if len(field.dims) > 1 else []
+    pairs = find_pairs(arrays, arrays, field, "t", roles[0]) if len(field.dims) > 1 else []
     pair = next(iter(pairs), None)
     # True longitudes come before a rotated grid's own.
     if pair and not any(pair.offsets):
@@ -224,4 +222,4 @@ def _levels(arrays: Arrays, field: Variable, dims: list[str]) -> dict[str, int]:
                 f"{arrays.path}: {field.name} has {field.size(dim)} values of {dim}. Select one "
                 f"{_IN_PYTHON}."
             )
-    return choose_levels(arrays, field, dims, Options("1x1", 1, depth=SURFACE))
+    return choose_levels(arrays, field, dims, SURFACE, {})

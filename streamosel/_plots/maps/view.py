@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError
+from streamosel._readers.regions import eastward, read_region
 from streamosel._store.grid import Grid
-from streamosel._ulam.grids.mesh import eastward
-from streamosel._ulam.options import read_region
 
 Limits = tuple[float, float]
 

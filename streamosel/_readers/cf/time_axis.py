@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError, warn
+from streamosel._readers.cf import names
 from streamosel._readers.cf.arrays import Arrays, Variable
 from streamosel._readers.cf.clock import HOURS_MINUTES, Clock, TimeUnits, minutes_of, time_units
 from streamosel._readers.cf.units import DAY
@@ -184,3 +185,17 @@ def doubt_hours_minutes(path: str, times: np.ndarray, clock: Clock, given: str |
             f"hour, the speeds are wrong: give --time-units {HOURS_MINUTES}, and --overwrite if "
             "the store has been built."
         )
+
+
+def likely_time(arrays: Arrays, dims: set[str]) -> Variable | None:
+    """The time along one of these dimensions, or else a single one."""
+    found = [v for v in arrays.variables.values() if lies_along(v, dims)]
+    # In a forecast, `time` is when it was issued.
+    valid = [v for v in found if v.name == "valid_time"]
+    single = [v for v in found if v.shape in ((), (1,))]
+    series = [v for v in found if v.shape not in ((), (1,))]
+    return valid[0] if valid else names.best("time", series) or names.best("time", single)
+
+
+def lies_along(variable: Variable, dims: set[str]) -> bool:
+    return variable.shape in ((), (1,)) or (len(variable.dims) == 1 and variable.dims[0] in dims)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamosel._cocycle.cocycle import step_array
 from streamosel._errors import DamageError, InputError
 from streamosel._filesystems.location import Location, PathLike
 from streamosel._filesystems.paths import locate
+from streamosel._steps import step_array
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.results.arrays import Array

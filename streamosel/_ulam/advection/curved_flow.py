@@ -6,7 +6,7 @@ import numpy as np
 
 from streamosel._ulam.advection.gridded_flow import GriddedFlow
 from streamosel._ulam.advection.stepping import Interval
-from streamosel._ulam.grids.chart import Chart
+from streamosel._ulam.grids.curvilinear.chart import Chart
 
 
 class CurvedFlow(GriddedFlow):

@@ -6,11 +6,18 @@ import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._readers.cf import names
+from streamosel._readers.cf.air_or_sea import is_wind
 from streamosel._readers.cf.arrays import Arrays, Variable
 from streamosel._readers.cf.clock import Clock
-from streamosel._readers.cf.time_axis import TimeAxis, as_strings, holds_text, read_time_axis
-from streamosel._ulam.components import variables
-from streamosel._ulam.components.levels import choose_levels, label, outcropping
+from streamosel._readers.cf.levels import choose_levels, label, outcropping
+from streamosel._readers.cf.time_axis import (
+    TimeAxis,
+    as_strings,
+    holds_text,
+    lies_along,
+    likely_time,
+    read_time_axis,
+)
 from streamosel._ulam.components.points import Points
 from streamosel._ulam.options import Options
 
@@ -62,8 +69,9 @@ def read_layout(arrays: Arrays, field: Variable, points: Points, options: Option
     roles = {points.x.dim: "x", points.y.dim: "y"}
     time = _time(arrays, field, set(roles), options)
     roles.update(dict.fromkeys(time.dims if time else (), "time"))
-    levels = choose_levels(arrays, field, [dim for dim in field.dims if dim not in roles], options)
-    layers = outcropping(arrays, levels, options)
+    further = [dim for dim in field.dims if dim not in roles]
+    levels = choose_levels(arrays, field, further, options.depth, options.select)
+    layers = outcropping(arrays, levels, options.depth, options.select)
     roles.update(dict.fromkeys(layers, "layer"))
     axis = read_time_axis(arrays, time, field, options.time_units) if time else TimeAxis()
     index: tuple[str | int, ...] = tuple(roles.get(dim) or levels[dim] for dim in field.dims)
@@ -73,9 +81,7 @@ def read_layout(arrays: Arrays, field: Variable, points: Points, options: Option
         for dim, n in levels.items()
     )
     about = stated, axis, taken, field.chunk_bytes
-    return Layout(
-        arrays.path, field.name, index, *about, variables.is_wind(field), tuple(*layers.values())
-    )
+    return Layout(arrays.path, field.name, index, *about, is_wind(field), tuple(*layers.values()))
 
 
 def _time(
@@ -85,7 +91,7 @@ def _time(
     unknown = others - set(options.select)
     if options.time:
         named = as_strings(names.named(arrays, "--time", options.time))
-        if not _lies_along(named, others):
+        if not lies_along(named, others):
             raise InputError(f"{arrays.path}: {options.time} is not a coordinate of {field.name}.")
         return named
     found = likely_time(arrays, others) or _text_time(arrays, unknown)
@@ -97,22 +103,8 @@ def _time(
     return found
 
 
-def likely_time(arrays: Arrays, dims: set[str]) -> Variable | None:
-    """The time along one of these dimensions, or else a single one."""
-    found = [v for v in arrays.variables.values() if _lies_along(v, dims)]
-    # In a forecast, `time` is when it was issued.
-    valid = [v for v in found if v.name == "valid_time"]
-    single = [v for v in found if v.shape in ((), (1,))]
-    series = [v for v in found if v.shape not in ((), (1,))]
-    return valid[0] if valid else names.best("time", series) or names.best("time", single)
-
-
 def _text_time(arrays: Arrays, dims: set[str]) -> Variable | None:
     """Dates in an array of characters, which is the only clock in some of WRF's files."""
     claimants = [v for v in arrays.variables.values() if names.evidence("time", v)]
     texts = [as_strings(v) for v in claimants if holds_text(v)]
-    return names.best("time", [v for v in texts if _lies_along(v, dims)])
-
-
-def _lies_along(variable: Variable, dims: set[str]) -> bool:
-    return variable.shape in ((), (1,)) or (len(variable.dims) == 1 and variable.dims[0] in dims)
+    return names.best("time", [v for v in texts if lies_along(v, dims)])

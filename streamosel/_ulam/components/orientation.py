@@ -14,9 +14,9 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.true_positions import flat, is_flat
 from streamosel._ulam.components import variables
-from streamosel._ulam.components.true_positions import flat, is_flat
 from streamosel._ulam.options import Options
 
 AGREEMENT = np.radians(5)  # within which two directions are taken as the same

@@ -8,11 +8,11 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.coordinates_2d import Sheet
-from streamosel._readers.cf.projections import grid_mapping, unproject
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.projections import grid_mapping, unproject
+from streamosel._readers.cf.horizontal.true_positions import Pair, find_pairs, is_flat
 from streamosel._ulam.components import variables
 from streamosel._ulam.components.orientation import Declarations, Oriented, named_dimension
-from streamosel._ulam.components.true_positions import Pair, find_pairs, is_flat
 from streamosel._ulam.options import Options
 
 GRID_FILE = "give the model's grid file with --grid FILE"
@@ -113,7 +113,8 @@ def _locate(arrays: Arrays, grid: Arrays | None, declared: Declarations) -> Poin
 
     def sheets(kind: str, named: Options | None = options) -> Points | None:
         given = named.position_units if named else None
-        for pair in find_pairs(sources[0], arrays, field, point, kind, named):
+        chosen = (named.x, named.y) if named else (None, None)
+        for pair in find_pairs(sources[0], arrays, field, point, kind, *chosen):
             sheet, unit = pair.read(field, kind, given)
             if not sheet.is_blank:
                 oriented = declared.orient(sheet, (pair.dims[0], pair.dims[1]), any(pair.offsets))
@@ -138,7 +139,7 @@ def _locate(arrays: Arrays, grid: Arrays | None, declared: Declarations) -> Poin
     if found.x.dim == found.y.dim:
         refuse_grid(arrays.path, f"{field.name} is on an unstructured mesh")
     if found is true:
-        for own in find_pairs(arrays, arrays, field, point, "lon", None)[:1] if grid else ():
+        for own in find_pairs(arrays, arrays, field, point, "lon")[:1] if grid else ():
             _check_same_place(true, own, field)
         return true
     axis = next((v for v in lines if v.name == found.x.name), None)

@@ -4,6 +4,7 @@ import re
 
 from streamosel._errors import InputError, warn
 from streamosel._readers.cf import names, units
+from streamosel._readers.cf.air_or_sea import CURRENT_WORDS, is_wind, says
 from streamosel._readers.cf.arrays import Arrays, Variable
 from streamosel._ulam.options import Options
 
@@ -21,11 +22,6 @@ _NAMES = {
 _OTHER_NAMES = r"ss{0}|{0}(os|oce|bar|surf|_sur|_surf|_sur_(east|north)ward)|sozocrt{1}|somecrt{1}"
 _DIRECTIONS = {"u": "eastward|x", "v": "northward|y"}
 _STANDARD = r"(\w+_)?({0})_(\w+_)?(velocity|wind)"
-_WIND = r"wind|wnd|^[uv](a|10m?|100m?|grd)$"
-_CURRENT = (
-    r"water|ocean|current|momentum|sea surface"
-    r"|^([uv](o|vel|gos|_eastward|_northward)|vozocrtx|vomecrty)$"
-)
 _COMPASS_NAME = r"(^[uv]?|_)(east|north)(_|$)|^[en]vel|^[uv]_?(true|earth)$"
 _COMPASS_WORDS = (
     r"(true|geographic|due|towards?( the)?|positive) (east|north)|earth.(relative|coord|rotated)"
@@ -51,7 +47,7 @@ def find_components(arrays: Arrays, options: Options) -> tuple[list[Variable | N
     passed = []
     for role in "uv":
         found = [field for field in fields if _is_component(role, field)]
-        if not found or all(_is_wind_or_ice(v) or _says(_PARTIAL, v) for v in found):
+        if not found or all(_is_wind_or_ice(v) or says(_PARTIAL, v) for v in found):
             found += [field for field in fields if field not in found and _is_current(role, field)]
         found = [field for field in found if units.metres_per_second(field.units)] or found
         best = _preferred(found)
@@ -83,7 +79,7 @@ def doubt_wind(arrays: Arrays, field: Variable) -> None:
 def refuse_absent(arrays: Arrays, options: Options) -> None:
     wanted = f"{options.u} or {options.v}" if options.u else "velocities or trajectories"
     level = any(
-        _says(r"sea.surface.height|^(adt|sla|ssh|zos)$", v) for v in arrays.variables.values()
+        says(r"sea.surface.height|^(adt|sla|ssh|zos)$", v) for v in arrays.variables.values()
     )
     raise InputError(
         f"{arrays.path}: found no {wanted}. Name the velocities with --u NAME --v NAME, or the "
@@ -93,15 +89,11 @@ def refuse_absent(arrays: Arrays, options: Options) -> None:
     )
 
 
-def is_wind(field: Variable) -> bool:
-    return _says(_WIND, field) and not _says("water|current", field)
-
-
 def is_compass(field: Variable) -> bool:
     """Whether it says that it is eastward or northward. Models call any u "zonal"."""
     if _is_marked_along_grid(field):
         return False
-    if field.text("grib_uvrelativetogrid") == "0" or _says("eastward|northward", field):
+    if field.text("grib_uvrelativetogrid") == "0" or says("eastward|northward", field):
         return True
     words = _words(field)
     said = re.search(f"eastward|northward|{_COMPASS_WORDS}", words)
@@ -120,7 +112,7 @@ def is_vague(field: Variable) -> bool:
         return False
     pattern = "zonal|meridional|east|north"
     described = re.search(f"{pattern}|earth|rotated", _words(field)) and not is_along_grid(field)
-    return _says(pattern, field) or bool(described)
+    return says(pattern, field) or bool(described)
 
 
 def _is_marked_along_grid(field: Variable) -> bool:
@@ -133,17 +125,8 @@ def _words(field: Variable) -> str:
     return f"{field.text('long_name')}; {field.text('description')}".lower()
 
 
-def is_sea(field: Variable) -> bool:
-    return not is_wind(field) and _says(_CURRENT, field)
-
-
-def _says(pattern: str, field: Variable) -> bool:
-    texts = field.name, field.text("standard_name"), field.text("long_name")
-    return any(re.search(pattern, text.lower()) for text in texts)
-
-
 def _is_wind_or_ice(field: Variable) -> bool:
-    return is_wind(field) or _says(r"(\b|_|^[uv])ice|^[uv]si$", field)
+    return is_wind(field) or says(r"(\b|_|^[uv])ice|^[uv]si$", field)
 
 
 def _is_component(role: str, field: Variable) -> bool:
@@ -165,12 +148,12 @@ def _is_current(role: str, field: Variable) -> bool:
 
 def _preferred(found: list[Variable]) -> list[Variable]:
     """An ocean model's own current comes before its wind, its ice, and what it derives."""
-    found = [field for field in found if not _says(_PARTIAL, field)] or found
+    found = [field for field in found if not says(_PARTIAL, field)] or found
     water = [field for field in found if not _is_wind_or_ice(field)]
-    if any(_says(_CURRENT, v) or _is_current("u", v) or _is_current("v", v) for v in water):
+    if any(says(CURRENT_WORDS, v) or _is_current("u", v) or _is_current("v", v) for v in water):
         found = water
     elif len(water) < len(found):
         return found
-    found = [field for field in found if not _says(_DERIVED, field)] or found
-    deep = [field for field in found if not _says(r"^(ss[uv]|[uv]os)$", field)]
+    found = [field for field in found if not says(_DERIVED, field)] or found
+    deep = [field for field in found if not says(r"^(ss[uv]|[uv]os)$", field)]
     return deep or found

@@ -8,7 +8,7 @@ import numpy as np
 from streamosel._errors import InputError, warn
 from streamosel._readers.cf import units
 from streamosel._ulam.components.points import GRID_FILE, Coordinate, Points, refuse_grid
-from streamosel._ulam.grids.curved import place_curved
+from streamosel._ulam.grids.curvilinear.index_mesh import place_curved
 from streamosel._ulam.grids.directions import Frame, at_nodes, filled, rates_at_cells
 from streamosel._ulam.grids.grid_metadata import Survey
 from streamosel._ulam.grids.mesh import make_mesh

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamosel._errors import InputError, warn
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
 from streamosel._ulam.components.orientation import AGREEMENT
 from streamosel._ulam.grids.grid_metadata import Survey
 from streamosel._ulam.options import Options

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamosel._readers.cf.arrays import Arrays, Variable
+from streamosel._readers.cf.horizontal.true_positions import flat, is_flat
 from streamosel._ulam.components.orientation import find_angle
 from streamosel._ulam.components.points import Points
-from streamosel._ulam.components.true_positions import flat, is_flat
 
 # Variables that are 0 on land: at the cells of a C grid, and at the points of an A or B grid.
 # NEMO's tmaskutil and MITgcm's maskInC are not among them: they are also 0 on water, along a

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamosel._errors import InputError
+from streamosel._readers.regions import eastward
 from streamosel._store.grid import Axis
 from streamosel._ulam.components.points import Coordinate
 from streamosel._ulam.options import Options
@@ -169,9 +170,3 @@ def _longitudes(
     nodes = nodes + 360 * np.floor((span[0] - nodes[0]) / 360)
     laps = np.concatenate([nodes, nodes + 360, nodes + 720])
     return _cut(path, Line(laps, np.tile(picks, 3), axis), eastward(span))
-
-
-def eastward(span: tuple[float, float]) -> tuple[float, float]:
-    """Longitudes that ascend, so that 170,-170 crosses the dateline."""
-    west, east = span
-    return west, min(east if east > west else east + 360, west + 360)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamosel._store.grid import EARTH_RADIUS_KM, Axis
-from streamosel._ulam.grids.chart import Chart
-from streamosel._ulam.grids.folds import Fold
+from streamosel._ulam.grids.curvilinear.chart import Chart
+from streamosel._ulam.grids.curvilinear.folds import Fold
 from streamosel._ulam.grids.mesh import Mesh
 from streamosel._ulam.grids.staggering import Staggering
 

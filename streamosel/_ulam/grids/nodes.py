@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamosel._readers.cf import units
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
 from streamosel._ulam.grids.node_layout import Placement
 
 _NUDGE = 1e-3  # of the spacing of the nodes: the step of the differences that give the tangents

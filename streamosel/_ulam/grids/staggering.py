@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
 
 
 @dataclass(frozen=True)

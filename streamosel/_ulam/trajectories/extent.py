@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamosel._errors import InputError
+from streamosel._readers.regions import eastward
 from streamosel._store.grid import Axis
-from streamosel._ulam.grids.mesh import eastward
 from streamosel._ulam.options import Options
 
 _LEAST_OPENING = 10  # degrees of longitude without a fix, below which the boxes circle the globe

@@ -26,8 +26,8 @@ from streamosel._ulam.builder.boxes import LOST, transfer_matrix
 from streamosel._ulam.files import file_format, identities
 from streamosel._ulam.options import VELOCITIES_ONLY, Options
 from streamosel._ulam.trajectories.extent import Extent
+from streamosel._ulam.trajectories.observations import FIX, Account, Fixes
 from streamosel._ulam.trajectories.pooling import Pool
-from streamosel._ulam.trajectories.positions import FIX, Account, Fixes
 from streamosel._ulam.trajectories.spill import Spill
 from streamosel._ulam.trajectories.track_arrays import array_fixes, unpacking_bytes
 from streamosel._ulam.trajectories.track_tables import parquet_fixes, text_fixes

@@ -10,7 +10,7 @@ from streamosel._readers.cf import names
 from streamosel._readers.cf.arrays import Arrays, Variable, open_arrays
 from streamosel._readers.cf.time_axis import dates_as_numbers, holds_text, scale_of
 from streamosel._ulam.options import Options
-from streamosel._ulam.trajectories.positions import (
+from streamosel._ulam.trajectories.observations import (
     BATCH,
     Account,
     Columns,

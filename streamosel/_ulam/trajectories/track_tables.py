@@ -18,7 +18,7 @@ from streamosel._readers.text import NOT_A_TABLE, Table, open_table
 from streamosel._readers.text.cells import MISSING, is_number
 from streamosel._readers.text.dates import parse_date, parse_elapsed
 from streamosel._ulam.options import Options
-from streamosel._ulam.trajectories.positions import (
+from streamosel._ulam.trajectories.observations import (
     BATCH,
     Account,
     Columns,

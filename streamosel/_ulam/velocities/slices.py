@@ -6,7 +6,7 @@ import numpy as np
 
 from streamosel._errors import InputError
 from streamosel._readers.cf import units
-from streamosel._ulam.components.levels import EXPVER
+from streamosel._readers.cf.levels import EXPVER
 from streamosel._ulam.grids.mesh import Mesh
 from streamosel._ulam.grids.node_layout import METRES_PER_DEGREE, Placement
 from streamosel._ulam.velocities.series import Reader, Series

@@ -113,9 +113,9 @@ def test_nohup_is_respected(tmp_path):
 
 NEVER_RETURNS = """
 import pathlib, threading, numpy as np, streamosel as so
-from streamosel._engine import endings
+from streamosel._engine.execution import interruptions
 
-endings._UNWINDING_SECONDS = 1
+interruptions._UNWINDING_SECONDS = 1
 
 def matrix(step):
     if threading.current_thread() is not threading.main_thread():

@@ -6,7 +6,7 @@ import xarray as xr
 from turned_grid import EASTWARD, SPEED, recipe, turned, velocity
 
 import streamosel as so
-from streamosel._ulam.files import find_input
+from streamosel._readers.cf.inputs import find_input
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The currents, land and boxes as `ulam` has read them, drawn before anything is built."""
 
-import os
+import pathlib
 import textwrap
 from typing import Any
 
@@ -12,8 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
-from streamosel._errors import InputError
-from streamosel._plots import picture_path
+from streamosel._building.recipe import Recipe
 from streamosel._plots.maps.coast import Coast
 from streamosel._plots.maps.view import View
 from streamosel._plots.style import PLAIN, WIDTH, new_figure
@@ -24,10 +23,7 @@ from streamosel._ulam.advection.advection_kernels import nearest_nodes
 from streamosel._ulam.advection.gridded_flow import GriddedFlow
 from streamosel._ulam.builder.boxes import box_numbers
 from streamosel._ulam.builder.flow import flow_of
-from streamosel._ulam.files import Files
-from streamosel._ulam.from_files import read_velocities
 from streamosel._ulam.grids.nodes import Nodes
-from streamosel._ulam.options import Options
 
 _PIXELS, _ARROWS = 520, 40  # along the longer side of the map
 _MOST_BOX_LINES = 60  # along a side; more would hide the currents
@@ -37,14 +33,8 @@ _LAND, _SHORE, _BOXES = "#cfcac0", "#8a4b16", "#66666659"
 _CAPTION_WIDTH = 150  # characters
 
 
-def write_preview(
-    files: Files, picture: str | os.PathLike[str], out: Any, options: Options, memory: str | float
-) -> Figure:
+def write_preview(recipe: Recipe, target: pathlib.Path) -> Figure:
     """The figure's label is the summary of what was read."""
-    if not isinstance(picture, str | os.PathLike):
-        raise InputError(f"preview must be a picture's path, such as 'a.png', not {picture!r}.")
-    target = picture_path(picture)
-    recipe = read_velocities(files, target, out, options, memory)
     flow = flow_of(recipe)
     assert isinstance(flow, GriddedFlow)
     figure = _draw(flow, recipe.description.provenance["read"])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
 
 _PROJ_TEXT = ("proj4", "proj4_string", "proj4text", "proj4_params", "proj_string", "epsg_code")
 

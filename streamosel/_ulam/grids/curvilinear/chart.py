@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
 from streamosel._store.grid import Axis
-from streamosel._ulam.grids import chart_kernels
+from streamosel._ulam.grids.curvilinear import chart_kernels
 
 _TRIES = 4  # the nearest node may lie across a fold or a seam
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
 
 _MOST_OVERLAP = 6  # rows
 

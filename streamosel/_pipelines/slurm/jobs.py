@@ -27,7 +27,7 @@ from streamosel._engine.execution.clusters import LOOPBACK
 from streamosel._errors import InputError, RunError, inform, install
 from streamosel._filesystems.paths import locate
 from streamosel._filesystems.waiting import patiently
-from streamosel._pipelines.slurm import Slurm
+from streamosel._pipelines.slurm.script import Slurm
 
 _MOST_FAILURES = 3
 # Sites ask that the controller be polled sparingly. The first look is early, to tell why jobs wait.

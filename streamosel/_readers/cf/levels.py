@@ -1,15 +1,16 @@
 """The index to take along each dimension that is neither horizontal nor time."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
 from streamosel._errors import InputError, warn
 from streamosel._readers.cf import names, units
+from streamosel._readers.cf.air_or_sea import is_sea, is_wind
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._ulam.components import variables
-from streamosel._ulam.options import SURFACE, Options
 
+SURFACE = "surface"
 EXPVER = (
     " ERA5 keeps its final and its latest data apart along expver: join them in xarray with "
     "combine_first, and give so.ulam that Dataset."
@@ -20,19 +21,23 @@ _PRESSURE = r"h?pa|mb|m(illi)?bars?"
 
 
 def choose_levels(
-    arrays: Arrays, field: Variable, dims: list[str], options: Options
+    arrays: Arrays,
+    field: Variable,
+    dims: list[str],
+    depth: float | str | None,
+    select: Mapping[str, float],
 ) -> dict[str, int]:
-    wanted = dict(options.select)
+    wanted = dict(select)
     vertical = [dim for dim in dims if is_vertical(arrays, dim)]
     levels = {}
-    if options.depth == SURFACE:
+    if depth == SURFACE:
         levels = {dim: _surface(arrays, field, dim) for dim in vertical if dim not in wanted}
-    elif options.depth is not None:
+    elif depth is not None:
         if not vertical:
             raise InputError(
                 f"{arrays.path}: {field.name} has no vertical axis. Leave out --depth."
             )
-        wanted[vertical[0]] = options.depth
+        wanted[vertical[0]] = float(depth)
     for dim in wanted.keys() - set(dims):
         raise InputError(
             f"{arrays.path}: {field.name}({', '.join(field.dims)}) has no {dim!r} to select from."
@@ -64,14 +69,16 @@ def choose_levels(
     return levels
 
 
-def outcropping(arrays: Arrays, levels: dict[str, int], options: Options) -> dict[str, list[int]]:
+def outcropping(
+    arrays: Arrays, levels: dict[str, int], depth: float | str | None, select: Mapping[str, float]
+) -> dict[str, list[int]]:
     """For the surface of a model on density layers: their dimension, and them from the lightest.
 
     Such layers outcrop, so that the surface is in another layer from place to place.
     """
-    for dim in levels if options.depth == SURFACE else ():
+    for dim in levels if depth == SURFACE else ():
         axis = _axis(arrays, dim)
-        if axis and dim not in options.select and _is_density(axis):
+        if axis and dim not in select and _is_density(axis):
             return {dim: np.argsort(axis.read()).tolist()} if axis.shape[0] > 1 else {}
     return {}
 
@@ -104,7 +111,7 @@ def _surface(arrays: Arrays, field: Variable, dim: str) -> int:
     if axis is None:
         if dim.startswith("bottom_top"):  # as does WRF
             return 0
-        if variables.is_wind(field) and field.size(dim) > 1:
+        if is_wind(field) and field.size(dim) > 1:
             raise InputError(
                 f"{arrays.path}: nothing says which end of {dim} is the surface. Give the level's "
                 "number, as in --depth 0."
@@ -112,12 +119,12 @@ def _surface(arrays: Arrays, field: Variable, dim: str) -> int:
         return field.size(dim) - 1 if from_bed else 0
     values, positive = axis.read(), axis.text("positive").lower()
     words = f"{axis.name} {axis.text('standard_name')}".lower()
-    sea = variables.is_sea(field) or re.search("sea_|ocean", words)
+    sea = is_sea(field) or re.search("sea_|ocean", words)
     pressure = not sea and re.fullmatch(_PRESSURE, axis.units.lower())
     # ECMWF numbers its levels from the top, and does not say so.
     numbered = re.search("model.level", f"{words} {axis.text('long_name').lower()}")
     from_top = not sea and positive != "up" and (numbered or re.search("sigma.pressure", words))
-    air = pressure or from_top or variables.is_wind(field) or (re.search(_AIR, words) and not sea)
+    air = pressure or from_top or is_wind(field) or (re.search(_AIR, words) and not sea)
     if air:
         greatest = bool(pressure or from_top) or positive == "down"
     else:

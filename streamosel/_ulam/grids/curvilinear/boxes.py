@@ -3,9 +3,9 @@
 import numpy as np
 
 from streamosel._errors import InputError
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.regions import eastward
 from streamosel._store.grid import Axis
-from streamosel._ulam.grids.mesh import eastward
 from streamosel._ulam.options import Options
 
 _MARGIN = 3  # cells that are kept around a region

@@ -6,13 +6,13 @@ import numpy as np
 
 from streamosel._building.memory import check_memory
 from streamosel._errors import InputError
-from streamosel._readers.cf.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
 from streamosel._store.grid import Axis
 from streamosel._ulam.components.orientation import AGREEMENT
-from streamosel._ulam.grids.chart import Chart
-from streamosel._ulam.grids.curved_boxes import box_axes, needed_part
+from streamosel._ulam.grids.curvilinear.boxes import box_axes, needed_part
+from streamosel._ulam.grids.curvilinear.chart import Chart
+from streamosel._ulam.grids.curvilinear.folds import Fold, find_fold, folded_edges
 from streamosel._ulam.grids.directions import Frame, at_nodes, filled, rates_at_cells
-from streamosel._ulam.grids.folds import Fold, find_fold, folded_edges
 from streamosel._ulam.grids.grid_metadata import Survey
 from streamosel._ulam.grids.mesh import Line, Mesh
 from streamosel._ulam.grids.node_layout import Placement

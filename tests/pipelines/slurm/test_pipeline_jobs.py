@@ -13,7 +13,7 @@ from processes import STREAMOSEL, Processes, wait_until
 from stand_in_slurm import running
 
 import streamosel as so
-from streamosel._pipelines.jobs import _Listing
+from streamosel._pipelines.slurm.jobs import _Listing
 
 pytest.importorskip("dask_jobqueue")
 

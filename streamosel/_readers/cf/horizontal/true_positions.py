@@ -1,4 +1,4 @@
-"""Finding a component's two-dimensional coordinates, in its own file or in a grid file."""
+"""Finding a field's two-dimensional coordinates, in its own file or in a grid file."""
 
 import re
 from collections.abc import Iterator
@@ -9,8 +9,7 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.coordinates_2d import Sheet, read_sheet
-from streamosel._ulam.options import Options
+from streamosel._readers.cf.horizontal.coordinates_2d import Sheet, read_sheet
 
 # Where NEMO's points lie in a cell, along y and x. All its arrays have the same dimensions.
 _NEMO = {"t": (0.0, 0.0), "u": (0.0, 0.5), "v": (0.5, 0.0), "f": (0.5, 0.5)}
@@ -70,15 +69,21 @@ def _fixed(variable: Variable) -> np.ndarray:
 
 
 def find_pairs(
-    source: Arrays, arrays: Arrays, field: Variable, point: str, role: str, options: Options | None
+    source: Arrays,
+    arrays: Arrays,
+    field: Variable,
+    point: str,
+    role: str,
+    x_name: str | None = None,
+    y_name: str | None = None,
 ) -> list[Pair]:
     """Each "lon" and latitude, or "x" and y, that `source` has for a field of `arrays`, best first.
 
-    `point` is "u", "v" or "t". `options` may name the variables.
+    `point` is "u", "v" or "t". `x_name` and `y_name` are the user's choice of variables, if any.
     """
     listed = field.text("coordinates").split() if source is arrays else []
     ranked = []
-    for x, y in _pairs(source, role, options):
+    for x, y in _pairs(source, role, x_name, y_name):
         kind = "".join(found.groups("")) if (found := _POINT.fullmatch(x.name.lower())) else ""
         own = x.dims[-2:]
         same = set(own) <= set(field.dims)
@@ -103,7 +108,7 @@ def find_pairs(
 
 
 def _pairs(
-    source: Arrays, role: str, options: Options | None
+    source: Arrays, role: str, x_name: str | None, y_name: str | None
 ) -> Iterator[tuple[Variable, Variable]]:
     sheets = [
         variable
@@ -115,8 +120,8 @@ def _pairs(
     def claimants(role: str, chosen: str | None) -> list[Variable]:
         return [v for v in sheets if (v.name == chosen if chosen else names.evidence(role, v))]
 
-    others = claimants("lat" if role == "lon" else "y", options.y if options else None)
-    for x in claimants(role, options.x if options else None):
+    others = claimants("lat" if role == "lon" else "y", y_name)
+    for x in claimants(role, x_name):
         twin = re.sub("longitude", "latitude", x.name.lower())
         twin = re.sub("long?", "lat", twin.replace("glam", "gphi"))
         twins = (twin, twin.replace("x", "y", 1))

@@ -1,0 +1,1 @@
+"""Where a field's points lie: two-dimensional coordinates and map projections."""
