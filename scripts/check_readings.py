@@ -17,8 +17,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 from real_fields import FIELDS, MISREADINGS, field, misread
 
 
-def ratio(slices, _survey, water, samples):
-    found = measure(slices.placement, water, samples)
+def ratio(slices, _metadata, water, samples):
+    found = measure(slices.node_layout, water, samples)
     return f"{found.divergence / found.vorticity:.2f}"
 
 

@@ -15,7 +15,7 @@ from streamosel._cocycle.inputs import open_cocycle
 from streamosel._cocycle.sources import StoredMatrices
 from streamosel._engine.execution import budget
 from streamosel._engine.execution.executors import worker_threads
-from streamosel._engine.execution.interruptions import clean_endings
+from streamosel._engine.execution.interruptions import handling_interruptions
 from streamosel._engine.execution.progress import Progress
 from streamosel._errors import InputError, inform, keeping_warnings, warn
 from streamosel._filesystems.location import Location, PathLike
@@ -53,7 +53,7 @@ def build_cocycle(
     client = client if recipe.independent else None
     plan = budget.plan(build_needs(recipe.working_bytes), memory, worker_threads(client))
     writer = partial(Writer, recipe, plan, client, Progress(progress))
-    with clean_endings():
+    with handling_interruptions():
         if append and overwrite:
             raise InputError("Choose either to append or to overwrite.")
         if append:

@@ -12,7 +12,7 @@ from streamosel._cocycle.cocycle import Cocycle, description_of, store_of
 from streamosel._engine.checkpoints.workspace import LostCheckpointError, Workspace
 from streamosel._engine.execution import budget
 from streamosel._engine.execution.executors import executing, worker_threads
-from streamosel._engine.execution.interruptions import clean_endings
+from streamosel._engine.execution.interruptions import handling_interruptions
 from streamosel._engine.execution.progress import Progress
 from streamosel._engine.execution.schedule import Scheduler
 from streamosel._engine.execution.spare_threads import Crew
@@ -86,7 +86,7 @@ def compute(
     if (errors := description_of(cocycle).errors).get("error_stated"):
         options["relative_error"] = errors["relative_error"]
     job = _Job(cocycle, options, program, needs, setting, plan)
-    with clean_endings():
+    with handling_interruptions():
         if setting.out is not None:
             dataset = job.to_store(locate(setting.out))
         elif setting.client is None:
@@ -107,7 +107,7 @@ def evaluate(
 ) -> T:
     """Call a function of a run that leaves no result store, and so takes no checkpoints."""
     plan = _plan(cocycle, needs, setting)
-    with clean_endings(), contextlib.ExitStack() as stack:
+    with handling_interruptions(), contextlib.ExitStack() as stack:
         scratch = landmark = None
         if setting.client is not None:
             scratch = _temporary_scratch(cocycle)

@@ -7,7 +7,7 @@ from typing import Any
 from streamosel._building.build import build_cocycle
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.inputs import open_cocycle
-from streamosel._engine.execution.interruptions import clean_endings
+from streamosel._engine.execution.interruptions import handling_interruptions
 from streamosel._errors import InputError, keeping_warnings, warn
 from streamosel._filesystems.location import PathLike
 from streamosel._readers.cf.datasets import DatasetPath, has_dates, sources_of
@@ -178,7 +178,7 @@ def _build(
     elif not overwrite and is_finished(out, trajectory_identity(paths, options)):
         return open_cocycle(out)
     else:
-        with clean_endings():
+        with handling_interruptions():
             recipe = trajectory_recipe(paths, options, memory)
     recipe.description.provenance["read"] += left_out
     return build_cocycle(

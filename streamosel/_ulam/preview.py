@@ -126,12 +126,12 @@ def _draw(flow: GriddedFlow, read: list[str]) -> Figure:
 
 def _nearest(flow: GriddedFlow, points: np.ndarray) -> tuple[np.ndarray, Nodes]:
     """Which points lie in the boxes and on the data's grid, and the nodes nearest to those."""
-    placed = flow.slices.placement
+    node_layout = flow.slices.node_layout
     covered = box_numbers(flow.grid.axes, points) >= 0
-    points = placed.chart.indices(points) if placed.chart else points
+    points = node_layout.chart.indices(points) if node_layout.chart else points
     covered &= ~np.isnan(points[0])
     columns, rows = map(nearest_nodes, np.ascontiguousarray(points[:, covered]), flow.stepper.axes)
-    return covered, Nodes.of(placed, rows, columns)
+    return covered, Nodes.of(node_layout, rows, columns)
 
 
 def _draw_arrows(

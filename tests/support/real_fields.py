@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import xarray as xr
 
-from streamosel._ulam.grids.node_layout import Placement
+from streamosel._ulam.grids.node_layout import NodeLayout
 
 
 def mediterranean(folder):
@@ -51,8 +51,8 @@ def field(folder, name):
 @contextmanager
 def misread(how):
     """Changes u and v once they share their points, which serves for C grids too."""
-    turn = Placement.turn
+    turn = NodeLayout.turn
     with mock.patch.object(
-        Placement, "turn", lambda self, u, v: turn(self, *MISREADINGS[how](u, v))
+        NodeLayout, "turn", lambda self, u, v: turn(self, *MISREADINGS[how](u, v))
     ):
         yield

@@ -160,7 +160,7 @@ def stopping_on_signals(owns_process: bool = False) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def clean_endings() -> Iterator[None]:
+def handling_interruptions() -> Iterator[None]:
     """Stop on signals, and explain failures of the disk."""
     try:
         with stopping_on_signals():

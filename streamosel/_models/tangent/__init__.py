@@ -8,7 +8,7 @@ from typing import Any
 
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.identity import hashed_key
-from streamosel._engine.execution.interruptions import clean_endings
+from streamosel._engine.execution.interruptions import handling_interruptions
 from streamosel._errors import InputError, one_of, real_number, warn, whole_number
 from streamosel._filesystems.location import PathLike
 from streamosel._filesystems.paths import locate
@@ -110,7 +110,7 @@ def tangent_cocycle(
     check_answers(model, x)
     integration = Integration(model, x, length, spin_up, None if is_map else substeps)
     integration.key, integration.progress = hashed_key(key), progress
-    with clean_endings():
+    with handling_interruptions():
         orbit = _unnamed(integration) if out is None else integration.in_store(locate(out))
     for message in orbit.findings.warnings.values():
         warn(message)

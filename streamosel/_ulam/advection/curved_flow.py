@@ -12,8 +12,8 @@ from streamosel._ulam.grids.curvilinear.chart import Chart
 class CurvedFlow(GriddedFlow):
     @property
     def chart(self) -> Chart:
-        assert self.slices.placement.chart
-        return self.slices.placement.chart
+        assert self.slices.node_layout.chart
+        return self.slices.node_layout.chart
 
     def among(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         indices = self.chart.indices(points)

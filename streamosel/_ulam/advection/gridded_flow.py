@@ -10,7 +10,7 @@ from streamosel._errors import InputError
 from streamosel._readers.cf.clock import Schedule
 from streamosel._ulam.advection.advection_kernels import OFFSHORE
 from streamosel._ulam.advection.stepping import Interval, Leg, Stepper
-from streamosel._ulam.advection.velocity_cache import Shelf
+from streamosel._ulam.advection.velocity_cache import VelocityCache
 from streamosel._ulam.builder.areas import Move
 from streamosel._ulam.builder.boxes import full_grid, seed_points, water_boxes, wrapped
 from streamosel._ulam.builder.flow import Flow
@@ -27,9 +27,9 @@ class GriddedFlow(Flow):
     ) -> None:
         self.slices, self.schedule, self.water = slices, schedule, water
         # A C grid has walls of its own.
-        self.samples, self.wall = samples, wall or bool(slices.placement.staggering)
+        self.samples, self.wall = samples, wall or bool(slices.node_layout.staggering)
         mesh = self.mesh = slices.mesh
-        placed = slices.placement
+        node_layout = slices.node_layout
         axes = (mesh.x.axis, mesh.y.axis)
         self.stepper = Stepper(
             (mesh.x.nodes, mesh.y.nodes),
@@ -38,10 +38,10 @@ class GriddedFlow(Flow):
             [(axis.upper - axis.lower) / axis.count for axis in axes],
             mesh.spherical,
             wall,
-            placed.areas,
-            slides=bool(placed.staggering),
+            node_layout.areas,
+            slides=bool(node_layout.staggering),
         )
-        self.grid = water_boxes(full_grid(*placed.boxes), samples, self.afloat)
+        self.grid = water_boxes(full_grid(*node_layout.boxes), samples, self.afloat)
         if not self.grid.dim:
             raise InputError(
                 f"{slices.series.path(0)}: no box holds any velocity. Check --region and --depth."
@@ -61,7 +61,7 @@ class GriddedFlow(Flow):
         if (states := np.flatnonzero(piles)).size:
             between_seeds = np.sqrt(self.water.sum() / self.grid.dim) / self.samples  # in nodes
             walls = edge_check.beside_walls(
-                self.slices.placement, next(self.legs(step)), between_seeds
+                self.slices.node_layout, next(self.legs(step)), between_seeds
             )
             seeds = seed_points(self.grid, self.samples, np.flatnonzero(self.grid.mask)[states])
             piles[states] *= self.among(seeds, walls).reshape(len(states), -1).any(axis=1)
@@ -71,7 +71,7 @@ class GriddedFlow(Flow):
         return self.carry(points, self.intervals(step))
 
     def mover(self, step: int) -> Move:
-        return partial(self.carry, intervals=Shelf(self.intervals(step)))
+        return partial(self.carry, intervals=VelocityCache(self.intervals(step)))
 
     def carry(self, points: np.ndarray, intervals: Iterable[Interval]) -> np.ndarray:
         moved = self.stepper.carry(points, intervals)
@@ -83,7 +83,7 @@ class GriddedFlow(Flow):
 
     def intervals(self, step: int) -> Iterator[Interval]:
         for interval in self.stepper.intervals(self.legs(step)):
-            if self.slices.placement.staggering:
+            if self.slices.node_layout.staggering:
                 mirror_coasts(interval.field, interval.kinds >= OFFSHORE)
             yield interval
 

@@ -14,7 +14,7 @@ from streamosel._ulam.advection.stepping import Interval
 HELD_BYTES = 48 << 20  # the rest waits in a temporary file
 
 
-class Shelf:
+class VelocityCache:
     def __init__(self, intervals: Iterable[Interval]) -> None:
         self._held: list[Interval] = []
         self._filed: list[list[tuple[tuple[int, ...], np.dtype, int]]] = []

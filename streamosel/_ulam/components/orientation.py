@@ -14,7 +14,7 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 from streamosel._readers.cf.horizontal.true_positions import flat, is_flat
 from streamosel._ulam.components import variables
 from streamosel._ulam.options import Options
@@ -45,7 +45,7 @@ class Angle(NamedTuple):
 class Oriented(NamedTuple):
     """Positions whose second dimension is the one that u runs along."""
 
-    sheet: Sheet
+    coordinates: Coordinates2D
     dims: Dims
     straight: bool  # they are two axes, and the components lie along those
     backward: bool  # u points towards the earlier columns
@@ -85,38 +85,40 @@ class Declarations:
             return self.options.directions == "earth"
         return variables.is_compass(self.field)
 
-    def orient(self, sheet: Sheet, dims: Dims, staggered: bool = False) -> Oriented:
+    def orient(self, coordinates: Coordinates2D, dims: Dims, staggered: bool = False) -> Oriented:
         """`staggered` says that the field lies between the points that the file has placed."""
         # The first dimension follows x exactly: the arrays are transposed, or the grid is turned.
-        sideways = _is_straight(sheet.transposed())
-        angle = None if self.compass else find_angle(self.sources, sheet.shape, slack=1)
-        by_angle, against = _follow_angle(sheet, dims, angle)
-        limit = AGREEMENT if sheet.spherical else _TURN_IN_A_PLANE
+        sideways = _is_straight(coordinates.transposed())
+        angle = None if self.compass else find_angle(self.sources, coordinates.shape, slack=1)
+        by_angle, against = _follow_angle(coordinates, dims, angle)
+        limit = AGREEMENT if coordinates.spherical else _TURN_IN_A_PLANE
         turned = bool(angle and (np.abs(np.angle(np.exp(1j * angle.radians))) > limit).any())
         stated = self.stated_dimension(dims)
         along = stated or by_angle or named_dimension(dims)
         labelled = self.options.directions == "grid" or variables.is_along_grid(self.field)
         on_grid = not self.compass and bool(
-            stated or turned or staggered or (labelled and sheet.spherical)
+            stated or turned or staggered or (labelled and coordinates.spherical)
         )
 
         doubt = ""
         if sideways and along != dims[0] and not (on_grid and along):
-            if sheet.spherical and not self.compass and (on_grid or along):
+            if coordinates.spherical and not self.compass and (on_grid or along):
                 doubt = self._sideways_doubt(dims)
             along = dims[0]
         if along == dims[0]:
-            sheet, dims = sheet.transposed(), (dims[1], dims[0])
+            coordinates, dims = coordinates.transposed(), (dims[1], dims[0])
 
         descends = self._descends(dims[1])
-        straight = _is_straight(sheet) and not turned
-        if straight and on_grid and sheet.spherical and not (descends or by_angle):
+        straight = _is_straight(coordinates) and not turned
+        if straight and on_grid and coordinates.spherical and not (descends or by_angle):
             # One reversed axis is only an order of storage, but two are half a turn.
-            across, up = _headings(sheet)
+            across, up = _headings(coordinates)
             straight = not (np.median(across.real) < 0 and np.median(up.imag) < 0)
             if not (straight or self.options.directions or self.options.u_along):
                 doubt = f"{self.field.path}: {_HALF_TURN}"
-        return Oriented(sheet, dims, straight, descends or (against and by_angle == dims[1]), doubt)
+        return Oriented(
+            coordinates, dims, straight, descends or (against and by_angle == dims[1]), doubt
+        )
 
     def stated_dimension(self, dims: Dims) -> str | None:
         """The dimension that u runs along, if the user, an attribute or the staggering says."""
@@ -175,13 +177,15 @@ def named_dimension(dims: Dims) -> str | None:
     return None
 
 
-def _follow_angle(sheet: Sheet, dims: Dims, angle: Angle | None) -> tuple[str | None, bool]:
+def _follow_angle(
+    coordinates: Coordinates2D, dims: Dims, angle: Angle | None
+) -> tuple[str | None, bool]:
     """The dimension that the angle points along, and whether that one is stored in reverse."""
-    if angle is None or not sheet.spherical:
+    if angle is None or not coordinates.spherical:
         return None, False
-    rows, columns = _sampled_lines(sheet)
+    rows, columns = _sampled_lines(coordinates)
     given = np.exp(1j * angle.radians[np.ix_(rows, columns)])
-    across, up = _headings(sheet)
+    across, up = _headings(coordinates)
     for dim, own, other in ((dims[1], across, up), (dims[0], up, across)):
         known = np.isfinite(given * own * other)
         if not known.any():
@@ -194,26 +198,26 @@ def _follow_angle(sheet: Sheet, dims: Dims, angle: Angle | None) -> tuple[str | 
     return None, False
 
 
-def _sampled_lines(sheet: Sheet) -> list[np.ndarray]:
-    return [np.linspace(0, size - 2, _SAMPLED_LINES).astype(int) for size in sheet.shape]
+def _sampled_lines(coordinates: Coordinates2D) -> list[np.ndarray]:
+    return [np.linspace(0, size - 2, _SAMPLED_LINES).astype(int) for size in coordinates.shape]
 
 
-def _headings(sheet: Sheet) -> list[np.ndarray]:
+def _headings(coordinates: Coordinates2D) -> list[np.ndarray]:
     """At a sample of points, the steps to the next column and the next row, as east + i north."""
-    j, i = _sampled_lines(sheet)
-    here = sheet.take(j, i)
+    j, i = _sampled_lines(coordinates)
+    here = coordinates.take(j, i)
     narrowing = np.cos(np.radians(here.y))
     return [
         ((there.x - here.x + 180) % 360 - 180) * narrowing + 1j * (there.y - here.y)
-        for there in (sheet.take(j, i + 1), sheet.take(j + 1, i))
+        for there in (coordinates.take(j, i + 1), coordinates.take(j + 1, i))
     ]
 
 
-def _is_straight(sheet: Sheet) -> bool:
+def _is_straight(coordinates: Coordinates2D) -> bool:
     """Whether x changes only from column to column, and y only from row to row."""
 
     def repeats_first_row(values: np.ndarray) -> bool:
         spacing = np.median(np.abs(np.diff(values[0])))
         return bool(spacing > 0 and np.abs(values - values[0]).max() <= 0.01 * spacing)
 
-    return repeats_first_row(sheet.x) and repeats_first_row(sheet.y.T)
+    return repeats_first_row(coordinates.x) and repeats_first_row(coordinates.y.T)

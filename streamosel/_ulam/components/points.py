@@ -8,7 +8,7 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 from streamosel._readers.cf.horizontal.projections import grid_mapping, unproject
 from streamosel._readers.cf.horizontal.true_positions import Pair, find_pairs, is_flat
 from streamosel._ulam.components import variables
@@ -33,7 +33,7 @@ class Points:
     x: Coordinate
     y: Coordinate
     compass: bool = False  # the component is eastward or northward, not along the grid
-    earth: Sheet | None = None  # where the axes of a map lie
+    earth: Coordinates2D | None = None  # where the axes of a map lie
     mapped_by: str = ""  # the variables that say so
     backward: bool = False  # u points towards the earlier columns
     nominal: bool = False  # the file says that these axes are not the true positions
@@ -45,16 +45,16 @@ class Points:
         return self.x.values.ndim == 2
 
     @property
-    def sheet(self) -> Sheet:
+    def coordinates(self) -> Coordinates2D:
         x, y = self.x.values, self.y.values
         x, y = (x, y) if self.curved else np.meshgrid(x, y, copy=False)
-        return Sheet(x, y, self.x.units == "degrees")
+        return Coordinates2D(x, y, self.x.units == "degrees")
 
     def matches(self, other: "Points") -> bool:
-        if self.sheet.shape != other.sheet.shape or self.x.units != other.x.units:
+        if self.coordinates.shape != other.coordinates.shape or self.x.units != other.x.units:
             return False
         if self.curved or other.curved:
-            return bool(np.abs(self.sheet.offsets(other.sheet)).max(initial=0) <= 0.1)
+            return bool(np.abs(self.coordinates.offsets(other.coordinates)).max(initial=0) <= 0.1)
         return all(
             np.abs(a.values - b.values).max() <= 0.01 * np.median(np.abs(np.diff(a.values)))
             for a, b in ((self.x, other.x), (self.y, other.y))
@@ -89,9 +89,11 @@ def _turned_axes(points: Points, declared: Declarations) -> Points:
     if (declared.stated_dimension(dims) or named_dimension(dims)) != y.dim:
         return points
     in_units_of_x = (units.metres(y.units) or 1) / (units.metres(x.units) or 1)
-    sheet = points.earth or points.sheet._replace(y=points.sheet.y * in_units_of_x)
-    oriented = declared.orient(sheet.transposed(), (x.dim, y.dim))
-    unit = "degrees" if sheet.spherical else x.units
+    coordinates = points.earth or points.coordinates._replace(
+        y=points.coordinates.y * in_units_of_x
+    )
+    oriented = declared.orient(coordinates.transposed(), (x.dim, y.dim))
+    unit = "degrees" if coordinates.spherical else x.units
     return _from_oriented(oriented, x.name, y.name, unit, compass=False)
 
 
@@ -111,23 +113,25 @@ def _locate(arrays: Arrays, grid: Arrays | None, declared: Declarations) -> Poin
         if chosen and not (grid and chosen in grid.variables):
             names.named(arrays, flag, chosen)
 
-    def sheets(kind: str, named: Options | None = options) -> Points | None:
+    def two_dimensional(kind: str, named: Options | None = options) -> Points | None:
         given = named.position_units if named else None
         chosen = (named.x, named.y) if named else (None, None)
         for pair in find_pairs(sources[0], arrays, field, point, kind, *chosen):
-            sheet, unit = pair.read(field, kind, given)
-            if not sheet.is_blank:
-                oriented = declared.orient(sheet, (pair.dims[0], pair.dims[1]), any(pair.offsets))
+            coordinates, unit = pair.read(field, kind, given)
+            if not coordinates.is_blank:
+                oriented = declared.orient(
+                    coordinates, (pair.dims[0], pair.dims[1]), any(pair.offsets)
+                )
                 return _from_oriented(oriented, pair.x.name, pair.y.name, unit, compass)
         return None
 
     def axes(*roles: str) -> Points | None:
         return _from_axes(lines, roles, options, compass)
 
-    plain, true = axes("lon", "lat"), sheets("lon")
+    plain, true = axes("lon", "lat"), two_dimensional("lon")
     if plain and true and not _differ(plain, true):
         return plain
-    found = true or plain or axes("x", "y") or sheets("x")
+    found = true or plain or axes("x", "y") or two_dimensional("x")
     if found is None or (grid and not _is_from(grid, found, bool(true or options.x))):
         shape = ", ".join(f"{dim} = {field.size(dim)}" for dim in field.dims)
         remedy = "check that it is this output's grid, cut alike" if grid else GRID_FILE
@@ -146,7 +150,7 @@ def _locate(arrays: Arrays, grid: Arrays | None, declared: Declarations) -> Poin
     if axis is None:
         return found
     if found.x.units == "degrees" and not _is_rotated(axis):
-        if options.x and (true := sheets("lon", None)) and _differ(found, true):
+        if options.x and (true := two_dimensional("lon", None)) and _differ(found, true):
             problem = f"{field.path}: {axis.name} is not where {true.x.name} puts {field.name}"
             return replace(
                 found, doubt=f"{problem}. For the true positions, leave out --x and --y."
@@ -154,7 +158,7 @@ def _locate(arrays: Arrays, grid: Arrays | None, declared: Declarations) -> Poin
         absent = [n for n in field.text("coordinates").split() if n not in arrays.variables]
         nominal = "nominal" in axis.text("long_name") or any("geolon" in n for n in absent)
         return replace(found, nominal=nominal and not options.x)
-    true = sheets("lon", None) or _from_axes(lines, ("lon", "lat"), None, compass)
+    true = two_dimensional("lon", None) or _from_axes(lines, ("lon", "lat"), None, compass)
     return _on_map(found, true, grid_mapping(field, *sources), field, bool(options.x))
 
 
@@ -171,13 +175,13 @@ def _is_rotated(axis: Variable) -> bool:
 def _differ(plain: Points, true: Points) -> bool:
     if (plain.x.dim, plain.y.dim) != (true.x.dim, true.y.dim) or plain.x.units != true.x.units:
         return True
-    return bool(np.abs(plain.sheet.offsets(true.sheet)).max(initial=0) > 0.1)
+    return bool(np.abs(plain.coordinates.offsets(true.coordinates)).max(initial=0) > 0.1)
 
 
 def _check_same_place(true: Points, own: Pair, field: Variable) -> None:
     if own.dims != (true.y.dim, true.x.dim) or true.x.units != "degrees":
         return
-    offsets = true.sheet.offsets(own.read(field, "lon", None)[0])
+    offsets = true.coordinates.offsets(own.read(field, "lon", None)[0])
     if offsets.size and np.median(np.abs(offsets).max(axis=0)) > 0.9:
         raise InputError(
             f"{field.path}: {own.x.name} and {own.y.name} put {field.name} elsewhere than "
@@ -221,7 +225,7 @@ def _axis(variable: Variable, angle: str, given: str | None) -> Coordinate:
 
 
 def _from_oriented(oriented: Oriented, x: str, y: str, unit: str, compass: bool) -> Points:
-    (rows, columns), (across, along, _) = oriented.dims, oriented.sheet
+    (rows, columns), (across, along, _) = oriented.dims, oriented.coordinates
     if oriented.straight:
         across, along = across[0], along[:, 0]
     coordinates = Coordinate(x, columns, across, unit), Coordinate(y, rows, along, unit)
@@ -237,8 +241,8 @@ def _on_map(
     if not x.units:
         return axes
     if true and true.x.units == "degrees" and {true.x.dim, true.y.dim} == {x.dim, y.dim}:
-        lon, lat, _ = true.sheet
-        earth = true.sheet if true.x.dim == x.dim else Sheet(lon.T, lat.T, True)
+        lon, lat, _ = true.coordinates
+        earth = true.coordinates if true.x.dim == x.dim else Coordinates2D(lon.T, lat.T, True)
         mapped_by = f"{true.x.name!r} and {true.y.name!r}"
     else:
         try:

@@ -8,34 +8,34 @@ import numpy as np
 from streamosel._errors import InputError, warn
 from streamosel._readers.cf import units
 from streamosel._ulam.components.points import GRID_FILE, Coordinate, Points, refuse_grid
-from streamosel._ulam.grids.curvilinear.index_mesh import place_curved
+from streamosel._ulam.grids.curvilinear.index_mesh import index_mesh_layout
 from streamosel._ulam.grids.directions import Frame, at_nodes, filled, rates_at_cells
-from streamosel._ulam.grids.grid_metadata import Survey
+from streamosel._ulam.grids.grid_metadata import GridMetadata
 from streamosel._ulam.grids.mesh import make_mesh
-from streamosel._ulam.grids.node_layout import METRES_PER_DEGREE, Placement
+from streamosel._ulam.grids.node_layout import METRES_PER_DEGREE, NodeLayout
 from streamosel._ulam.grids.staggering import Side, Staggering
 from streamosel._ulam.options import Options
 
 _TRIPOLAR_FROM = 66  # degrees north
 
 
-def place(
-    path: str, survey: Survey, options: Options, seams: list[bool], memory: str | float
-) -> Placement:
-    u, v = survey.points
+def choose_mesh(
+    path: str, metadata: GridMetadata, options: Options, seams: list[bool], memory: str | float
+) -> NodeLayout:
+    u, v = metadata.points
     curved, spherical = u.curved or v.curved, u.x.units == "degrees"
-    ring = v.sheet.ring() if curved or spherical else None
+    ring = v.coordinates.ring() if curved or spherical else None
     cells = None if u.matches(v) else _staggering(path, u, v, ring, options)
     notes = ["a C grid" if cells else "u and v at the same points"]
     across, along = (units.metres(each.units) or 1.0 for each in (u.x, u.y))
     metres = (METRES_PER_DEGREE,) * 2 if spherical or u.earth else (across, along)
     if curved:
-        placed = place_curved(path, survey, cells, ring, options, memory)
+        node_layout = index_mesh_layout(path, metadata, cells, ring, options, memory)
     else:
-        placed = _straight(path, survey, cells, options, seams)
-    _voice_doubts(path, u, placed.boxes[0][1].upper)
-    notes = [f"Grid: {', '.join([placed.notes[0], *notes])}", *placed.notes[1:]]
-    return replace(placed, metres=metres, notes=notes if curved or cells or u.earth else [])
+        node_layout = _straight(path, metadata, cells, options, seams)
+    _voice_doubts(path, u, node_layout.boxes[0][1].upper)
+    notes = [f"Grid: {', '.join([node_layout.notes[0], *notes])}", *node_layout.notes[1:]]
+    return replace(node_layout, metres=metres, notes=notes if curved or cells or u.earth else [])
 
 
 def _voice_doubts(path: str, points: Points, north: float) -> None:
@@ -54,9 +54,9 @@ def _voice_doubts(path: str, points: Points, north: float) -> None:
 def _staggering(
     path: str, u: Points, v: Points, ring: range | None, options: Options
 ) -> Staggering:
-    found = v.sheet.offsets(u.sheet) if u.x.units == v.x.units else np.empty((2, 0))
+    found = v.coordinates.offsets(u.coordinates) if u.x.units == v.x.units else np.empty((2, 0))
     up, across = np.round(2 * np.median(found, axis=1)) / 2 if found.size else (np.inf, np.inf)
-    (u_rows, u_columns), (v_rows, v_columns) = u.sheet.shape, v.sheet.shape
+    (u_rows, u_columns), (v_rows, v_columns) = u.coordinates.shape, v.coordinates.shape
     if (
         max(abs(up), abs(across), abs(u_rows - v_rows), abs(u_columns - v_columns)) > 2
         or np.mean(np.abs(found - [[up], [across]]) < 0.25) < 0.8
@@ -77,9 +77,9 @@ def _staggering(
 
 
 def _straight(
-    path: str, survey: Survey, cells: Staggering | None, options: Options, seams: list[bool]
-) -> Placement:
-    u, v = survey.points
+    path: str, metadata: GridMetadata, cells: Staggering | None, options: Options, seams: list[bool]
+) -> NodeLayout:
+    u, v = metadata.points
     if cells is None:
         mesh = make_mesh(path, u.x, u.y, options, seams)
         (x, y), columns, rows = (u.x, u.y), mesh.x.picks, mesh.y.picks
@@ -95,11 +95,11 @@ def _straight(
         cells = cells.take(mesh.x.picks, mesh.y.picks)
         columns, rows = cells.x.places, cells.y.places
     if u.earth is None:
-        return Placement(mesh, (1, 1), cells, notes=["rectilinear"])
-    everywhere = np.arange(u.sheet.shape[0]), np.arange(v.sheet.shape[1])
-    sheet = cells.centres(u.earth, None, *everywhere) if cells else u.earth.mended()
-    frame = Frame.of(sheet, periodic=False)
-    rates, how = rates_at_cells(survey, frame, everywhere[0], everywhere[1], options)
+        return NodeLayout(mesh, (1, 1), cells, notes=["rectilinear"])
+    everywhere = np.arange(u.coordinates.shape[0]), np.arange(v.coordinates.shape[1])
+    coordinates = cells.centres(u.earth, None, *everywhere) if cells else u.earth.mended()
+    frame = Frame.of(coordinates, periodic=False)
+    rates, how = rates_at_cells(metadata, frame, everywhere[0], everywhere[1], options)
     across, up = np.gradient(v.x.values), np.gradient(u.y.values)[:, None]
     rates[0] *= across
     rates[1] *= up
@@ -111,7 +111,7 @@ def _straight(
         f"{np.nanmax(scale):.3f}. The boxes, and their areas, are on the map.",
     ]
     rates, areas = (at_nodes(each, columns, rows, False) for each in (rates, filled(areas)))
-    return Placement(mesh, (1, 1), cells, None, rates, np.abs(areas), notes)
+    return NodeLayout(mesh, (1, 1), cells, None, rates, np.abs(areas), notes)
 
 
 def _node_axis(faces: Coordinate, places: np.ndarray, turn: float) -> Coordinate:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamosel._errors import InputError, warn
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 from streamosel._ulam.components.orientation import AGREEMENT
-from streamosel._ulam.grids.grid_metadata import Survey
+from streamosel._ulam.grids.grid_metadata import GridMetadata
 from streamosel._ulam.options import Options
 
 IF_COMPASS = "If they are eastward and northward, add --directions earth."
@@ -25,14 +25,17 @@ class Frame:
     up: np.ndarray
 
     @classmethod
-    def of(cls, sheet: Sheet, periodic: bool) -> "Frame":
-        r = sheet.vectors()
+    def of(cls, coordinates: Coordinates2D, periodic: bool) -> "Frame":
+        r = coordinates.vectors()
         steps = []
         for axis, wraps in ((1, periodic), (0, False)):
             step = _step(r.swapaxes(0, axis), wraps).swapaxes(0, axis)
             level = step[..., 0] + 1j * step[..., 1]
-            if sheet.spherical:
-                level, lat = level * np.exp(-1j * np.radians(sheet.x)), np.radians(sheet.y)
+            if coordinates.spherical:
+                level, lat = (
+                    level * np.exp(-1j * np.radians(coordinates.x)),
+                    np.radians(coordinates.y),
+                )
                 north = step[..., 2] * np.cos(lat) - level.real * np.sin(lat)
                 level = (level.imag + 1j * north) * (180 / np.pi)
             steps.append(level)
@@ -106,13 +109,13 @@ def filled(areas: np.ndarray) -> np.ndarray:
 
 
 def rates_at_cells(
-    survey: Survey, frame: Frame, rows: np.ndarray, columns: np.ndarray, options: Options
+    metadata: GridMetadata, frame: Frame, rows: np.ndarray, columns: np.ndarray, options: Options
 ) -> tuple[np.ndarray, str]:
     """The rates at the cells, and a sentence on where their directions come from."""
-    u, v = survey.points
+    u, v = metadata.points
     if u.compass != v.compass:
         raise InputError(
-            f"{survey.path}: only one of the components says that it is eastward or northward. "
+            f"{metadata.path}: only one of the components says that it is eastward or northward. "
             "Name a pair with --u NAME --v NAME, or say what both are with "
             "--directions earth or --directions grid."
         )
@@ -124,13 +127,13 @@ def rates_at_cells(
     # Components on the faces of a C grid are along it, whatever they are called.
     if u.vague and u.matches(v) and np.mean(turn > AGREEMENT) > 0.05:
         warn(
-            f"{survey.path}: the labels of u and v may mean the compass or the grid, which is "
+            f"{metadata.path}: the labels of u and v may mean the compass or the grid, which is "
             f"turned by up to {np.degrees(np.nanmax(turn)):.0f} degrees. They are taken as along "
             f"the grid; --directions grid confirms that. {IF_COMPASS}"
         )
     along = frame.along_lines(u.backward)
-    if survey.angle is not None:
-        name, angles = survey.angle
+    if metadata.angle is not None:
+        name, angles = metadata.angle
         given = np.exp(1j * angles[np.ix_(rows, columns)])
         miss = np.abs(np.angle(given * np.conj(frame.across) * (-1 if u.backward else 1)))
         if np.mean(miss[np.isfinite(miss)] > AGREEMENT) < 0.05:
@@ -141,7 +144,7 @@ def rates_at_cells(
             how = f"The components are along the grid, with the angle from the file's {name!r}."
             return frame.rates(*pair), f"{how} {IF_COMPASS}"
         warn(
-            f"{survey.path}: {name} is up to {np.degrees(np.nanmax(miss)):.0f} degrees from the "
+            f"{metadata.path}: {name} is up to {np.degrees(np.nanmax(miss)):.0f} degrees from the "
             f"direction of the rows of {u.x.name} and {u.y.name}, so it is not used. u is taken "
             f"along {u.x.dim}; if it runs along {u.y.dim}, add --u-along {u.y.dim}. {IF_COMPASS}"
         )

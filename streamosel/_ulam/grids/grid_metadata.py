@@ -17,7 +17,7 @@ _POINT_MASKS = ("KMU", "kmu", "wet_c", "mask_rho")
 
 
 @dataclass(frozen=True)
-class Survey:
+class GridMetadata:
     """`angle` and `land` are the name and values of a variable, at the cells or shared points."""
 
     path: str
@@ -27,9 +27,11 @@ class Survey:
     land: tuple[str, np.ndarray] | None = None
 
 
-def make_survey(sources: list[Arrays], u: Points, v: Points, passed_over: list[str]) -> Survey:
+def read_grid_metadata(
+    sources: list[Arrays], u: Points, v: Points, passed_over: list[str]
+) -> GridMetadata:
     """`sources` are the grid file, if there is one, and a file of u."""
-    shape, dims = (u.sheet.shape[0], v.sheet.shape[1]), (u.y.dim, v.x.dim)
+    shape, dims = (u.coordinates.shape[0], v.coordinates.shape[1]), (u.y.dim, v.x.dim)
 
     def find(names: tuple[str, ...]) -> Variable | None:
         found = (source.variables.get(name) for name in names for source in sources)
@@ -42,7 +44,7 @@ def make_survey(sources: list[Arrays], u: Points, v: Points, passed_over: list[s
         angle = given.name, given.radians
     if found := find(_POINT_MASKS if u.matches(v) else _CELL_MASKS):
         land = found.name, _dry_at_every_level(found)
-    return Survey(sources[0].path, (u, v), passed_over, angle, land)
+    return GridMetadata(sources[0].path, (u, v), passed_over, angle, land)
 
 
 def _dry_at_every_level(mask: Variable) -> np.ndarray:

@@ -14,7 +14,7 @@ METRES_PER_DEGREE = EARTH_RADIUS_KM * 1000 * np.pi / 180
 
 
 @dataclass(frozen=True)
-class Placement:
+class NodeLayout:
     """On a curvilinear grid the mesh's coordinates are indices, which `chart` gives a place."""
 
     mesh: Mesh

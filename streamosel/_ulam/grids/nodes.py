@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamosel._readers.cf import units
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
-from streamosel._ulam.grids.node_layout import Placement
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
+from streamosel._ulam.grids.node_layout import NodeLayout
 
 _NUDGE = 1e-3  # of the spacing of the nodes: the step of the differences that give the tangents
 
@@ -17,19 +17,19 @@ class Nodes:
 
     rows: np.ndarray
     columns: np.ndarray
-    places: Sheet  # in the coordinates of the boxes
+    places: Coordinates2D  # in the coordinates of the boxes
     positions: np.ndarray
     tangents: tuple[np.ndarray, np.ndarray]  # the velocity for a unit rate of each coordinate
 
     @classmethod
-    def of(cls, placed: Placement, rows: np.ndarray, columns: np.ndarray) -> "Nodes":
-        mesh, (axes, spherical) = placed.mesh, placed.boxes
+    def of(cls, node_layout: NodeLayout, rows: np.ndarray, columns: np.ndarray) -> "Nodes":
+        mesh, (axes, spherical) = node_layout.mesh, node_layout.boxes
         scale = 1.0 if spherical else np.array([*(units.metres(a.units) or 1 for a in axes), 1])
 
-        def places(x: np.ndarray, y: np.ndarray) -> Sheet:
-            if placed.chart:
-                x, y = placed.chart.positions(np.array([x.ravel(), y.ravel()]))
-            return Sheet(x.reshape(rows.shape), y.reshape(rows.shape), spherical)
+        def places(x: np.ndarray, y: np.ndarray) -> Coordinates2D:
+            if node_layout.chart:
+                x, y = node_layout.chart.positions(np.array([x.ravel(), y.ravel()]))
+            return Coordinates2D(x.reshape(rows.shape), y.reshape(rows.shape), spherical)
 
         x, y = mesh.x.nodes[columns], mesh.y.nodes[rows]
         dx, dy = (_NUDGE * np.median(np.diff(line.nodes)) for line in (mesh.x, mesh.y))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,9 @@ class Staggering:
         v[y.low[j], x.own[i]] = v[y.high[j], x.own[i]] = True
         return [u, v]
 
-    def centres(self, u: Sheet, ring: range | None, rows: np.ndarray, columns: np.ndarray) -> Sheet:
+    def centres(
+        self, u: Coordinates2D, ring: range | None, rows: np.ndarray, columns: np.ndarray
+    ) -> Coordinates2D:
         """The centres of the cells in these successive rows and columns, from the points of u."""
         offset = self.offsets[0]
         faces = np.floor(np.r_[columns, columns[-1] + 1] - offset).astype(int)

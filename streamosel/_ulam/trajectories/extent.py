@@ -7,11 +7,13 @@ from streamosel._readers.regions import eastward
 from streamosel._store.grid import Axis
 from streamosel._ulam.options import Options
 
-_LEAST_OPENING = 10  # degrees of longitude without a fix, below which the boxes circle the globe
+_LEAST_OPENING = (
+    10  # degrees of longitude without an observation, below which the boxes circle the globe
+)
 
 
 class Extent:
-    """The running range of the fixes' times and positions."""
+    """The running range of the observations' times and positions."""
 
     def __init__(self) -> None:
         self.least = dict.fromkeys("txy", np.inf)
@@ -54,7 +56,7 @@ class Extent:
         return lon, Axis("lat", y[0], y[1], along, "degrees_north")
 
     def _longitudes(self) -> tuple[float, float]:
-        """The shortest arc that holds every fix."""
+        """The shortest arc that holds every observation."""
         if self.most["x"] - self.least["x"] <= 180:
             return self.least["x"], self.most["x"]
         wests, easts = (edge[np.isfinite(edge)] for edge in (self.wests, self.easts))

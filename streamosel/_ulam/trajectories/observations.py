@@ -1,4 +1,4 @@
-"""What every trajectory reader yields: batches of fixes, each a track, a time and a position."""
+"""What every trajectory reader yields: batches of observations of track, time and position."""
 
 import hashlib
 import re
@@ -15,8 +15,8 @@ from streamosel._readers.cf.clock import Clock
 from streamosel._readers.text.fills import like_fills
 from streamosel._ulam.options import Options
 
-BATCH = 2**18  # fixes read at once
-FIX = np.dtype([("track", "i8"), ("file", "i4"), ("t", "f8"), ("x", "f8"), ("y", "f8")])
+BATCH = 2**18  # observations read at once
+OBSERVATION = np.dtype([("track", "i8"), ("file", "i4"), ("t", "f8"), ("x", "f8"), ("y", "f8")])
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 
@@ -30,31 +30,33 @@ class Account:
 
 
 @dataclass(frozen=True)
-class Fixes:
+class Observations:
     """`units` is "degrees", a length, or ""."""
 
     records: np.ndarray
     clock: Clock
     units: str
     labelled: bool  # or else the whole file is taken as one track
-    incomplete: int  # fixes that were left out, though they have a position or a time
+    incomplete: int  # observations that were left out, though they have a position or a time
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The variables that hold a file's fixes."""
+    """The variables that hold a file's observations."""
 
     x: Variable
     y: Variable
     time: Variable
     attrs: dict[str, Any]
-    counts: Variable | None = None  # of the fixes at each time, where they are stored time by time
+    counts: Variable | None = (
+        None  # of the observations at each time, where they are stored time by time
+    )
 
     def describe(self, track: str | None, time: str | None = None) -> str:
         found = f"x = {self.x.name!r}, y = {self.y.name!r}, time = {time or self.time.name!r}"
         return f"trajectories with {found}" + (f", track = {track!r}" if track else "")
 
-    def fixes(
+    def observations(
         self,
         options: Options,
         clock: Clock,
@@ -63,13 +65,13 @@ class Columns:
         x: Any,
         y: Any,
         line_of: Callable[[int], int] | None = None,
-    ) -> Fixes:
+    ) -> Observations:
         """Broadcast the four together, and drop the padding. A scalar `track` is the file's own."""
         labelled = np.ndim(track) > 0
         track, t, x, y = np.broadcast_arrays(track, t, x, y)
         present = np.isfinite(t) & np.isfinite(x) & np.isfinite(y)
         begun = np.isfinite(x) | np.isfinite(y) | (np.isfinite(t) if t.ndim == 1 else False)
-        records = np.zeros(np.count_nonzero(present), dtype=FIX)
+        records = np.zeros(np.count_nonzero(present), dtype=OBSERVATION)
         incomplete = int(np.count_nonzero(begun)) - len(records)
         for key, values in (("track", track), ("t", t), ("x", x), ("y", y)):
             records[key] = values[present]
@@ -98,7 +100,7 @@ class Columns:
             refuse_fills(
                 self.x, lon, _false_origins(lon, lat), f"as does {self.y.name}, far from the rest"
             )
-            return Fixes(records, clock, "degrees", labelled, incomplete)
+            return Observations(records, clock, "degrees", labelled, incomplete)
         if (
             units.degrees(across)
             or units.degrees(along)
@@ -110,7 +112,7 @@ class Columns:
             )
         for variable, values in ((self.x, records["x"]), (self.y, records["y"])):
             refuse_fills(variable, values, _stray_fills(values), "far from its other values")
-        return Fixes(records, clock, across, labelled, incomplete)
+        return Observations(records, clock, across, labelled, incomplete)
 
     def _units(self, options: Options, variable: Variable, angle: str) -> str:
         mesh = str(self.attrs.get("parcels_mesh") or self.attrs.get("parcels_grid_mesh"))
@@ -120,7 +122,7 @@ class Columns:
 
 
 def _false_origins(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Receivers with no fix, and arrays that were never filled, give exactly 0 N, 0 E."""
+    """Receivers with no observation, and arrays that were never filled, give exactly 0 N, 0 E."""
     zero = (lon == 0) & (lat == 0)
     if zero.any() and np.count_nonzero(~zero) >= 10:
         for others in ((lon[~zero] + 180) % 360 - 180, lat[~zero]):
@@ -164,7 +166,7 @@ def find_columns(arrays: Arrays, options: Options) -> Columns | None:
         return next(filter(None, (names.best(role, among) for role in roles)), None)
 
     every = [variable for variable in arrays.variables.values() if variable.dims]
-    # Of several longitudes, those of the fixes outnumber those of, say, the deployments.
+    # Of several longitudes, those of the observations outnumber those of, say, the deployments.
     for size in sorted({int(np.prod(v.shape)) for v in every}, reverse=True):
         x = find("x", ("lon", "x"), [v for v in every if np.prod(v.shape) == size])
         if x is None:

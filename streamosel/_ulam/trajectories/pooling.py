@@ -52,9 +52,11 @@ class Pool:
         """At the peak of working on it."""
         return _BYTES_PER_PAIR * (len(self.pairs) + len(self.visits) // 2)
 
-    def most_bytes(self, fixes: int) -> int:
-        """Once so many more fixes have been added."""
-        return self.nbytes + _BYTES_PER_PAIR * min(2 * fixes, self.boxes * (self.boxes + _MANY))
+    def most_bytes(self, observations: int) -> int:
+        """Once so many more observations have been added."""
+        return self.nbytes + _BYTES_PER_PAIR * min(
+            2 * observations, self.boxes * (self.boxes + _MANY)
+        )
 
     def without_traps(self, ignore_ended: bool) -> "Pooled":
         visited = np.unique(self.visits >> 32)

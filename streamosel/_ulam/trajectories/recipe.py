@@ -1,6 +1,6 @@
 """From trajectory files to a recipe.
 
-The fixes may come in any order and exceed the memory, so they pass through scratch files twice:
+Observations may come in any order and exceed the memory, so they pass through scratch files twice:
 regrouped by track, to find each track's moves, and then by step, to count them.
 """
 
@@ -26,18 +26,19 @@ from streamosel._ulam.builder.boxes import LOST, transfer_matrix
 from streamosel._ulam.files import file_format, identities
 from streamosel._ulam.options import VELOCITIES_ONLY, Options
 from streamosel._ulam.trajectories.extent import Extent
-from streamosel._ulam.trajectories.observations import FIX, Account, Fixes
+from streamosel._ulam.trajectories.observations import OBSERVATION, Account, Observations
 from streamosel._ulam.trajectories.pooling import Pool
 from streamosel._ulam.trajectories.spill import Spill
-from streamosel._ulam.trajectories.track_arrays import array_fixes, unpacking_bytes
-from streamosel._ulam.trajectories.track_tables import parquet_fixes, text_fixes
+from streamosel._ulam.trajectories.track_arrays import array_observations, unpacking_bytes
+from streamosel._ulam.trajectories.track_tables import parquet_observations, text_observations
 from streamosel._ulam.trajectories.transitions import MOVE, Mover
 
-READERS = {"arrays": array_fixes, "parquet": parquet_fixes, "text": text_fixes}
-# Peaks: of turning fixes into moves; of sorting and counting a step's moves; and of the tallies.
-_BYTES_PER_FIX, _BYTES_PER_MOVE = 250, 80
+READERS = {"arrays": array_observations, "parquet": parquet_observations, "text": text_observations}
+# The peaks of memory: while observations are turned into moves, while a step's moves are sorted
+# and counted, and for the tallies.
+_BYTES_PER_OBSERVATION, _BYTES_PER_MOVE = 250, 80
 _BYTES_PER_BOX, _BYTES_PER_STATE, _BYTES_PER_STEP = 4, 48, 32
-MOST_AT_ONCE = 2**17  # fixes or moves; more would be no faster
+MOST_AT_ONCE = 2**17  # observations or moves; more would be no faster
 _BUCKETS = 2**16  # among which the tracks are dealt
 _FEWEST_SAMPLES = 5  # that the typical box should hold
 _DEFAULT_GAP = 1.5  # steps
@@ -66,7 +67,7 @@ class _SortedMoves:
 
 
 def trajectory_identity(paths: Sequence[str], options: Options) -> dict[str, Any]:
-    """Known before any fix is read, so that a finished store is recognised at once."""
+    """Known before any observation is read, so that a finished store is recognised at once."""
     times = {name: getattr(options, name) for name in ("dt", "start", "end", "max_gap")}
     return {
         "files": identities(paths),
@@ -83,9 +84,9 @@ def trajectory_recipe(
     unpacking = max(unpacking_bytes(p, options) if file_format(p) == "arrays" else 0 for p in paths)
     if unpacking > spare_bytes(memory):
         check_memory(unpacking + _BYTES_PER_BOX * boxes, memory, ", or save smaller chunks")
-    fixes, extent = Spill(FIX), Extent()
-    sample, notes = _gather(paths, options, fixes, extent)
-    clock, total = sample.clock, fixes.count
+    observations, extent = Spill(OBSERVATION), Extent()
+    sample, notes = _gather(paths, options, observations, extent)
+    clock, total = sample.clock, observations.count
     steps = schedule(
         clock, extent.least["t"], extent.most["t"], options.dt, options.start, options.end
     )
@@ -111,17 +112,19 @@ def trajectory_recipe(
             measured=True,
         )
 
-    tracks = fixes.regroup(_bucket, fixes.tally(_bucket, _BUCKETS, MOST_AT_ONCE), MOST_AT_ONCE)
-    moving = _BYTES_PER_FIX * max(map(len, tracks))
+    tracks = observations.regroup(
+        _bucket, observations.tally(_bucket, _BUCKETS, MOST_AT_ONCE), MOST_AT_ONCE
+    )
+    moving = _BYTES_PER_OBSERVATION * max(map(len, tracks))
     if options.pool:
         until = extent.most["t"] if options.end is None else clock.moment("--end", options.end)
         held = _BYTES_PER_BOX * boxes + 2 * moving
         pool = Pool(boxes)
         for span in reversed(tracks):
             if held + pool.nbytes > spare_bytes(memory):
-                most = held + pool.most_bytes(fixes.count)
+                most = held + pool.most_bytes(observations.count)
                 check_memory(max(unpacking, most), memory, _POOL_ADVICE)
-            pool.add(*mover.pooled_moves(fixes.pop(len(span)), until))
+            pool.add(*mover.pooled_moves(observations.pop(len(span)), until))
         _judge_tracks(paths[0], mover, total)
         pooled = pool.without_traps(mover.ignore_ended)
         mask = np.zeros(options.boxes[::-1], bool)
@@ -136,9 +139,9 @@ def trajectory_recipe(
         return max(unpacking, tallies + max(moving, counting))
 
     if working(0, 0) > spare_bytes(memory):
-        crowd = sum(_pieces(fixes, span) for span in tracks)
+        crowd = sum(_pieces(observations, span) for span in tracks)
         check_memory(working(crowd, min(boxes, crowd * (steps.length + 1))), memory, _ADVICE)
-    moves, per_step, visited = _find_moves(fixes, tracks, mover)
+    moves, per_step, visited = _find_moves(observations, tracks, mover)
     _judge_tracks(paths[0], mover, total)
     working_bytes = working(int(per_step.max()), int(visited.sum()))
     check_memory(working_bytes, memory, _ADVICE)
@@ -148,9 +151,9 @@ def trajectory_recipe(
 
 
 def _gather(
-    paths: Sequence[str], options: Options, fixes: Spill, extent: Extent
-) -> tuple[Fixes, list[str]]:
-    """Spill every file's fixes. Returns a sample of their clock and units, and the notes."""
+    paths: Sequence[str], options: Options, observations: Spill, extent: Extent
+) -> tuple[Observations, list[str]]:
+    """Spill every file's observations. Returns a sample of their clock and units, and the notes."""
     sample, sampled, unlabelled = None, "", ""
     accounts = {path: Account() for path in paths}
     incomplete: Counter[str] = Counter()
@@ -172,7 +175,7 @@ def _gather(
             if len(times) < _TIMES_JUDGED:
                 times = np.union1d(times, batch.records["t"])
             batch.records["file"] = number
-            fixes.append(batch.records)
+            observations.append(batch.records)
             extent.include(batch.records)
     voice_doubts(account.doubts for account in accounts.values())
     if sample is None:
@@ -189,36 +192,39 @@ def _gather(
         *by_file(
             "Skipped in", ((p, ", ".join(account.skipped)) for p, account in accounts.items())
         ),
-        f"Fixes: {fixes.count:,}, with {_describe(sample)}{lacking}",
+        f"Fixes: {observations.count:,}, with {_describe(sample)}{lacking}",
     ]
 
 
-def _describe(fixes: Fixes) -> str:
-    return f"{fixes.clock.describe()} and positions in {fixes.units or 'no unit'}"
+def _describe(observations: Observations) -> str:
+    return f"{observations.clock.describe()} and positions in {observations.units or 'no unit'}"
 
 
-def _bucket(fixes: np.ndarray) -> np.ndarray:
+def _bucket(observations: np.ndarray) -> np.ndarray:
     """Fibonacci hashing, so that tracks in any regular pattern still spread evenly."""
-    scattered = fixes["track"].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    scattered = observations["track"].astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     return (scattered // np.uint64(2**64 // _BUCKETS)).astype(np.intp)
 
 
-def _pieces(fixes: Spill, span: range) -> int:
-    """At least the number of tracks among these fixes, counting each once for every file."""
+def _pieces(observations: Spill, span: range) -> int:
+    """At least the number of tracks among these observations, counting each once for every file."""
     return sum(
         len(np.unique(batch["track"] + batch["file"].astype(np.int64) * (2**40 + 1)))
-        for batch in fixes.batches(MOST_AT_ONCE, span)
+        for batch in observations.batches(MOST_AT_ONCE, span)
     )
 
 
 def _find_moves(
-    fixes: Spill, tracks: list[range], mover: Mover
+    observations: Spill, tracks: list[range], mover: Mover
 ) -> tuple[Spill, np.ndarray, np.ndarray]:
-    """The moves, their number in each step, and the boxes that they touch. Uses up the fixes."""
+    """The moves, their number in each step, and the boxes that they touch.
+
+    This uses up the observations.
+    """
     moves, per_step = Spill(MOVE), np.zeros(mover.steps.length, dtype=np.int64)
     visited = np.zeros(math.prod(axis.count for axis in mover.axes), dtype=bool)
     for span in reversed(tracks):
-        for found in mover.moves(fixes.pop(len(span)), MOST_AT_ONCE):
+        for found in mover.moves(observations.pop(len(span)), MOST_AT_ONCE):
             moves.append(found)
             np.add.at(per_step, found["step"], 1)
             visited[found["source"]] = visited[found["target"][found["target"] != LOST]] = True
@@ -237,11 +243,14 @@ def _sort_moves(moves: Spill, per_step: np.ndarray, boxes: int) -> np.ndarray:
     return crowds
 
 
-def _judge_tracks(path: str, mover: Mover, fixes: int) -> None:
+def _judge_tracks(path: str, mover: Mover, observations: int) -> None:
     tally, gap = mover.tally, mover.steps.clock.span(mover.max_gap)
     if tally["conflicts"]:
-        problem = f"{tally['conflicts']:,} of {fixes:,} fixes put a track in two places at one time"
-        if tally["conflicts"] > 0.1 * fixes:
+        problem = (
+            f"{tally['conflicts']:,} of {observations:,} fixes put a track in two places "
+            "at one time"
+        )
+        if tally["conflicts"] > 0.1 * observations:
             raise InputError(f"{path}: {problem}. Check the columns given by --id and --time.")
         warn(f"{problem}. The first of each was kept.")
     if not tally["arrivals"]:

@@ -14,7 +14,7 @@ from streamosel._ulam.trajectories.observations import (
     BATCH,
     Account,
     Columns,
-    Fixes,
+    Observations,
     find_columns,
     text_key,
     track_keys,
@@ -36,7 +36,9 @@ def unpacking_bytes(path: str, options: Options) -> int:
         return chunk + _BYTES_PER_VALUE * math.prod(columns.x.chunks) // _CUTS
 
 
-def array_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
+def array_observations(
+    path: str, options: Options, alone: bool, account: Account
+) -> Iterator[Observations]:
     with open_arrays(path) as arrays:
         columns = find_columns(arrays, options)
         if columns is None or len(columns.x.dims) > 2:
@@ -61,7 +63,7 @@ def array_fixes(path: str, options: Options, alone: bool, account: Account) -> I
         for block in _blocks(x):
             t = times(block) if columns.counts else _read(time, block, x.dims)
             xs, ys = (_read(v, block, x.dims) for v in (x, columns.y))
-            yield columns.fixes(options, scale.clock, tracks(block), scale.decode(t), xs, ys)
+            yield columns.observations(options, scale.clock, tracks(block), scale.decode(t), xs, ys)
 
 
 def _blocks(variable: Variable) -> Iterator[_Block]:
@@ -170,7 +172,7 @@ def _ragged_tracks(arrays: Arrays, columns: Columns, options: Options, alone: bo
 
 
 def _ends(variable: Variable, x: Variable) -> np.ndarray:
-    """Where each run of fixes ends, from the variable that counts them."""
+    """Where each run of observations ends, from the variable that counts them."""
     counts = np.nan_to_num(variable.read())
     if counts.sum() != x.shape[0] or (counts < 0).any():
         raise InputError(

@@ -1,4 +1,4 @@
-"""Trajectories as tables, one fix a row in any order: Parquet and CSV."""
+"""Trajectories as tables, one observation a row in any order: Parquet and CSV."""
 
 import math
 import re
@@ -22,7 +22,7 @@ from streamosel._ulam.trajectories.observations import (
     BATCH,
     Account,
     Columns,
-    Fixes,
+    Observations,
     find_columns,
     text_key,
     track_keys,
@@ -44,7 +44,7 @@ def _columns(
     options: Options,
     alone: bool,
 ) -> tuple[Columns, str | None]:
-    """The columns of the fixes, and the name of the one that says which track."""
+    """The columns of the observations, and the name of the one that says which track."""
     variables = {
         title: Variable(path, title, ("row",), (1,), described, np.asarray)
         for title, described in titles.items()
@@ -105,7 +105,9 @@ def _taken(columns: Columns, label: str | None) -> dict[str, str | None]:
     return {"x": columns.x.name, "y": columns.y.name, "time": columns.time.name, "id": label}
 
 
-def parquet_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
+def parquet_observations(
+    path: str, options: Options, alone: bool, account: Account
+) -> Iterator[Observations]:
     try:
         import pyarrow as pa
         import pyarrow.parquet as pq
@@ -141,7 +143,7 @@ def parquet_fixes(path: str, options: Options, alone: bool, account: Account) ->
                     np.asarray(batch[columns.time.name]), columns.time, options
                 )
                 x, y = floats(batch[columns.x.name]), floats(batch[columns.y.name])
-                yield columns.fixes(options, clock, track, t, x, y)
+                yield columns.observations(options, clock, track, t, x, y)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} cannot be read as a Parquet table of fixes ({error}).") from error
 
@@ -160,7 +162,9 @@ def _parquet_times(
     return scale.clock, scale.decode(values.astype(np.float64))
 
 
-def text_fixes(path: str, options: Options, alone: bool, account: Account) -> Iterator[Fixes]:
+def text_observations(
+    path: str, options: Options, alone: bool, account: Account
+) -> Iterator[Observations]:
     try:
         table = open_table(path, decimal=options.decimal)
         titles, columns, label = _text_columns(path, table, options, alone)
@@ -198,7 +202,9 @@ def text_fixes(path: str, options: Options, alone: bool, account: Account) -> It
             clock, t = scale.clock, scale.decode(_numbers(table, batch, at_time))
         track = np.array(text_key(path)) if at_label is None else _text_keys(path, batch, at_label)
         x, y = _numbers(table, batch, at_x), _numbers(table, batch, at_y)
-        yield columns.fixes(options, clock, track, t, x, y, [line for line, _ in batch].__getitem__)
+        yield columns.observations(
+            options, clock, track, t, x, y, [line for line, _ in batch].__getitem__
+        )
 
 
 _Rows = list[tuple[int, tuple[str, ...]]]

@@ -1,4 +1,4 @@
-"""From fixes at any times to moves between boxes over each step."""
+"""From observations at any times to moves between boxes over each step."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -22,11 +22,11 @@ class Mover:
         self.axes, self.steps, self.max_gap, self.ignore_ended = axes, steps, max_gap, ignore_ended
         self.tally: Counter[str] = Counter()
 
-    def moves(self, fixes: np.ndarray, most: int) -> Iterator[np.ndarray]:
-        """The moves, `most` at a time, since short steps make many from few fixes."""
-        fixes, track = self._tracks(fixes)
-        track_ends = fixes["t"][np.diff(track, append=-1) != 0]
-        for owner, step, points in self._at_steps(fixes, track, most):
+    def moves(self, observations: np.ndarray, most: int) -> Iterator[np.ndarray]:
+        """The moves, `most` at a time, since short steps make many from few observations."""
+        observations, track = self._tracks(observations)
+        track_ends = observations["t"][np.diff(track, append=-1) != 0]
+        for owner, step, points in self._at_steps(observations, track, most):
             box, its_track = self._boxes(points), track[owner]
             arrives = (np.diff(its_track, append=-1) == 0) & (np.diff(step, append=-1) == 1)
             ends = ~arrives & (track_ends[its_track] < self.steps.time(step + 1) - self.steps.slack)
@@ -41,13 +41,14 @@ class Mover:
             self.tally["arrivals"] += int(np.count_nonzero(starts & arrives))
             yield moves
 
-    def pooled_moves(self, fixes: np.ndarray, until: float) -> tuple[np.ndarray, ...]:
-        """The move over one step from every fix: its track, source, target and weight.
+    def pooled_moves(self, observations: np.ndarray, until: float) -> tuple[np.ndarray, ...]:
+        """The move over one step from every observation: its track, source, target and weight.
 
-        A fix counts for the share of a step that it stands for, so frequent fixes gain no say.
+        An observation counts for the share of a step that it stands for, so a track that is
+        observed more often weighs no more.
         """
-        fixes, track = self._tracks(fixes)
-        t, dt, slack = fixes["t"], self.steps.dt, self.steps.slack
+        observations, track = self._tracks(observations)
+        t, dt, slack = observations["t"], self.steps.dt, self.steps.slack
         wait, goes_on = np.diff(t, append=t[-1]), np.diff(track, append=-1) == 0
         joined = goes_on & (wait <= self.max_gap + slack)
         # Complex numbers sort by their real parts first.
@@ -56,9 +57,9 @@ class Mover:
         between = joined[before] & (late > slack)
         arrives = between | (late <= slack)
         ends = ~arrives & ~goes_on[before]
-        points = np.array([fixes["x"], fixes["y"]])
+        points = np.array([observations["x"], observations["y"]])
         share = np.divide(late, wait[before], out=np.zeros(len(t)), where=between)
-        target = self._boxes(points[:, before] + share * self._strides(fixes)[:, before])
+        target = self._boxes(points[:, before] + share * self._strides(observations)[:, before])
         source = self._boxes(points)
         starts = (source != LOST) & (t >= self.steps.first - slack) & (t + dt <= until + slack)
         self.tally["ended"] += len(np.unique(track[starts & ends]))
@@ -76,48 +77,52 @@ class Mover:
             points[0] -= 360 * np.round((points[0] - (lon.lower + lon.upper) / 2) / 360)
         return box_numbers(self.axes, points)
 
-    def _strides(self, fixes: np.ndarray) -> np.ndarray:
-        """From each fix to the next, the short way round, shaped (axis, fix)."""
-        strides = np.array([np.diff(fixes[key], append=fixes[key][-1]) for key in "xy"])
+    def _strides(self, observations: np.ndarray) -> np.ndarray:
+        """From each observation to the next, the short way round, shaped (axis, observation)."""
+        strides = np.array(
+            [np.diff(observations[key], append=observations[key][-1]) for key in "xy"]
+        )
         for n, axis in enumerate(self.axes):
             period = 360 if axis.name == "lon" else axis.upper - axis.lower
             if axis.periodic or axis.name == "lon":
                 strides[n] -= period * np.round(strides[n] / period)
         return strides
 
-    def _tracks(self, fixes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The fixes in order of track and time, and the number of each one's track."""
-        fixes = fixes[np.lexsort((fixes["t"], fixes["file"], fixes["track"]))]
-        repeats = np.r_[False, ~_new_pieces(fixes)[1:] & (np.diff(fixes["t"]) == 0)]
-        moved = np.roll(self._strides(fixes).any(axis=0), 1)
+    def _tracks(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The observations in order of track and time, and the number of each one's track."""
+        observations = observations[
+            np.lexsort((observations["t"], observations["file"], observations["track"]))
+        ]
+        repeats = np.r_[False, ~_new_pieces(observations)[1:] & (np.diff(observations["t"]) == 0)]
+        moved = np.roll(self._strides(observations).any(axis=0), 1)
         self.tally["conflicts"] += int(np.count_nonzero(repeats & moved))
-        fixes = fixes[~repeats]
+        observations = observations[~repeats]
 
         # Files cut from one run continue each other's tracks; separate runs merely reuse names.
-        new = _new_pieces(fixes)
-        if np.count_nonzero(new) == np.count_nonzero(np.diff(fixes["track"])) + 1:
-            return fixes, np.cumsum(new) - 1
-        began = fixes["t"][new][np.cumsum(new) - 1]
-        fixes = fixes[np.lexsort((began, fixes["track"]))]
-        crossing = _new_pieces(fixes)[1:]
-        wait, distance = np.diff(fixes["t"]), np.hypot(*self._strides(fixes))[:-1]
+        new = _new_pieces(observations)
+        if np.count_nonzero(new) == np.count_nonzero(np.diff(observations["track"])) + 1:
+            return observations, np.cumsum(new) - 1
+        began = observations["t"][new][np.cumsum(new) - 1]
+        observations = observations[np.lexsort((began, observations["track"]))]
+        crossing = _new_pieces(observations)[1:]
+        wait, distance = np.diff(observations["t"]), np.hypot(*self._strides(observations))[:-1]
         speed = np.r_[np.nan, distance / np.where(crossing, np.nan, wait), np.nan]
         nearby = np.fmax(speed[:-2], speed[2:])
         box = min((axis.upper - axis.lower) / axis.count for axis in self.axes)
         allowed = np.where(wait > 0, _JUMP * nearby * wait, 0) + 0.1 * box
-        namesakes = crossing & (np.diff(fixes["track"]) == 0)
+        namesakes = crossing & (np.diff(observations["track"]) == 0)
         broken = namesakes & ((wait < 0) | (distance > allowed))
         self.tally["namesakes"] += int(np.count_nonzero(broken))
-        return fixes, np.r_[0, np.cumsum(broken | (crossing & ~namesakes))]
+        return observations, np.r_[0, np.cumsum(broken | (crossing & ~namesakes))]
 
     def _at_steps(
-        self, fixes: np.ndarray, track: np.ndarray, most: int
+        self, observations: np.ndarray, track: np.ndarray, most: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each track's known positions at the steps: the fix before, the step, and the point.
+        """Each track's positions at the steps: the observation before, the step and the point.
 
         They come `most` at a time, followed by the first of the next batch.
         """
-        steps, t = self.steps, fixes["t"]
+        steps, t = self.steps, observations["t"]
         first = np.ceil((t - steps.slack - steps.first) / steps.dt)
         on_step = steps.time(first) <= t + steps.slack
         wait, goes_on = np.diff(t, append=t[-1]), np.diff(track, append=-1) == 0
@@ -127,7 +132,7 @@ class Mover:
         first, stop = (
             np.clip(each, 0, steps.length + 1).astype(np.int64) for each in (first, stop)
         )
-        ends, strides = np.cumsum(stop - first), self._strides(fixes)
+        ends, strides = np.cumsum(stop - first), self._strides(observations)
         for begin in range(0, int(ends[-1]), most):
             place = np.arange(begin, min(begin + most + 1, ends[-1]))
             owner = np.searchsorted(ends, place, side="right")
@@ -135,10 +140,10 @@ class Mover:
             late = steps.time(step) - t[owner]
             between = joined[owner] & (late > steps.slack)
             share = np.divide(late, wait[owner], out=np.zeros(len(late)), where=between)
-            points = np.array([fixes["x"][owner], fixes["y"][owner]])
+            points = np.array([observations["x"][owner], observations["y"][owner]])
             yield owner, step, points + share * strides[:, owner]
 
 
-def _new_pieces(fixes: np.ndarray) -> np.ndarray:
-    """Where a run of fixes from one track and one file begins."""
-    return np.r_[True, (np.diff(fixes["track"]) != 0) | (np.diff(fixes["file"]) != 0)]
+def _new_pieces(observations: np.ndarray) -> np.ndarray:
+    """Where a run of observations from one track and one file begins."""
+    return np.r_[True, (np.diff(observations["track"]) != 0) | (np.diff(observations["file"]) != 0)]

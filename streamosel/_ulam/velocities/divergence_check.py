@@ -11,8 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from streamosel._errors import warn
-from streamosel._ulam.grids.grid_metadata import Survey
-from streamosel._ulam.grids.node_layout import Placement
+from streamosel._ulam.grids.grid_metadata import GridMetadata
+from streamosel._ulam.grids.node_layout import NodeLayout
 from streamosel._ulam.grids.nodes import Nodes
 from streamosel._ulam.velocities.slices import Components, Slices
 
@@ -38,13 +38,13 @@ class Kinematics(NamedTuple):
 
 
 def check_divergence(
-    slices: Slices, survey: Survey, water: np.ndarray, samples: list[Components]
+    slices: Slices, metadata: GridMetadata, water: np.ndarray, samples: list[Components]
 ) -> None:
-    found = measure(slices.placement, water, samples)
+    found = measure(slices.node_layout, water, samples)
     if found is None or found.divergence <= max(_RIVAL * found.vorticity, found.negligible):
         return
     u, v = (slices.series.layouts[places[:, 0].max()].name for places in slices.series.places)
-    points = survey.points[0]
+    points = metadata.points[0]
     remedies = [
         f"If they are swapped, add --u {v} --v {u}.",
         "If one has the wrong sign, negate it in xarray and give so.ulam that Dataset.",
@@ -68,15 +68,17 @@ def check_divergence(
     )
 
 
-def measure(placed: Placement, water: np.ndarray, samples: list[Components]) -> Kinematics | None:
+def measure(
+    node_layout: NodeLayout, water: np.ndarray, samples: list[Components]
+) -> Kinematics | None:
     """None if the water is too narrow to tell, or if the components are uniform."""
-    to_a_cell = 2 if placed.staggering else 1
-    if placed.staggering:  # water sinks in the cells along a model's coast, so leave those out
+    to_a_cell = 2 if node_layout.staggering else 1
+    if node_layout.staggering:  # water sinks in the cells along a model's coast, so leave those out
         water = ndimage.minimum_filter(water, 2 * to_a_cell + 1)
     rows, columns = _squares(water, to_a_cell)
     if len(rows) < _FEWEST_SQUARES:
         return None
-    nodes = Nodes.of(placed, rows, columns)
+    nodes = Nodes.of(node_layout, rows, columns)
     r, spherical = nodes.positions, nodes.places.spherical
     # Each node stands for half of the two sides that meet at it.
     along = (np.roll(r, -1, axis=1) - np.roll(r, 1, axis=1)) / 2
@@ -89,7 +91,7 @@ def measure(placed: Placement, water: np.ndarray, samples: list[Components]) -> 
 
     measured, varies = [], False
     for u, v in samples:
-        velocity = nodes.velocities(placed.turn(u, v))
+        velocity = nodes.velocities(node_layout.turn(u, v))
         mean = velocity.mean(axis=1, keepdims=True)
         speed, change = _sizes(mean[:, 0]), _sizes(velocity - mean)
         with np.errstate(all="ignore"):

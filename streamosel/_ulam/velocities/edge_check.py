@@ -6,7 +6,7 @@ from scipy.sparse import csr_array
 
 from streamosel._store.grid import Grid
 from streamosel._ulam.advection.stepping import Leg
-from streamosel._ulam.grids.node_layout import Placement
+from streamosel._ulam.grids.node_layout import NodeLayout
 
 # One matrix in so many is applied so many times, so the check costs one product a step.
 REPEATS = 16
@@ -25,9 +25,9 @@ def find_piles(A: csr_array, grid: Grid) -> np.ndarray:
     return np.where(mass > _PILED * areas, mass - areas, 0) / (areas.mean() * np.sqrt(grid.dim))
 
 
-def beside_walls(placed: Placement, leg: Leg, margin: float) -> np.ndarray:
+def beside_walls(node_layout: NodeLayout, leg: Leg, margin: float) -> np.ndarray:
     """The nodes within a few cells, and `margin` nodes more, of an edge that nothing crosses."""
-    mesh, depth = placed.mesh, _RIM_CELLS * (2 if placed.staggering else 1)
+    mesh, depth = node_layout.mesh, _RIM_CELLS * (2 if node_layout.staggering else 1)
     walls = np.zeros(leg.earlier[0].shape, dtype=bool)
     for n, line in enumerate((mesh.x, mesh.y)):
         if line.axis.periodic:
@@ -37,7 +37,7 @@ def beside_walls(placed: Placement, leg: Leg, margin: float) -> np.ndarray:
             if n == 1 and mesh.spherical and abs(line.nodes[edge]) == 90:
                 continue
             # The outermost face of a C grid lies half way between two nodes.
-            lines = [edge, edge + inward * bool(placed.staggering), edge + inward * inner]
+            lines = [edge, edge + inward * bool(node_layout.staggering), edge + inward * inner]
             rates = np.array([each[n].take(lines, 1 - n) for each in (leg.earlier, leg.later)])
             first, second, inside = np.moveaxis(rates, 2 - n, 0)
             crossing, coming = np.abs(first + second).max(axis=0) / 2, np.abs(inside).max(axis=0)

@@ -7,19 +7,23 @@ import numpy as np
 from scipy import ndimage
 
 from streamosel._errors import warn
-from streamosel._ulam.grids.grid_metadata import Survey
+from streamosel._ulam.grids.grid_metadata import GridMetadata
 from streamosel._ulam.velocities.slices import Components, Slices
 
 _MODEL_COORDINATES = r"u_?long?|geolon\w*|xu_ocean|nav_lon|lon_rho|glam\w"
 
 
-def with_model_land(slices: Slices, survey: Survey, probes: np.ndarray) -> tuple[Slices, list[str]]:
+def with_model_land(
+    slices: Slices, metadata: GridMetadata, probes: np.ndarray
+) -> tuple[Slices, list[str]]:
     """Ocean models write zeros on land. Returns the slices without those, and a note."""
-    placed, u = slices.placement, survey.points[0]
-    cells = placed.staggering
-    if not (cells or u.curved or survey.land or re.fullmatch(_MODEL_COORDINATES, u.x.name.lower())):
+    node_layout, u = slices.node_layout, metadata.points[0]
+    cells = node_layout.staggering
+    if not (
+        cells or u.curved or metadata.land or re.fullmatch(_MODEL_COORDINATES, u.x.name.lower())
+    ):
         return slices, []
-    still = [np.ones((r.stop - r.start, c.stop - c.start), bool) for c, r in placed.windows]
+    still = [np.ones((r.stop - r.start, c.stop - c.start), bool) for c, r in node_layout.windows]
     with slices.reader() as reader:
         for n in probes:
             for component, mask in enumerate(still):
@@ -27,16 +31,16 @@ def with_model_land(slices: Slices, survey: Survey, probes: np.ndarray) -> tuple
                     mask &= ~(np.abs(values) > 0)
     if cells:
         dry = cells.all_faces(*still)
-        if survey.land:
-            dry |= survey.land[1][np.ix_(cells.y.own, cells.x.own)]
+        if metadata.land:
+            dry |= metadata.land[1][np.ix_(cells.y.own, cells.x.own)]
         land = cells.faces_of(dry)
     else:
         # A lone zero, or a line of them, may be where the flow turns round.
         dry = ndimage.binary_opening(still[0] & still[1], np.ones((2, 2)))
-        if survey.land:
-            dry |= survey.land[1][placed.windows[0][::-1]]
+        if metadata.land:
+            dry |= metadata.land[1][node_layout.windows[0][::-1]]
         land = [dry, dry]
-    masked = f"{survey.land[0]!r} is 0, or " if survey.land else ""
+    masked = f"{metadata.land[0]!r} is 0, or " if metadata.land else ""
     note = f"Land is where {masked}the velocity is missing or always zero."
     return replace(slices, land=land), [note] if dry.any() else []
 
@@ -55,7 +59,7 @@ def find_water(slices: Slices, probes: np.ndarray) -> tuple[np.ndarray, list[Com
             if n in kept:
                 samples.append((u, v))
             given |= ~np.isnan(u)
-            u, v = slices.placement.turn(u, v)
+            u, v = slices.node_layout.turn(u, v)
             water |= ~np.isnan(u)
             moving |= np.abs(u) + np.abs(v) > 0
     path, still = slices.series.path(probes[0]), water & ~moving
@@ -72,7 +76,7 @@ def find_water(slices: Slices, probes: np.ndarray) -> tuple[np.ndarray, list[Com
             "missing, or the cells have no area. They are taken as land. If the model has a grid "
             "file, give it with --grid FILE."
         )
-    for doubt, nodes, share in slices.placement.doubts:
+    for doubt, nodes, share in slices.node_layout.doubts:
         if np.count_nonzero(nodes & water) > max(2, share * water.sum()):
             warn(f"{path}: {doubt}")
     return water, samples

@@ -16,8 +16,8 @@ from streamosel._ulam.advection.gridded_flow import GriddedFlow, slice_range
 from streamosel._ulam.builder.boxes import seeding_bytes
 from streamosel._ulam.components.points import GRID_FILE, Points
 from streamosel._ulam.files import identities
-from streamosel._ulam.grids.choose_mesh import place
-from streamosel._ulam.grids.grid_metadata import Survey
+from streamosel._ulam.grids.choose_mesh import choose_mesh
+from streamosel._ulam.grids.grid_metadata import GridMetadata
 from streamosel._ulam.options import TRAJECTORIES_ONLY, Options
 from streamosel._ulam.revisions import as_first_worded
 from streamosel._ulam.velocities.divergence_check import check_divergence
@@ -34,18 +34,20 @@ _BYTES_PER_NODE = 160
 
 def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float = "2GB") -> Recipe:
     options.refuse(TRAJECTORIES_ONLY, f"{paths[0]} holds gridded velocities, not trajectories")
-    series, survey = scan_series(paths, options)
-    points = survey.points[0]
-    read = _described(series, survey)
+    series, metadata = scan_series(paths, options)
+    points = metadata.points[0]
+    read = _described(series, metadata)
     if steady := len(series.times) == 1:
         series = _steady(series, points, options)
         read.append("The velocities do not change with time: one matrix serves for every step.")
-    placed = place(series.path(0), survey, options, _seams(series, survey, options), memory)
-    slices = Slices(series, placed, bool(options.bridge), bool(options.zero_is_land))
+    node_layout = choose_mesh(
+        series.path(0), metadata, options, _seams(series, metadata, options), memory
+    )
+    slices = Slices(series, node_layout, bool(options.bridge), bool(options.zero_is_land))
     slice_bytes = _BYTES_PER_NODE * _slice_size(slices)
     slice_bytes += max(layout.chunk_bytes for layout in series.layouts)
     # The checks below already read slices and seed particles.
-    needed = slice_bytes + seeding_bytes(placed.boxes[0], options.samples)
+    needed = slice_bytes + seeding_bytes(node_layout.boxes[0], options.samples)
     check_memory(needed, memory, ", or lower --boxes, --samples or --region")
     if needs := _missing_units(series, points):
         whole = options.start is None and options.end is None and not options.bridge
@@ -61,15 +63,15 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
         warn(f"Bridged by interpolating in time: {_some(holes)}.")
     probes = np.unique(np.linspace(first, last, PROBED_SLICES).round().astype(int))
     probes = probes[:1] if steady else probes
-    slices, land = with_model_land(slices, survey, probes)
-    read += placed.notes + land
+    slices, land = with_model_land(slices, metadata, probes)
+    read += node_layout.notes + land
     water, samples = find_water(slices, probes)
-    check_divergence(slices, survey, water, samples)
-    kind = CurvedFlow if placed.chart else GriddedFlow
+    check_divergence(slices, metadata, water, samples)
+    kind = CurvedFlow if node_layout.chart else GriddedFlow
     flow = kind(slices, steps, water, options.samples, options.coast == "wall")
     return flow.recipe(
         {
-            **_input_identity(paths, slices, survey, range(first, last + 1), options.grid),
+            **_input_identity(paths, slices, metadata, range(first, last + 1), options.grid),
             **steps.described(),
             **options.record("bridge", *TRAJECTORIES_ONLY),
         },
@@ -81,15 +83,17 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
 
 
 def _input_identity(
-    paths: Sequence[str], slices: Slices, survey: Survey, used: range, grid: str | None
+    paths: Sequence[str], slices: Slices, metadata: GridMetadata, used: range, grid: str | None
 ) -> dict[str, Any]:
-    placed = slices.placement
+    node_layout = slices.node_layout
     identity: dict[str, Any] = {}
     if isinstance(paths[0], DatasetPath):
         # Only what is used is read, which may be a small part of a lazy Dataset.
         digest, mesh = Digest(), slices.mesh
-        digest.add(mesh.x.nodes, mesh.y.nodes, placed.chart.nodes if placed.chart else 0)
-        digest.add(repr((placed.boxes, as_first_worded(placed.notes))), slices.series.times[used])
+        digest.add(mesh.x.nodes, mesh.y.nodes, node_layout.chart.nodes if node_layout.chart else 0)
+        digest.add(
+            repr((node_layout.boxes, as_first_worded(node_layout.notes))), slices.series.times[used]
+        )
         with slices.reader() as reader:
             for n in used:
                 digest.add(*slices.velocities(reader, n))
@@ -100,9 +104,9 @@ def _input_identity(
         identity["time_bounds"] = slices.series.bounds
     if grid:
         identity["grid_file"] = identities([grid])
-    if placed.chart or survey.passed_over:
+    if node_layout.chart or metadata.passed_over:
         # Version 0.1 took other variables from such files, so its store is not this one.
-        identity["read"] = [slices.series.layouts[0].name, survey.points[0].x.name]
+        identity["read"] = [slices.series.layouts[0].name, metadata.points[0].x.name]
     return identity
 
 
@@ -116,9 +120,9 @@ def _steady(series: Series, points: Points, options: Options) -> Series:
     return series.held(clock, clock.duration("--dt", options.dt))
 
 
-def _described(series: Series, survey: Survey) -> list[str]:
+def _described(series: Series, metadata: GridMetadata) -> list[str]:
     u, v = (series.layouts[places[:, 0].max()] for places in series.places)
-    x, y = survey.points[0].x, survey.points[0].y
+    x, y = metadata.points[0].x, metadata.points[0].y
     lines = [
         f"Read: {'winds' if u.is_wind else 'velocities'} with u = {u.name!r}, v = {v.name!r} in "
         f"{u.units or 'no unit'}, x = {x.name!r}, y = {y.name!r} in {x.units or 'no unit'}, "
@@ -127,14 +131,14 @@ def _described(series: Series, survey: Survey) -> list[str]:
     ]
     if series.bounds:
         lines.append(f"Each slice stands for the middle of its interval in {series.bounds!r}.")
-    if survey.passed_over:
-        lines.append(f"Velocities not used: {', '.join(survey.passed_over)}")
+    if metadata.passed_over:
+        lines.append(f"Velocities not used: {', '.join(metadata.passed_over)}")
     return lines
 
 
 def _slice_size(slices: Slices) -> int:
     """The values that are read of one component, or the nodes if those are more."""
-    (columns, rows), mesh = slices.placement.windows[0], slices.mesh
+    (columns, rows), mesh = slices.node_layout.windows[0], slices.mesh
     read = (columns.stop - columns.start) * (rows.stop - rows.start)
     return max(read, len(mesh.x.nodes) * len(mesh.y.nodes))
 
@@ -221,9 +225,9 @@ def _holes(slices: Slices, first: int, last: int) -> list[str]:
     return holes
 
 
-def _seams(series: Series, survey: Survey, options: Options) -> list[bool]:
+def _seams(series: Series, metadata: GridMetadata, options: Options) -> list[bool]:
     """Along each periodic axis, whether the last line of data repeats the first."""
-    u, v = survey.points
+    u, v = metadata.points
     if not any(options.periodic) or u.x.units == "degrees" or u.curved or not u.matches(v):
         return [False, False]
     with Reader(series) as reader:

@@ -13,7 +13,7 @@ from streamosel._readers.cf.time_axis import TimeAxis, doubt_hours_minutes
 from streamosel._ulam.components import variables
 from streamosel._ulam.components.layout import Layout, read_layout
 from streamosel._ulam.components.points import Points, find_points
-from streamosel._ulam.grids.grid_metadata import Survey, make_survey
+from streamosel._ulam.grids.grid_metadata import GridMetadata, read_grid_metadata
 from streamosel._ulam.options import Options
 
 WHOLE = [(slice(None), slice(None))] * 2
@@ -78,7 +78,7 @@ class Reader(ExitStack):
         return None if np.isnan(values).all() else values
 
 
-def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, Survey]:
+def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, GridMetadata]:
     """Read every file's coordinates, and none of its velocities."""
     layouts: list[Layout] = []
     members: tuple[list[int], list[int]] = ([], [])
@@ -114,7 +114,9 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, Survey]
                     "component. Give its files too, or name both with --u NAME --v NAME."
                 )
         first = stack.enter_context(open_arrays(layouts[members[0][0]].path))
-        survey = make_survey([grid, first] if grid else [first], points[0], points[1], passed_over)
+        metadata = read_grid_metadata(
+            [grid, first] if grid else [first], points[0], points[1], passed_over
+        )
     u, v = (layouts[numbers[0]] for numbers in members)
     if "depthu" in u.levels and "depthv" in v.levels and points[0].matches(points[1]):
         warn(
@@ -124,7 +126,7 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, Survey]
     layouts = _on_one_clock(layouts, members)
     times, places = _merge(layouts, members)
     doubt_hours_minutes(layouts[0].path, times, layouts[0].clock, options.time_units)
-    return Series(layouts, places, times, layouts[0].clock), survey
+    return Series(layouts, places, times, layouts[0].clock), metadata
 
 
 def _check_alike(first: Layout, other: Layout, named: bool) -> None:

@@ -8,7 +8,7 @@ from streamosel._errors import InputError
 from streamosel._readers.cf import units
 from streamosel._readers.cf.levels import EXPVER
 from streamosel._ulam.grids.mesh import Mesh
-from streamosel._ulam.grids.node_layout import METRES_PER_DEGREE, Placement
+from streamosel._ulam.grids.node_layout import METRES_PER_DEGREE, NodeLayout
 from streamosel._ulam.velocities.series import Reader, Series
 
 _FASTEST_ON_EARTH = 500.0  # m/s; no wind comes near it
@@ -20,25 +20,25 @@ Components = tuple[np.ndarray, np.ndarray]  # u and v at the nodes, in the file'
 @dataclass(frozen=True)
 class Slices:
     series: Series
-    placement: Placement
+    node_layout: NodeLayout
     bridge: bool
     zero_is_land: bool
     land: list[np.ndarray] | None = None  # where u and v are land whatever they hold, as read
 
     @property
     def mesh(self) -> Mesh:
-        return self.placement.mesh
+        return self.node_layout.mesh
 
     def reader(self) -> Reader:
-        return Reader(self.series, self.placement.windows)
+        return Reader(self.series, self.node_layout.windows)
 
     def velocities(self, reader: Reader, n: int) -> tuple[np.ndarray, np.ndarray]:
         """At `series.times[n]`, in the mesh's coordinates per second, and NaN on land."""
-        return self.placement.turn(*self.components(reader, n))
+        return self.node_layout.turn(*self.components(reader, n))
 
     def components(self, reader: Reader, n: int) -> Components:
         """The same in the file's own directions."""
-        u, v = self.placement.gather(*(self._bridged(reader, each, n) for each in range(2)))
+        u, v = self.node_layout.gather(*(self._bridged(reader, each, n) for each in range(2)))
         dry = np.isnan(u) | np.isnan(v)
         if self.zero_is_land:
             dry |= (u == 0) & (v == 0)
@@ -81,7 +81,7 @@ class Slices:
         values = values * (units.metres_per_second(layout.units) or 1.0)
         if self.land:
             values[self.land[component]] = np.nan
-        metres = self.placement.metres[component]
+        metres = self.node_layout.metres[component]
         if metres == METRES_PER_DEGREE and (np.abs(values) > _FASTEST_ON_EARTH).any():
             raise InputError(
                 f"{layout.path}: slice {position} of {layout.name} reaches "

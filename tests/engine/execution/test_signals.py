@@ -12,7 +12,7 @@ from llvmlite.binding.executionengine import ExecutionEngine
 from processes import Processes, wait_until
 
 import streamosel as so
-from streamosel._engine.execution.interruptions import clean_endings
+from streamosel._engine.execution.interruptions import handling_interruptions
 
 SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 each_signal = pytest.mark.parametrize("number", SIGNALS, ids=lambda number: number.name)
@@ -75,7 +75,7 @@ def test_a_signal_that_a_users_code_swallows_comes_again(tmp_path, number):
 
 @each_signal
 def test_a_swallowed_signal_outlives_the_run_and_its_errors(number):
-    with stopped_by(number), clean_endings():
+    with stopped_by(number), handling_interruptions():
         with contextlib.suppress(BaseException):
             send(number)
         raise so.RunError("The checkpoint could not be saved.")
@@ -83,7 +83,7 @@ def test_a_swallowed_signal_outlives_the_run_and_its_errors(number):
 
 def test_only_a_second_ctrl_c_interrupts_the_cleaning_up():
     reached = []
-    with stopped_by(signal.SIGINT), clean_endings():
+    with stopped_by(signal.SIGINT), handling_interruptions():
         try:
             send(signal.SIGINT)
         finally:
@@ -92,7 +92,7 @@ def test_only_a_second_ctrl_c_interrupts_the_cleaning_up():
             with pytest.raises(KeyboardInterrupt):
                 for _ in range(100):  # one may be taken for a repeat
                     send(signal.SIGINT)
-    with stopped_by(signal.SIGHUP), clean_endings():
+    with stopped_by(signal.SIGHUP), handling_interruptions():
         try:
             send(signal.SIGHUP)
         finally:

@@ -14,7 +14,7 @@ from streamosel._filesystems.paths import locate
 from streamosel._models.flows import FLOWS
 from streamosel._store import layout
 from streamosel._store.outputs.claims import Journal
-from streamosel._ulam.advection import velocity_cache as shelf
+from streamosel._ulam.advection import velocity_cache
 from streamosel._ulam.builder import areas
 from streamosel._ulam.builder.share_kernels import WHOLE, round_shares
 
@@ -155,7 +155,7 @@ def test_bands_and_the_temporary_file_change_nothing(gridded, monkeypatch):
     y, x = np.indices((12, 14))
     u = np.sin(y / 3) * np.arange(1, 4)[:, None, None] / 3
     whole = gridded(u, np.cos(x / 2), dt=2, periodic="xy")[0].toarray()
-    monkeypatch.setattr(shelf, "HELD_BYTES", 0)
+    monkeypatch.setattr(velocity_cache, "HELD_BYTES", 0)
     np.testing.assert_array_equal(
         gridded(u, np.cos(x / 2), dt=2, periodic="xy")[0].toarray(), whole
     )

@@ -12,7 +12,7 @@ from turned_grid import EASTWARD, TURN, turned, velocity
 import streamosel as so
 from streamosel._ulam.builder.flow import flow_of
 from streamosel._ulam.components import variables as components
-from streamosel._ulam.grids import grid_metadata as survey
+from streamosel._ulam.grids import grid_metadata
 
 pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
 
@@ -219,7 +219,7 @@ def test_a_store_that_was_misread_is_not_reused_silently(tmp_path, monkeypatch, 
         return so.ulam(tmp_path / "in.nc", tmp_path / "c.zarr", boxes="11x11", dt="1d", **more)
 
     with monkeypatch.context() as earlier, warnings.catch_warnings(action="ignore"):
-        earlier.setattr(survey, "_CELL_MASKS", ("maskInC",))
+        earlier.setattr(grid_metadata, "_CELL_MASKS", ("maskInC",))
         earlier.setattr(components, "_words", lambda field: "")
         build()
     with pytest.warns(so.StreamoselWarning, match=f"{fault}.*--overwrite"):

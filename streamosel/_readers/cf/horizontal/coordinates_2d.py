@@ -7,7 +7,7 @@ import numpy as np
 _MENDED_RINGS = 3
 
 
-class Sheet(NamedTuple):
+class Coordinates2D(NamedTuple):
     """NaN marks the points whose position is not known."""
 
     x: np.ndarray
@@ -15,7 +15,7 @@ class Sheet(NamedTuple):
     spherical: bool
 
     @classmethod
-    def of_vectors(cls, r: np.ndarray, spherical: bool) -> "Sheet":
+    def of_vectors(cls, r: np.ndarray, spherical: bool) -> "Coordinates2D":
         if not spherical:
             return cls(r[..., 0], r[..., 1], False)
         lon = np.arctan2(r[..., 1], r[..., 0])
@@ -32,8 +32,8 @@ class Sheet(NamedTuple):
         known = ~np.isnan(self.x)
         return not (known.any() and (np.ptp(self.x[known]) or np.ptp(self.y[known])))
 
-    def transposed(self) -> "Sheet":
-        return Sheet(self.x.T, self.y.T, self.spherical)
+    def transposed(self) -> "Coordinates2D":
+        return Coordinates2D(self.x.T, self.y.T, self.spherical)
 
     def vectors(self) -> np.ndarray:
         """Along a last axis, in space, where the dateline and the poles are like other places."""
@@ -43,7 +43,7 @@ class Sheet(NamedTuple):
         radius = np.cos(lat)
         return np.stack([radius * np.cos(lon), radius * np.sin(lon), np.sin(lat)], axis=-1)
 
-    def take(self, rows: np.ndarray, columns: np.ndarray) -> "Sheet":
+    def take(self, rows: np.ndarray, columns: np.ndarray) -> "Coordinates2D":
         """Those beyond the edges are unknown."""
         (j, rows_in), (i, columns_in) = (
             (index.clip(0, size - 1), (index >= 0) & (index < size))
@@ -51,9 +51,9 @@ class Sheet(NamedTuple):
         )
         inside = rows_in[:, None] & columns_in
         x, y = (np.where(inside, each[np.ix_(j, i)], np.nan) for each in (self.x, self.y))
-        return Sheet(x, y, self.spherical)
+        return Coordinates2D(x, y, self.spherical)
 
-    def mended(self) -> "Sheet":
+    def mended(self) -> "Coordinates2D":
         """With the grid's lines continued a few points into what is unknown."""
         if not (unknown := np.isnan(self.x)).any():
             return self
@@ -68,10 +68,12 @@ class Sheet(NamedTuple):
             found = count > 0
             r[j[found], i[found]] = total[found] / count[found, None]
             j, i = j[~found], i[~found]
-        new = Sheet.of_vectors(r[2:-2, 2:-2], self.spherical)
-        return Sheet(np.where(unknown, new.x, self.x), np.where(unknown, new.y, self.y), new[2])
+        new = Coordinates2D.of_vectors(r[2:-2, 2:-2], self.spherical)
+        return Coordinates2D(
+            np.where(unknown, new.x, self.x), np.where(unknown, new.y, self.y), new[2]
+        )
 
-    def between(self, axis: int) -> "Sheet":
+    def between(self, axis: int) -> "Coordinates2D":
         """The points half way between neighbours along an axis of the arrays."""
         r = self.mended().vectors().swapaxes(0, axis)
         middle = (r[1:] + r[:-1]) / 2
@@ -80,9 +82,9 @@ class Sheet(NamedTuple):
             sag = (bends[1:] + bends[:-1]) / 16
             slight = np.linalg.norm(sag, axis=-1) < 0.1 * np.linalg.norm(r[1:] - r[:-1], axis=-1)
             middle[slight] -= sag[slight]
-        return Sheet.of_vectors(middle.swapaxes(0, axis), self.spherical)
+        return Coordinates2D.of_vectors(middle.swapaxes(0, axis), self.spherical)
 
-    def shifted(self, offsets: tuple[float, ...], shape: tuple[int, ...]) -> "Sheet":
+    def shifted(self, offsets: tuple[float, ...], shape: tuple[int, ...]) -> "Coordinates2D":
         """The points of that shape that begin 0 or half a cell from these, along y and x."""
         if not any(offsets):
             return self
@@ -90,21 +92,21 @@ class Sheet(NamedTuple):
             np.arange(size + bool(offset)) - (offset < 0)
             for offset, size in zip(offsets, shape, strict=True)
         )
-        sheet = self.take(rows, columns)
+        coordinates = self.take(rows, columns)
         for axis in np.flatnonzero(offsets):
-            sheet = sheet.between(int(axis))
-        return sheet
+            coordinates = coordinates.between(int(axis))
+        return coordinates
 
-    def offsets(self, other: "Sheet") -> np.ndarray:
-        """For a sample of points, how many rows and columns `other` lies beyond this sheet."""
+    def offsets(self, other: "Coordinates2D") -> np.ndarray:
+        """For a sample of points, how many rows and columns `other` lies beyond this grid."""
         j, i = (
             np.unique(np.linspace(0, min(a, b) - 2, 24).astype(int))
             for a, b in zip(self.shape, other.shape, strict=True)
         )
         here = self.take(j, i).vectors()
         up, across, apart = (
-            sheet.vectors() - here
-            for sheet in (self.take(j + 1, i), self.take(j, i + 1), other.take(j, i))
+            coordinates.vectors() - here
+            for coordinates in (self.take(j + 1, i), self.take(j, i + 1), other.take(j, i))
         )
         normal = np.cross(across, up)
         with np.errstate(all="ignore"):
@@ -133,7 +135,7 @@ class Sheet(NamedTuple):
         return None
 
 
-def read_sheet(x: np.ndarray, y: np.ndarray, spherical: bool) -> Sheet:
+def read_coordinates(x: np.ndarray, y: np.ndarray, spherical: bool) -> Coordinates2D:
     """Models that run no processor over land leave blocks of 0 or -1 in its coordinates."""
     blank = (x == y) & ((x == 0) | (x == -1))
     twins = np.zeros_like(blank)
@@ -142,4 +144,4 @@ def read_sheet(x: np.ndarray, y: np.ndarray, spherical: bool) -> Sheet:
         out[1:] |= same
         out[:-1] |= same
     unknown = twins | np.isnan(x + y)
-    return Sheet(np.where(unknown, np.nan, x), np.where(unknown, np.nan, y), spherical)
+    return Coordinates2D(np.where(unknown, np.nan, x), np.where(unknown, np.nan, y), spherical)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 
 _PROJ_TEXT = ("proj4", "proj4_string", "proj4text", "proj4_params", "proj_string", "epsg_code")
 
@@ -22,7 +22,9 @@ def grid_mapping(field: Variable, *sources: Arrays) -> Variable | None:
     return found[0]
 
 
-def unproject(mapping: Variable, x: np.ndarray, y: np.ndarray, metres: float | None) -> Sheet:
+def unproject(
+    mapping: Variable, x: np.ndarray, y: np.ndarray, metres: float | None
+) -> Coordinates2D:
     """Where the nodes of two axes lie. Their unit is so many `metres`, or else a degree.
 
     Raises ValueError if the mapping does not say enough.
@@ -38,7 +40,7 @@ def unproject(mapping: Variable, x: np.ndarray, y: np.ndarray, metres: float | N
     transformer = pyproj.Transformer.from_crs(crs, earth, always_xy=True)
     lon, lat = transformer.transform(*np.meshgrid(x * size, y * size))
     known = np.isfinite(lon + lat)
-    return Sheet(np.where(known, lon, np.nan), np.where(known, lat, np.nan), True)
+    return Coordinates2D(np.where(known, lon, np.nan), np.where(known, lat, np.nan), True)
 
 
 def _system(mapping: Variable, metres: float) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from streamosel._errors import InputError
 from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet, read_sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D, read_coordinates
 
 # Where NEMO's points lie in a cell, along y and x. All its arrays have the same dimensions.
 _NEMO = {"t": (0.0, 0.0), "u": (0.0, 0.5), "v": (0.5, 0.0), "f": (0.5, 0.5)}
@@ -27,7 +27,7 @@ class Pair:
     dims: tuple[str, ...]  # the field's, in the order of the variables'
     offsets: tuple[float, ...]
 
-    def read(self, field: Variable, role: str, given: str | None) -> tuple[Sheet, str]:
+    def read(self, field: Variable, role: str, given: str | None) -> tuple[Coordinates2D, str]:
         """The positions of the field's points, and their units: "degrees", a length, or ""."""
         roles = ("lon", "lat") if role == "lon" else ("x", "y")
         across, along = map(names.position_units, (self.x, self.y), ("lon", "lat"), [given] * 2)
@@ -40,7 +40,7 @@ class Pair:
                 f"{' and '.join(roles)}, have different units. Add --position-units."
             )
         shape = tuple(field.size(dim) for dim in self.dims)
-        return read_sheet(x, y, across == "degrees").shifted(self.offsets, shape), across
+        return read_coordinates(x, y, across == "degrees").shifted(self.offsets, shape), across
 
 
 def is_flat(variable: Variable) -> bool:
@@ -110,7 +110,7 @@ def find_pairs(
 def _pairs(
     source: Arrays, role: str, x_name: str | None, y_name: str | None
 ) -> Iterator[tuple[Variable, Variable]]:
-    sheets = [
+    candidates = [
         variable
         for variable in source.variables.values()
         if is_flat(variable) and min(variable.shape[-2:]) > 1
@@ -118,7 +118,7 @@ def _pairs(
     ]
 
     def claimants(role: str, chosen: str | None) -> list[Variable]:
-        return [v for v in sheets if (v.name == chosen if chosen else names.evidence(role, v))]
+        return [v for v in candidates if (v.name == chosen if chosen else names.evidence(role, v))]
 
     others = claimants("lat" if role == "lon" else "y", y_name)
     for x in claimants(role, x_name):

@@ -22,7 +22,7 @@ from streamosel._readers.matrices.tables.dense import Dense, dense_reading, row_
 from streamosel._readers.matrices.tables.triplets import (
     Triplets,
     noting_fills,
-    survey_triplets,
+    scan_triplets,
     without_first_row,
 )
 from streamosel._readers.text import Table
@@ -40,17 +40,15 @@ def readings_of(table: Table, options: ReadOptions) -> list[Dense | Triplets]:
     _refuse_scale_factor(table)
     table, sizes = _without_sizes(table)
     if options.columns:
-        return [
-            survey_triplets(table, given_columns(table, options.columns), options.header, sizes)
-        ]
+        return [scan_triplets(table, given_columns(table, options.columns), options.header, sizes)]
     if options.layout in (None, "triplets") and (named := named_columns(table)):
-        return [survey_triplets(table, named, options.header, sizes)]
+        return [scan_triplets(table, named, options.header, sizes)]
     labels = row_labels(table)
     used = list(range(labels is not None, table.width))
     top = [cells[used[0] :][:_CORNER] for _, cells in islice(table.rows(), _CORNER)]
     whole = np.array([[is_whole(cell) for cell in cells] for cells in top])
     if labels == "words" and table.width == 3 and top and not any(is_number(c[0]) for c in top):
-        survey_triplets(table, placed_columns(table, [0, 1, 2]), False)  # refuses named states
+        scan_triplets(table, placed_columns(table, [0, 1, 2]), False)  # refuses named states
     values = table.numbers(used)
     if not len(values):
         raise InputError(f"{table.path} has no rows below its first line.")
@@ -158,14 +156,14 @@ def _triplets(
         )
         noted = replace(table, doubts=[*table.doubts, doubt])
         try:
-            return survey_triplets(noted, placed_columns(table, used[1:]), options.header, sizes)
+            return scan_triplets(noted, placed_columns(table, used[1:]), options.header, sizes)
         except InputError:
             if not stepped:
                 raise
     # Names in a remark say which column is which, but not what the first line of numbers is.
     headers = [names] if (names := names_above(table)) else table.headers
     columns = placed_columns(replace(table, headers=headers), used)
-    listed = survey_triplets(table, columns, options.header, sizes)
+    listed = scan_triplets(table, columns, options.header, sizes)
     return replace(listed, table=replace(listed.table, headers=headers))
 
 

@@ -51,7 +51,7 @@ class Triplets:
         return f"triplets with {said}" + (f"; ignored {others}" if others else "")
 
 
-def survey_triplets(
+def scan_triplets(
     table: Table, columns: Columns, header: bool | None, sizes: tuple[int, ...] = ()
 ) -> Triplets:
     """Read a table as triplets, or say which line is not one. `sizes` stood on a line above."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamosel._errors import InputError
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 from streamosel._readers.regions import eastward
 from streamosel._store.grid import Axis
 from streamosel._ulam.options import Options
@@ -12,20 +12,21 @@ _MARGIN = 3  # cells that are kept around a region
 
 
 def needed_part(
-    path: str, sheet: Sheet, periodic: bool, region: tuple[float, ...] | None
+    path: str, coordinates: Coordinates2D, periodic: bool, region: tuple[float, ...] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Successive rows and columns. On a periodic grid the columns may count on past the last."""
-    rows, columns = map(np.arange, sheet.shape)
+    rows, columns = map(np.arange, coordinates.shape)
     if region is None:
         return rows, columns
-    west, east = eastward(region[:2]) if sheet.spherical else region[:2]  # type: ignore[arg-type]
-    x = west + (sheet.x - west) % 360 if sheet.spherical else sheet.x
-    inside = (x >= west) & (x <= east) & (sheet.y >= region[2]) & (sheet.y <= region[3])
+    west, east = eastward(region[:2]) if coordinates.spherical else region[:2]  # type: ignore[arg-type]
+    x = west + (coordinates.x - west) % 360 if coordinates.spherical else coordinates.x
+    inside = (x >= west) & (x <= east) & (coordinates.y >= region[2]) & (coordinates.y <= region[3])
     if not inside.any():
         raise InputError(
             f"--region holds no point of the grid of {path}, which lies within "
-            f"{np.nanmin(sheet.x):g} to {np.nanmax(sheet.x):g} and {np.nanmin(sheet.y):g} to "
-            f"{np.nanmax(sheet.y):g}. The order is WEST,EAST,SOUTH,NORTH."
+            f"{np.nanmin(coordinates.x):g} to {np.nanmax(coordinates.x):g} and "
+            f"{np.nanmin(coordinates.y):g} to "
+            f"{np.nanmax(coordinates.y):g}. The order is WEST,EAST,SOUTH,NORTH."
         )
     j, i = np.flatnonzero(inside.any(axis=1)), np.flatnonzero(inside.any(axis=0))
     rows = rows[max(j[0] - _MARGIN, 0) : j[-1] + _MARGIN + 1]
@@ -37,12 +38,14 @@ def needed_part(
     return rows, i[(gaps.argmax() + 1) % len(i)] - _MARGIN + np.arange(len(columns) - spare)
 
 
-def box_axes(sheet: Sheet, periodic: bool, units: str, options: Options) -> tuple[Axis, Axis]:
+def box_axes(
+    coordinates: Coordinates2D, periodic: bool, units: str, options: Options
+) -> tuple[Axis, Axis]:
     """Over the region, or else over all the points."""
     (nx, ny), region = options.boxes, options.region
-    extent = [float(f(values)) for values in sheet[:2] for f in (np.nanmin, np.nanmax)]
+    extent = [float(f(values)) for values in coordinates[:2] for f in (np.nanmin, np.nanmax)]
     west, east, south, north = region or extent
-    if not sheet.spherical:
+    if not coordinates.spherical:
         if west > east:
             raise InputError("--region is empty. The order is WEST,EAST,SOUTH,NORTH.")
         return Axis("x", west, east, nx, units), Axis("y", south, north, ny, units)
@@ -51,12 +54,12 @@ def box_axes(sheet: Sheet, periodic: bool, units: str, options: Options) -> tupl
     if region:
         west, east = eastward((west, east))
     else:
-        lon = np.pad(sheet.x, ((0, 0), (0, int(periodic))), mode="wrap")
+        lon = np.pad(coordinates.x, ((0, 0), (0, int(periodic))), mode="wrap")
         west, east = _longitudes(lon)
-        for pole in _poles_within(lon, sheet.y):
+        for pole in _poles_within(lon, coordinates.y):
             south, north = min(south, pole), max(north, pole)
         if east - west >= 360:  # a pole may lie on the edge, or on a fold
-            cell = float(np.nanmedian(np.abs(np.diff(sheet.y, axis=0))))
+            cell = float(np.nanmedian(np.abs(np.diff(coordinates.y, axis=0))))
             south, north = -90 if south < cell - 90 else south, 90 if north > 90 - cell else north
     x = Axis("lon", west, east, nx, "degrees_east", periodic=east - west >= 360)
     return x, Axis("lat", south, north, ny, "degrees_north")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 from streamosel._store.grid import Axis
 from streamosel._ulam.grids.curvilinear import chart_kernels
 
@@ -20,13 +20,18 @@ class Chart:
     """
 
     def __init__(
-        self, sheet: Sheet, rows: int, periodic: bool, bounds: np.ndarray, axes: tuple[Axis, Axis]
+        self,
+        coordinates: Coordinates2D,
+        rows: int,
+        periodic: bool,
+        bounds: np.ndarray,
+        axes: tuple[Axis, Axis],
     ) -> None:
-        self.spherical, self.bounds, self.axes = sheet.spherical, bounds, axes
-        self.rows, self.period = rows, sheet.shape[1] if periodic else 0
-        r = sheet.vectors()
+        self.spherical, self.bounds, self.axes = coordinates.spherical, bounds, axes
+        self.rows, self.period = rows, coordinates.shape[1] if periodic else 0
+        r = coordinates.vectors()
         bends = np.stack([_bends(r.swapaxes(0, 1), periodic).swapaxes(0, 1), _bends(r, False)], 2)
-        columns = np.arange(sheet.shape[1] + periodic)
+        columns = np.arange(coordinates.shape[1] + periodic)
         self.nodes, self.bends = (each.take(columns, axis=1, mode="wrap") for each in (r, bends))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -44,7 +49,7 @@ class Chart:
         """The i and j of points shaped (axis, point); NaN for those that are off the grid."""
         tree, numbers, reach = self._search
         x, y = np.asarray(points, dtype=np.float64)
-        targets = Sheet(x, y, self.spherical).vectors()
+        targets = Coordinates2D(x, y, self.spherical).vectors()
         found = np.full((2, len(targets)), np.nan)
         left = np.flatnonzero(np.isfinite(x + y))
         west, east, south, north = self.bounds
@@ -63,7 +68,7 @@ class Chart:
         vectors = chart_kernels.vectors_at(
             self.nodes, self.bends, self.period, np.ascontiguousarray(indices)
         )
-        x, y, _ = Sheet.of_vectors(vectors, self.spherical)
+        x, y, _ = Coordinates2D.of_vectors(vectors, self.spherical)
         if self.spherical:
             x -= 360 * np.round((x - (self.axes[0].lower + self.axes[0].upper) / 2) / 360)
         return np.array([x, y])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 
 _MOST_OVERLAP = 6  # rows
 
@@ -30,12 +30,12 @@ class Fold:
         return np.concatenate([values, sign * beyond], axis=-2)
 
 
-def find_fold(sheet: Sheet) -> tuple[int, int] | None:
+def find_fold(coordinates: Coordinates2D) -> tuple[int, int] | None:
     """I and J such that the point (i, j) is also (I - i, J - j), on a grid that wraps along i."""
-    count, period = sheet.shape
+    count, period = coordinates.shape
     if count <= 2 * _MOST_OVERLAP:
         return None
-    top = sheet.take(np.arange(count - _MOST_OVERLAP, count), np.arange(period)).vectors()
+    top = coordinates.take(np.arange(count - _MOST_OVERLAP, count), np.arange(period)).vectors()
     ahead, known = 2 * top[-1] - top[-2], np.flatnonzero(np.isfinite(top[..., 0]))
     tried = np.flatnonzero(np.isfinite(ahead[:, 0]))
     if len(tried) < 8:
@@ -50,12 +50,12 @@ def find_fold(sheet: Sheet) -> tuple[int, int] | None:
     return None
 
 
-def folded_edges(sheet: Sheet) -> np.ndarray:
+def folded_edges(coordinates: Coordinates2D) -> np.ndarray:
     """The points of the first and last row that face another part of the same row."""
-    found = np.zeros(sheet.shape, dtype=bool)
+    found = np.zeros(coordinates.shape, dtype=bool)
     for row, inner in ((0, 1), (-1, -2)):
-        rows = np.array([row, inner]) % sheet.shape[0]
-        edge, inside = sheet.take(rows, np.arange(sheet.shape[1])).vectors()
+        rows = np.array([row, inner]) % coordinates.shape[0]
+        edge, inside = coordinates.take(rows, np.arange(coordinates.shape[1])).vectors()
         known = np.flatnonzero(np.isfinite(edge + inside)[:, 0])
         if len(known) < 8:
             continue

@@ -6,16 +6,16 @@ import numpy as np
 
 from streamosel._building.memory import check_memory
 from streamosel._errors import InputError
-from streamosel._readers.cf.horizontal.coordinates_2d import Sheet
+from streamosel._readers.cf.horizontal.coordinates_2d import Coordinates2D
 from streamosel._store.grid import Axis
 from streamosel._ulam.components.orientation import AGREEMENT
 from streamosel._ulam.grids.curvilinear.boxes import box_axes, needed_part
 from streamosel._ulam.grids.curvilinear.chart import Chart
 from streamosel._ulam.grids.curvilinear.folds import Fold, find_fold, folded_edges
 from streamosel._ulam.grids.directions import Frame, at_nodes, filled, rates_at_cells
-from streamosel._ulam.grids.grid_metadata import Survey
+from streamosel._ulam.grids.grid_metadata import GridMetadata
 from streamosel._ulam.grids.mesh import Line, Mesh
-from streamosel._ulam.grids.node_layout import Placement
+from streamosel._ulam.grids.node_layout import NodeLayout
 from streamosel._ulam.grids.staggering import Staggering
 from streamosel._ulam.options import Options
 
@@ -36,23 +36,23 @@ _SKEW = (
 )
 
 
-def place_curved(
+def index_mesh_layout(
     path: str,
-    survey: Survey,
+    metadata: GridMetadata,
     cells: Staggering | None,
     ring: range | None,
     options: Options,
     memory: str | float,
-) -> Placement:
-    u = survey.points[0]
+) -> NodeLayout:
+    u = metadata.points[0]
     if any(options.periodic):
         raise InputError("--periodic does not apply: a curvilinear grid wraps where it closes.")
-    if u.sheet.spherical and np.nanmax(np.abs(u.sheet.y)) > 90.001:
+    if u.coordinates.spherical and np.nanmax(np.abs(u.coordinates.y)) > 90.001:
         raise InputError(f"{path}: {u.y.name} is not a latitude. Add --position-units.")
-    height, width = u.sheet.shape
+    height, width = u.coordinates.shape
     all_rows = np.unique(cells.y.own) if cells else np.arange(height)
     all_columns = np.unique(cells.x.own) if cells else np.array(ring or range(width))
-    near = u.sheet.take(all_rows, all_columns.clip(max=width - 1))
+    near = u.coordinates.take(all_rows, all_columns.clip(max=width - 1))
     j, i = needed_part(path, near, bool(ring), options.region)
     if ring and options.region and _meets_fold(near, j):
         # The two sides of a fold are far apart in the columns, so all of those are kept.
@@ -62,19 +62,19 @@ def place_curved(
     check_memory(_BYTES_PER_CELL * len(j) * len(i), memory, ", or give a smaller --region")
     columns = all_columns[i % len(all_columns)]
     if cells:
-        sheet = cells.centres(u.sheet, ring, all_rows[j], all_columns[0] + i)
+        coordinates = cells.centres(u.coordinates, ring, all_rows[j], all_columns[0] + i)
     else:
-        sheet = u.sheet.take(all_rows[j], columns).mended()
-    if sums := periodic and find_fold(sheet):
+        coordinates = u.coordinates.take(all_rows[j], columns).mended()
+    if sums := periodic and find_fold(coordinates):
         j = j[: sums[1] // 2 + 1]  # the rest overlap
-        sheet = sheet.take(np.arange(len(j)), np.arange(len(i)))
+        coordinates = coordinates.take(np.arange(len(j)), np.arange(len(i)))
 
     x = _index_line(i, len(all_columns) if ring else 0, periodic, bool(cells))
     y = _index_line(j, 0, False, bool(cells))
-    whole, fold, own_rows = sheet, None, y.nodes
+    whole, fold, own_rows = coordinates, None, y.nodes
     if sums:
         more = min(len(j) - 2, max(len(all_rows) // 6, 10))
-        whole, fold, y, own_rows = _unfolded(sheet, sums, x, y, more)
+        whole, fold, y, own_rows = _unfolded(coordinates, sums, x, y, more)
     if cells:
         cells = cells.take(x.picks, y.picks)
     else:
@@ -82,18 +82,18 @@ def place_curved(
     mesh = Mesh(x, y, spherical=False)
     # The cells of a C grid reach to their outer faces.
     reach = (-0.5 * bool(cells), -0.5 * bool(cells and not periodic))
-    outline = sheet.shifted(reach, tuple(np.add(sheet.shape, np.array(reach) < 0)))
+    outline = coordinates.shifted(reach, tuple(np.add(coordinates.shape, np.array(reach) < 0)))
     axes = box_axes(outline, periodic, u.x.units, options)
     chart = Chart(whole, len(j), periodic, mesh.bounds, axes)
     frame = Frame.of(whole, periodic)
     frame = Frame(frame.across[: len(j)], frame.up[: len(j)])
-    rates, how = rates_at_cells(survey, frame, all_rows[j], columns, options)
+    rates, how = rates_at_cells(metadata, frame, all_rows[j], columns, options)
 
     def on_mesh(values: np.ndarray, sign: int = 1) -> np.ndarray:
         values = at_nodes(values.astype(np.float32), x.nodes, own_rows, periodic)
         return fold.extend(values, sign) if fold else values
 
-    doubts = [] if fold else [(_FOLD, on_mesh(folded_edges(sheet)) > 0.5, 0.0)]
+    doubts = [] if fold else [(_FOLD, on_mesh(folded_edges(coordinates)) > 0.5, 0.0)]
     if "geometry" in how:
         doubts.append((_SKEW, on_mesh(frame.skew) > AGREEMENT, 0.05))
     if cells and u.compass and not options.directions:
@@ -102,24 +102,26 @@ def place_curved(
     kind += bool(fold) * ", joined across its tripolar fold"
     notes = [kind + bool(u.mapped_by) * f", placed by {u.mapped_by}", how]
     areas = np.abs(on_mesh(filled(np.abs(frame.areas)))) if options.coast == "wall" else 1.0
-    return Placement(mesh, (1, 1), cells, chart, on_mesh(rates, -1), areas, notes, doubts, fold)
+    return NodeLayout(mesh, (1, 1), cells, chart, on_mesh(rates, -1), areas, notes, doubts, fold)
 
 
-def _meets_fold(sheet: Sheet, rows: np.ndarray) -> bool:
-    return bool(rows[-1] >= sheet.shape[0] - 3 and folded_edges(sheet)[-1].any())
+def _meets_fold(coordinates: Coordinates2D, rows: np.ndarray) -> bool:
+    return bool(rows[-1] >= coordinates.shape[0] - 3 and folded_edges(coordinates)[-1].any())
 
 
 def _unfolded(
-    sheet: Sheet, sums: tuple[int, int], x: Line, y: Line, more: int
-) -> tuple[Sheet, Fold, Line, np.ndarray]:
+    coordinates: Coordinates2D, sums: tuple[int, int], x: Line, y: Line, more: int
+) -> tuple[Coordinates2D, Fold, Line, np.ndarray]:
     """The cells with `more` rows beyond the fold, the same for the nodes, and those before it."""
-    height, width = sheet.shape
+    height, width = coordinates.shape
     cells = Fold.of(sums, np.arange(width + 1), height + np.arange(more), np.arange(height))
     own, spacing = y.nodes < height - 0.5, y.nodes[1] - y.nodes[0]
     nodes = y.nodes[own]
     beyond = nodes[-1] + spacing * np.arange(1, more / spacing + 1)
     line = Line(np.r_[nodes, beyond], y.picks[own], replace(y.axis, upper=beyond[-1]))
-    whole = Sheet(cells.extend(sheet.x), cells.extend(sheet.y), sheet.spherical)
+    whole = Coordinates2D(
+        cells.extend(coordinates.x), cells.extend(coordinates.y), coordinates.spherical
+    )
     return whole, Fold.of(sums, x.nodes, beyond, nodes), line, nodes
 
 
