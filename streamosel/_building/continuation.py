@@ -6,6 +6,7 @@ default times, dt = 1 and t0 = 0, of a cocycle with no date and no grid.
 
 import datetime
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from streamosel._store.grid import Axis, Grid
 _SAME_DT = 1e-6  # relative
 _SAME_TIME = 0.01  # of a step
 _SAME_EDGE = 0.01  # of a box
+_SAME_LEVEL = 1e-3  # relative
 _DAY = datetime.timedelta(days=1)
 
 
@@ -28,6 +30,7 @@ def check_continuation(store: Location, old: Description, length: int, recipe: R
     new = recipe.description
     problem = (
         _other_grid(old.grid, new.grid)
+        or _other_flow(old.origin, new.origin)
         or _other_dt(old, new)
         or _other_start(store, old, length, recipe)
     )
@@ -66,6 +69,36 @@ def _name_boxes(grid: Grid) -> str:
         f"from {axis.lower:g} to {axis.upper:g}"
         for axis in grid.axes
     )
+
+
+def _other_flow(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    """Of two cocycles from velocities, whether they follow different water or different rules."""
+    if not old.get("source") == new.get("source") == "ulam, from velocities":
+        return None
+    ours, theirs = _flow_settings(old), _flow_settings(new)
+    for name in (name for name in ours if name in theirs):
+        try:
+            same = math.isclose(float(ours[name]), float(theirs[name]), rel_tol=_SAME_LEVEL)
+        except ValueError:
+            same = ours[name] == theirs[name]
+        if not same:
+            return (
+                f"It was built with {name} = {ours[name]}, and the new matrices with {name} = "
+                f"{theirs[name]}. Build them alike, or keep them in a store of their own. To join "
+                "them all the same, append their bare matrices, iter(c)."
+            )
+    return None
+
+
+def _flow_settings(provenance: dict[str, Any]) -> dict[str, str]:
+    """The coast, and the levels that were read, since "surface" and 0 may ask for the same one.
+
+    Stores record those levels only at the end of the first line of their summary.
+    """
+    summary = next(iter(provenance.get("read", [])), "")
+    after_time = re.split(r", (?:time = '.*?'|no time)", summary, maxsplit=1)[1:]
+    levels = re.findall(r", ([^,]+) = ([^,]+)", "".join(after_time))
+    return {**dict(levels), "coast": provenance.get("coast", "lose")}
 
 
 def _other_dt(old: Description, new: Description) -> str | None:

@@ -90,7 +90,7 @@ def append_cocycle(
     matrices
         Any iterable of sparse or dense matrices, of the size that the store holds. A `Cocycle`
         with a grid or times of its own must have the store's grid and `dt`, and start where the
-        store ends.
+        store ends. One from `ulam` must also have the store's depth and `coast`.
     memory
         The most memory that each process may use, such as "500MB", or a number of bytes.
     progress

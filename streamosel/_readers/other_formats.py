@@ -192,7 +192,8 @@ def other_format(path: str | Path, command: Command) -> InputError | None:
     if command == "ulam" and is_compressed(Path(path)):
         for own in (NETCDF, HDF5, PARQUET):
             if own.matches(head):
-                return InputError(f"{path} is {own.name}, but compressed. Decompress it first.")
+                name = "a NetCDF-4 or HDF5 file" if own is HDF5 else own.name
+                return InputError(f"{path} is {name}, but compressed. Decompress it first.")
     return next((each.refusal(path, command) for each in _FORMATS if each.matches(head)), None)
 
 

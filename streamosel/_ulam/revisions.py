@@ -1,5 +1,6 @@
 """Stores that earlier versions built from velocities: which still hold, and which do not."""
 
+import re
 from typing import Any
 
 from streamosel._building.recipe import Recipe
@@ -31,6 +32,8 @@ def _misreading(then: list[str], now: list[str]) -> str:
     old, new = "\n".join(then), "\n".join(now)
     if "components are along the grid" in old and "components are eastward" in new:
         return "took u and v to be along the grid, though they are eastward and northward"
+    if "components are eastward" in old and "components are along the grid" in new:
+        return "took u and v to be eastward and northward, though they are along the grid"
     if "u and v at the same points" in old and "a C grid" in new:
         return "put u and v at the centres of the cells, though they lie on the faces"
     if "'maskInC' is 0" in old:
@@ -53,7 +56,14 @@ def earlier_fault(out: PathLike, recipe: Recipe) -> str:
         return ""
     then, now = open_cocycle(out).provenance, recipe.description.provenance
     fault = _misreading(then.get("read", []), now["read"])
+    if "select" in now and _x_name(then) != _x_name(now):
+        fault = f"took the positions from {_x_name(then)}, though they are in {_x_name(now)}"
     return fault and f"an earlier version, which {fault}"
+
+
+def _x_name(provenance: dict[str, Any]) -> str:
+    found = re.search(r", x = ('.*?'), y = ", "\n".join(provenance.get("read", [])))
+    return found[1] if found else ""
 
 
 def _is_unscaled(out: PathLike, recipe: Recipe) -> bool:

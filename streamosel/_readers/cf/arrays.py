@@ -58,6 +58,22 @@ class Variable:
         """What the library holds while it unpacks one chunk, however little of it is wanted."""
         return 3 * self.itemsize * math.prod(self.chunks)
 
+    def at(self, dim: str, n: int) -> "Variable":
+        """The part at one index along a dimension, still unread."""
+        place = self.dims.index(dim)
+
+        def without(each: tuple[Any, ...]) -> tuple[Any, ...]:
+            return each[:place] + each[place + 1 :]
+
+        def fetch(index: Any) -> Any:
+            # An ellipsis only ever comes last here, where it is the same as nothing.
+            parts = [i for i in (index if isinstance(index, tuple) else [index]) if i is not ...]
+            parts += [slice(None)] * (len(self.dims) - 1 - len(parts))
+            return self.fetch((*parts[:place], n, *parts[place:]))
+
+        dims, shape, chunks = map(without, (self.dims, self.shape, self.chunks))
+        return replace(self, dims=dims, shape=shape, chunks=chunks, fetch=fetch)
+
     def raw(self, index: Any = ...) -> np.ndarray:
         try:
             return np.asarray(self.fetch(index))

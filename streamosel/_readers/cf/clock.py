@@ -40,6 +40,7 @@ _SAME_CALENDAR = {
 # How CF, MOM and ROMS say that a run's times are no dates.
 _WITHOUT_DATES = ("none", "no_calendar", "365.25 days in every year")
 HOURS_MINUTES = "hours.minutes"  # a unit in which 1.30 is an hour and a half
+PACKED_DATES = "day as %Y%m%d.%f"  # CDO's and ICON's, in which 20200131.5 is noon on 31 January
 _DATE = re.compile(r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d(?:\.\d*)?))?)?)?Z?")
 _REFERENCE = re.compile(
     r"(?P<year>[-+]?\d{1,4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)"
@@ -141,13 +142,33 @@ class TimeUnits:
     size: float = 1.0
     origin: float = 0.0
     hours_minutes: bool = False
+    packed_dates: bool = False
 
     def decode(self, values: np.ndarray) -> np.ndarray:
+        if self.packed_dates:
+            return _unpack_dates(values, str(self.clock.calendar))
         if self.hours_minutes:
             values = minutes_of(values) / 60
         times = self.origin + values * self.size
         # Fractions of a day do not come to whole seconds exactly.
         return np.round(times, 3) if self.clock.calendar and self.size > 1 else times
+
+
+def _unpack_dates(values: np.ndarray, calendar: str) -> np.ndarray:
+    """In seconds since 1970, and NaN for a number that is no date."""
+    import cftime
+
+    def midnight(day: float) -> float:
+        try:
+            year, rest = divmod(int(day), 10000)
+            date = cftime.datetime(year, *divmod(rest, 100), calendar=calendar)
+        except (ValueError, OverflowError):
+            return np.nan
+        return float(cftime.date2num(date, _ORIGIN, calendar))
+
+    days, which = np.unique(np.floor(values), return_inverse=True)
+    midnights = np.array([midnight(day) for day in days])[which].reshape(values.shape)
+    return midnights + np.round(DAY * (values % 1))
 
 
 def minutes_of(values: np.ndarray) -> np.ndarray:
@@ -163,6 +184,8 @@ def time_units(path: str, text: str, calendar: str = "", given: str | None = Non
     """
     text, stated = (given or text).strip(), calendar.strip()
     calendar = _SAME_CALENDAR.get(stated.lower(), stated.lower())
+    if text == PACKED_DATES and _is_calendar(calendar):
+        return TimeUnits(Clock(True, calendar), packed_dates=True)
     unit, *since = re.split(r"\s+since\s+", text, maxsplit=1, flags=re.IGNORECASE)
     if since and not _is_calendar(calendar):
         if given:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ EXPVER = (
 _AIR = r"height|altitude|isobaric|atmosphere|air_pressure|model_level|hybrid"
 _DENSITY = r"(kg|kilograms?|g)[ ./]*c?m(et(er|re)s?)?[ ^*]*-?3"
 _PRESSURE = r"h?pa|mb|m(illi)?bars?"
+_FROM_BED = r"s_(rho|w)"  # ROMS counts its levels upwards
 
 
 def choose_levels(
@@ -49,7 +51,9 @@ def choose_levels(
             continue
         values = axis.read() if (axis := _axis(arrays, dim)) else np.arange(size)
         listed = ", ".join(f"{value:g}" for value in values[:40]) + (", ..." if size > 40 else "")
-        flag = "--depth " if dim in vertical[:1] else f"--select {dim}="
+        listed += f" (in {axis.units})" if axis and axis.units else ""
+        is_depth = dim in vertical[:1] and not _is_numbered(axis, field)
+        flag = "--depth " if is_depth else f"--select {dim}="
         if dim not in wanted:
             other = " If they are times, add --time NAME." if dim != "expver" else EXPVER
             raise InputError(
@@ -65,8 +69,73 @@ def choose_levels(
             raise InputError(
                 f"{arrays.path}: {dim} has no value {wanted[dim]:g}. The nearest is "
                 f"{flag}{nearest:g}, of {listed}."
+                + (f" For the surface, give --depth {SURFACE}." if dim in vertical else "")
             )
+        if depth not in (None, SURFACE) and dim == vertical[0]:
+            _doubt_depth(field, dim, axis, values, wanted[dim], levels[dim])
     return levels
+
+
+def _is_numbered(axis: Variable | None, field: Variable) -> bool:
+    """Whether the levels are only counted. Those of the air are commonly known by their numbers."""
+    if axis is None:
+        return True
+    values = axis.read()
+    counts = values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return counts and units.is_pure_number(axis.units) and not is_wind(field)
+
+
+def _doubt_depth(
+    field: Variable, dim: str, axis: Variable | None, values: np.ndarray, depth: float, level: int
+) -> None:
+    """Warn if what may have been meant as metres has picked a level that is not the surface."""
+    numbered = _is_numbered(axis, field)
+    fractions = axis and units.is_pure_number(axis.units) and np.nanmax(np.abs(values)) <= 1
+    if not (numbered or (fractions and depth == round(depth) != values[level])):
+        return
+    from_bed = numbered and re.fullmatch(_FROM_BED, dim)
+    surface = len(values) - 1 if from_bed else np.nanargmin(np.abs(values))
+    if level != surface:
+        warn(
+            f"The input gives no depths for {dim}, so --depth {depth:g} takes the level "
+            f"{dim} = {values[level]:g}, which is {abs(level - surface)} of {len(values)} levels "
+            f"away from the surface. For the surface, give --depth {SURFACE}. To confirm this "
+            f"level, give --select {dim}={values[level]:g} in place of --depth."
+        )
+
+
+def at_selected_tile(arrays: Arrays, field: Variable, select: Mapping[str, float]) -> Arrays:
+    """Where positions have a further dimension, such as ECCO's tiles, the chosen part of a file.
+
+    Only maps are cut, so the dimension's own coordinate remains.
+    """
+    every = arrays.variables.values()
+    tiled = {
+        dim: variable
+        for variable in every
+        if len(variable.dims) > 2
+        if names.evidence("lon", variable) or names.evidence("x", variable)
+        # The corners of cells also have a further dimension, but it comes last.
+        if np.abs(np.subtract(sorted(variable.shape[-2:]), sorted(field.shape[-2:]))).max() <= 1
+        for dim in variable.dims[:-2]
+        if dim in field.dims and variable.size(dim) > 1 and not is_vertical(arrays, dim)
+        if dim in select or not _may_be_time(arrays, dim)
+    }
+    for dim, positions in tiled.items():
+        chosen = {dim: select[dim]} if dim in select else {}
+        n = choose_levels(arrays, positions, [dim], None, chosen)[dim]
+        cut = {
+            name: variable.at(dim, n)
+            for name, variable in arrays.variables.items()
+            if dim in variable.dims and len(variable.dims) > 2
+        }
+        arrays = replace(arrays, variables=arrays.variables | cut)
+    return arrays
+
+
+def _may_be_time(arrays: Arrays, dim: str) -> bool:
+    along = [variable for variable in arrays.variables.values() if variable.dims == (dim,)]
+    return names.is_named("time", dim) or names.best("time", along) is not None
 
 
 def outcropping(
@@ -107,7 +176,7 @@ def _surface(arrays: Arrays, field: Variable, dim: str) -> int:
     """The level nearest to the surface: the sea's highest, or the air's lowest."""
     along = [variable for variable in arrays.variables.values() if variable.dims == (dim,)]
     axis = names.best("depth", along) or _axis(arrays, dim)
-    from_bed = re.fullmatch("s_(rho|w)", dim) is not None  # ROMS counts its levels upwards
+    from_bed = re.fullmatch(_FROM_BED, dim) is not None
     if axis is None:
         if dim.startswith("bottom_top"):  # as does WRF
             return 0

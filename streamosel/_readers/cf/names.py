@@ -37,6 +37,8 @@ _CF_SIGNS = {
     "depth": ("axis", "z"),
     "id": ("cf_role", "trajectory_id"),
 }
+# Tables often give only the hemisphere for a unit, as in "Longitude (W)".
+_HEMISPHERES = {"lon": "e|east|w|west", "lat": "n|north|s|south"}
 _TEMPERATURE = r"k|kelvin|c|°.*|celsius|deg.*"
 
 
@@ -85,6 +87,9 @@ def contents(arrays: Arrays) -> str:
 def position_units(variable: Variable, angle: str, given: str | None) -> str:
     """The units of a position: an angle, a length, or "" for a pure number."""
     path, name, stated = variable.path, variable.name, given or variable.units
+    hemisphere = re.fullmatch(rf"(?:deg\. ?|positive |\+)?({_HEMISPHERES[angle]})", stated.lower())
+    if hemisphere and evidence(angle, variable):
+        return f"degrees {hemisphere[1]}"
     if units.metres(stated) and is_named(angle, name) and not given:
         raise InputError(
             f"{path}: {name} is named like an angle, but its units are {stated}. Say which is "
@@ -95,6 +100,7 @@ def position_units(variable: Variable, angle: str, given: str | None) -> str:
     if not units.is_pure_number(stated):
         raise InputError(
             f"{path}: the units {stated!r} of {name} are not understood. "
-            "Give them as in --position-units degrees, or --position-units km."
+            "Give them as in --position-units degrees, or --position-units km. Degrees are then "
+            "positive to the east and north, so first negate any that count west or south."
         )
     return "degrees" if evidence(angle, variable) and not given else ""

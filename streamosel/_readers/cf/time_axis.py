@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError, warn
-from streamosel._readers.cf import names
+from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
-from streamosel._readers.cf.clock import HOURS_MINUTES, Clock, TimeUnits, minutes_of, time_units
+from streamosel._readers.cf.clock import (
+    HOURS_MINUTES,
+    PACKED_DATES,
+    Clock,
+    TimeUnits,
+    minutes_of,
+    time_units,
+)
 from streamosel._readers.cf.units import DAY
 from streamosel._readers.text.dates import parse_date
 
@@ -19,6 +26,7 @@ from streamosel._readers.text.dates import parse_date
 _SAME_POINT = 0.01
 # How far from a whole number of minutes single precision leaves hours.minutes, up to 1000 hours.
 _MINUTE_ROUNDING = 0.02
+_SHORTEST_MONTH = 28  # days
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,10 @@ class TimeAxis:
     clock: Clock = field(default_factory=Clock)
     times: np.ndarray = field(default_factory=lambda: np.zeros(1))
     bounds: str = ""  # the variable by which the times were moved, if they were
-    from_text: bool = False
+    from_text: bool = False  # or from digits that spell a date
+    dates_beside: str = ""  # a variable that has dates, where this one has no units
+    mean_without_bounds: bool = False
+    names_intervals: bool = False  # otherwise than by bounds, as in GFDL's time_avg_info
     # A single time may be that of a steady flow, to which neither of these matters.
     warning: str = ""
     refusal: str = ""
@@ -54,14 +65,85 @@ def read_time_axis(
         scale = scale_of(time, given)
         stamps = scale.decode(number)
         if not len(stamps) or not np.isfinite(stamps).all():
-            raise InputError(f"{time.path}: {time.name} has missing values.")
+            raise InputError(f"{time.path}: {time.name} has missing or impossible values.")
         scale.clock.label(stamps[0])  # refuses what is no possible date
     except InputError as error:
         if time.shape not in ((), (1,)):
             raise
         return TimeAxis(time.name, times=np.nan_to_num(number), refusal=str(error))
-    axis = TimeAxis(time.name, scale.clock, stamps, from_text=from_text)
+    axis = TimeAxis(
+        time.name,
+        scale.clock,
+        stamps,
+        from_text=from_text or scale.packed_dates,
+        dates_beside=_dates_beside(arrays, time, values),
+        mean_without_bounds=_cell_method(values, time) == "mean" and not time.text("bounds"),
+        names_intervals="time_avg_info" in values.attrs,
+    )
+    if given:
+        axis = _doubt_given_units(axis, time, number)
     return _centred(axis, arrays, time, values, scale)
+
+
+def _dates_beside(arrays: Arrays, time: Variable, values: Variable) -> str:
+    if not (time.dims and units.is_pure_number(time.units)):
+        return ""
+    dated = [v for v in arrays.variables.values() if v.dims == time.dims and " since " in v.units]
+    listed = [v for v in dated if v.name in values.text("coordinates").split()]
+    found = names.best("time", listed or dated)
+    return found.name if found else ""
+
+
+def _doubt_given_units(axis: TimeAxis, time: Variable, numbers: np.ndarray) -> TimeAxis:
+    """--time-units makes a count of time from whatever it is given, even if the file has dates."""
+    if time.units == PACKED_DATES:
+        problem = (
+            f"{time.path}: {time.name} holds dates, written as {PACKED_DATES!r}, which "
+            "--time-units takes for a count that leaps at the end of each month. Leave it out."
+        )
+        several_months = np.ptp(numbers // 100) > 0
+        return replace(axis, refusal=problem) if several_months else replace(axis, warning=problem)
+    if axis.dates_beside:
+        warning = (
+            f"{time.path}: --time-units is applied to {time.name}, which may only count the "
+            f"slices, while {axis.dates_beside} has dates. To use those, give "
+            f"--time {axis.dates_beside} in place of --time-units. To confirm {time.name}, give "
+            f"--time {time.name} too."
+        )
+        return replace(axis, warning=warning)
+    return axis
+
+
+def doubt_stamps_of_means(path: str, axis: TimeAxis, times: np.ndarray) -> None:
+    """Warn if means without bounds have times that cannot be the middles of their intervals.
+
+    `axis` is that of one file, and `times` are those of the whole series, in ascending order.
+    """
+    if not (axis.mean_without_bounds and axis.clock.calendar) or len(times) < 2:
+        return
+    days = np.diff(times) / DAY
+
+    def is_first_of_month(time: float) -> bool:
+        return axis.clock.date(time).split()[0].endswith("-01")
+
+    if days.min() >= _SHORTEST_MONTH:
+        if not all(is_first_of_month(time) or is_first_of_month(time + DAY) for time in times):
+            return
+        stamped = "at the turn of a month"
+    else:
+        # An odd number of whole days has its middle at noon. But many daily products are centred
+        # on midnight or labelled by their date, so those are doubted only if they name intervals.
+        odd = days.min() % 2 == 1 and (days.min() > 1 or axis.names_intervals)
+        if not odd or (times % DAY).any():
+            return
+        stamped = "at midnight"
+    warn(
+        f"{path}: the velocities are means over time, with no bounds, so {axis.name} is taken as "
+        f"the middle of each interval. But it always falls {stamped}, as a start or an end would, "
+        f"and then the flow is about {axis.clock.span(DAY * days.min() / 2)} early or late. In "
+        f"xarray, move {axis.name} to the middles, and give so.ulam that Dataset. If it is the "
+        "middle already, delete the velocities' cell_methods attribute."
+    )
 
 
 def _centred(

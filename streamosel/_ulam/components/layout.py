@@ -1,6 +1,6 @@
 """How one velocity component lies in one file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from streamosel._readers.cf.time_axis import (
     read_time_axis,
 )
 from streamosel._ulam.components.points import Points
+from streamosel._ulam.components.variables import is_westward_or_southward
 from streamosel._ulam.options import Options
 
 LIGHTEST = "the lightest layer at each place"
@@ -37,6 +38,7 @@ class Layout:
     chunk_bytes: int
     is_wind: bool
     layers: tuple[int, ...] = ()  # each place takes the first of these in which it has a value
+    negated: bool = False  # the file's values are positive to the west or the south
 
     @property
     def time_name(self) -> str:
@@ -62,6 +64,8 @@ class Layout:
         for layer in self.layers[1:]:
             if (missing := np.isnan(values)).any():
                 values[missing] = read_layer(layer)[missing]
+        if self.negated:
+            values = -values
         return values.T if self.index.index("x") < self.index.index("y") else values
 
 
@@ -74,6 +78,8 @@ def read_layout(arrays: Arrays, field: Variable, points: Points, options: Option
     layers = outcropping(arrays, levels, options.depth, options.select)
     roles.update(dict.fromkeys(layers, "layer"))
     axis = read_time_axis(arrays, time, field, options.time_units) if time else TimeAxis()
+    if options.time and axis.dates_beside:
+        axis = replace(axis, warning="")  # the user has chosen between the two
     index: tuple[str | int, ...] = tuple(roles.get(dim) or levels[dim] for dim in field.dims)
     stated = options.velocity_units or field.units
     taken = "".join(
@@ -81,7 +87,8 @@ def read_layout(arrays: Arrays, field: Variable, points: Points, options: Option
         for dim, n in levels.items()
     )
     about = stated, axis, taken, field.chunk_bytes
-    return Layout(arrays.path, field.name, index, *about, is_wind(field), tuple(*layers.values()))
+    reading = tuple(*layers.values()), is_westward_or_southward(field)
+    return Layout(arrays.path, field.name, index, *about, is_wind(field), *reading)
 
 
 def _time(

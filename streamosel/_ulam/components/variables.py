@@ -20,17 +20,26 @@ _NAMES = {
 }
 # The currents of ocean models, where a file has none of the above.
 _OTHER_NAMES = r"ss{0}|{0}(os|oce|bar|surf|_sur|_surf|_sur_(east|north)ward)|sozocrt{1}|somecrt{1}"
-_DIRECTIONS = {"u": "eastward|x", "v": "northward|y"}
+_DIRECTIONS = {"u": "eastward|westward|x", "v": "northward|southward|y"}
+_WARD = "eastward|northward|westward|southward"
 _STANDARD = r"(\w+_)?({0})_(\w+_)?(velocity|wind)"
 _COMPASS_NAME = r"(^[uv]?|_)(east|north)(_|$)|^[en]vel|^[uv]_?(true|earth)$"
-_COMPASS_WORDS = (
-    r"(true|geographic|due|towards?( the)?|positive) (east|north)|earth.(relative|coord|rotated)"
+# uE and vN may be eastward and northward, but in CICE they lie on a cell's east and north faces.
+_VAGUE_NAME = r"u(vel)?_?e|v(vel)?_?n"
+# Words that name the frame of reference, and so outweigh a mere "eastward".
+_EARTH_FRAME = (
+    r"(true|geographic) (east|north)|earth.(relative|coord|rotated)"
     r"|(rotated|relative) (in)?to (the )?(earth|geographic)"
+)
+_GRID_FRAME = (
+    r"grid.([xy]\b|east|north)|(grid|model).(relative|coord|aligned|oriented)"
+    r"|(relative to|along) (the )?(model |native )?grid"
+)
+_COMPASS_WORDS = (
+    rf"{_EARTH_FRAME}|(due|towards?( the)?|positive) (east|north)"
     r"|east.west|west.east|north.south|south.north|(east|north) (comp|velocity|current|wind)"
 )
-_GRID_WORDS = (
-    r"grid.(relative|[xy]\b|east|north|coord)|relative to (the )?(model )?grid|along|\bface"
-)
+_GRID_WORDS = rf"{_GRID_FRAME}|along|\bface"
 _GRID_STANDARD = r"(^|_)([xy]|grid)_"
 _DENIAL = r"\b(not|must be|needs?) .*(rotat|earth|east|north)"
 # Parts of the current that a model writes beside the whole.
@@ -93,12 +102,17 @@ def is_compass(field: Variable) -> bool:
     """Whether it says that it is eastward or northward. Models call any u "zonal"."""
     if _is_marked_along_grid(field):
         return False
-    if field.text("grib_uvrelativetogrid") == "0" or says("eastward|northward", field):
+    if _is_marked_compass(field):
         return True
     words = _words(field)
-    said = re.search(f"eastward|northward|{_COMPASS_WORDS}", words)
+    if says(_WARD, field):
+        # "Grid-relative eastward" is along the grid, but "eastward, from grid-relative" is not.
+        return not re.search(f"{_GRID_FRAME}|{_DENIAL}", words) or _names_both_frames(words)
+    said = re.search(f"{_WARD}|{_COMPASS_WORDS}", words)
     named = re.search(_COMPASS_NAME, field.name.lower())
-    return bool(said or named) and not re.search(f"{_GRID_WORDS}|{_DENIAL}", words)
+    if re.search(f"{_GRID_WORDS}|{_DENIAL}", words):
+        return False
+    return bool(said or named) or _is_rotated_by_comment(field)
 
 
 def is_along_grid(field: Variable) -> bool:
@@ -107,12 +121,42 @@ def is_along_grid(field: Variable) -> bool:
 
 
 def is_vague(field: Variable) -> bool:
-    """Whether its label is one that is used both for the compass and for a grid's lines."""
-    if _is_marked_along_grid(field) or is_compass(field):
+    """Whether its labels leave it open if it follows the compass or the grid's lines."""
+    words, comment = _words(field), field.text("comment").lower()
+    if _is_marked_along_grid(field):
         return False
+    if is_compass(field):
+        return bool(re.search(_GRID_FRAME, f"{words}; {comment}"))
+    if re.search(_GRID_FRAME, words):
+        return _names_both_frames(words) or _is_rotated_by_comment(field)
     pattern = "zonal|meridional|east|north"
-    described = re.search(f"{pattern}|earth|rotated", _words(field)) and not is_along_grid(field)
-    return says(pattern, field) or bool(described)
+    described = re.search(f"{pattern}|earth|rotated", f"{words}; {comment}")
+    named = says(pattern, field) or re.fullmatch(_VAGUE_NAME, field.name.lower())
+    return bool(named or (described and not is_along_grid(field)))
+
+
+def is_westward_or_southward(field: Variable) -> bool:
+    """Whether it is positive against the usual direction. The first label that has one decides."""
+    for label in (field.text("standard_name").lower(), _words(field), field.name.lower()):
+        if ways := set(re.findall(_WARD, label)):
+            return ways <= {"westward", "southward"} and "negative" not in label
+    return False
+
+
+def _names_both_frames(words: str) -> bool:
+    converted = re.search(rf"{_EARTH_FRAME}|\bfrom (the )?(model )?({_GRID_FRAME})", words)
+    return bool(converted) and not re.search(_DENIAL, words)
+
+
+def _is_rotated_by_comment(field: Variable) -> bool:
+    """A comment is prose, which may tell how to rotate. So only a plain statement counts."""
+    comment = field.text("comment").lower()
+    return bool(re.match(rf"(already )?(rotated (in)?to )?({_EARTH_FRAME})", comment))
+
+
+def _is_marked_compass(field: Variable) -> bool:
+    standard = re.search(_WARD, field.text("standard_name").lower())
+    return bool(standard) or field.text("grib_uvrelativetogrid") == "0"
 
 
 def _is_marked_along_grid(field: Variable) -> bool:

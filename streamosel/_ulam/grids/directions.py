@@ -119,18 +119,22 @@ def rates_at_cells(
             "Name a pair with --u NAME --v NAME, or say what both are with "
             "--directions earth or --directions grid."
         )
+    turn = np.abs(np.angle(frame.across * (-1 if u.backward else 1)))
+    # Components on the faces of a C grid are along it, whatever they are called.
+    if u.vague and u.matches(v) and np.mean(turn > AGREEMENT) > 0.05:
+        taken = (
+            f"eastward and northward; --directions earth confirms that. {IF_ALONG}"
+            if u.compass
+            else f"along the grid; --directions grid confirms that. {IF_COMPASS}"
+        )
+        warn(
+            f"{metadata.path}: the labels of u and v may mean the compass or the grid, which is "
+            f"turned by up to {np.degrees(np.nanmax(turn)):.0f} degrees. They are taken as {taken}"
+        )
     if u.compass:
         who = "--directions" if options.directions else "the file"
         how = f"The components are eastward and northward, as {who} says. {IF_ALONG}"
         return frame.rates(1, 1j), how
-    turn = np.abs(np.angle(frame.across * (-1 if u.backward else 1)))
-    # Components on the faces of a C grid are along it, whatever they are called.
-    if u.vague and u.matches(v) and np.mean(turn > AGREEMENT) > 0.05:
-        warn(
-            f"{metadata.path}: the labels of u and v may mean the compass or the grid, which is "
-            f"turned by up to {np.degrees(np.nanmax(turn)):.0f} degrees. They are taken as along "
-            f"the grid; --directions grid confirms that. {IF_COMPASS}"
-        )
     along = frame.along_lines(u.backward)
     if metadata.angle is not None:
         name, angles = metadata.angle

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamosel._errors import InputError
+from streamosel._errors import InputError, warn
 from streamosel._readers.cf import names, units
 from streamosel._readers.cf.arrays import Arrays, Variable
 from streamosel._readers.cf.clock import Clock
@@ -93,6 +93,8 @@ class Columns:
             records["x"] *= units.degrees(across)
             records["y"] *= units.degrees(along)
             lon, lat = records["x"], records["y"]
+            _doubt_hemisphere(self.x, lon, "west", options)
+            _doubt_hemisphere(self.y, lat, "south", options)
             refuse_fills(self.y, lat, np.abs(lat) > 90.001, "so it is not a latitude")
             refuse_fills(
                 self.x, lon, _false_longitudes(lon, x[present]), "so it is not a longitude"
@@ -119,6 +121,23 @@ class Columns:
         if mesh.lower().startswith("flat") and not options.position_units:
             return ""  # Parcels labels positions as degrees even on a flat mesh
         return names.position_units(variable, angle, options.position_units)
+
+
+def _doubt_hemisphere(variable: Variable, read: np.ndarray, side: str, options: Options) -> None:
+    """Warn if positions that are labelled "west" or "south" were all read as on the other side."""
+    labelled = re.search(rf"(\b|_|deg)({side}|{side[0]})\b", variable.units.lower())
+    if not (labelled and len(read) and (read > 0).all()):
+        return
+    if options.position_units:
+        cause = "--position-units overrides that"
+        remedy = f"If they lie to the {side}, leave it out, or negate them."
+    else:
+        cause = "its values are negative"
+        remedy = f"If the minus sign itself means {side}, add --position-units degrees."
+    warn(
+        f"{variable.path}: {variable.name} is labelled {variable.units!r}, but {cause}, so the "
+        f"positions are put in the opposite hemisphere. {remedy}"
+    )
 
 
 def _false_origins(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:

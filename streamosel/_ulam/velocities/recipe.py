@@ -1,6 +1,7 @@
 """From velocity files to a recipe: what must be known and checked before a particle moves."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from streamosel._ulam.revisions import as_first_worded
 from streamosel._ulam.velocities.divergence_check import check_divergence
 from streamosel._ulam.velocities.land import find_water, with_model_land
 from streamosel._ulam.velocities.series import ABSENT, Reader, Series, scan_series
-from streamosel._ulam.velocities.slices import BRIDGE, Slices
+from streamosel._ulam.velocities.slices import BRIDGE, Slices, is_still, warn_of_stillness
 
 # Input up to this many nodes times slices is checked whole before the build. In larger input,
 # a missing slice is met during the build, which resumes once --bridge is added.
@@ -67,6 +68,7 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     read += node_layout.notes + land
     water, samples = find_water(slices, probes)
     check_divergence(slices, metadata, water, samples)
+    slices = replace(slices, unchecked=not _is_small(slices, first, last))
     kind = CurvedFlow if node_layout.chart else GriddedFlow
     flow = kind(slices, steps, water, options.samples, options.coast == "wall")
     return flow.recipe(
@@ -102,6 +104,8 @@ def _input_identity(
         identity["files"] = identities(paths)
     if slices.series.bounds:
         identity["time_bounds"] = slices.series.bounds
+    if slices.series.negated:
+        identity["negated"] = slices.series.negated
     if grid:
         identity["grid_file"] = identities([grid])
     if node_layout.chart or metadata.passed_over:
@@ -131,6 +135,7 @@ def _described(series: Series, metadata: GridMetadata) -> list[str]:
     ]
     if series.bounds:
         lines.append(f"Each slice stands for the middle of its interval in {series.bounds!r}.")
+    lines += [f"{name!r} is westward or southward, so it is negated." for name in series.negated]
     if metadata.passed_over:
         lines.append(f"Velocities not used: {', '.join(metadata.passed_over)}")
     return lines
@@ -176,7 +181,12 @@ def _missing_units(series: Series, points: Points) -> list[str]:
             f"{unknown[0].name} in {unknown[0].path} has {found}: add --velocity-units m/s "
             "(or cm/s, knots, ...)"
         )
-    if not series.clock.has_unit:
+    if not series.clock.has_unit and (dates := first.time.dates_beside):
+        needs.append(
+            f"{first.time_name} in {first.path} has no units, but {dates} has dates: "
+            f"add --time {dates}"
+        )
+    elif not series.clock.has_unit:
         needs.append(
             f"{first.time_name} in {first.path} has no units: add --time-units hours (or days, "
             "seconds, ...; for dates, --time-units 'hours since YYYY-MM-DD')"
@@ -187,6 +197,10 @@ def _missing_units(series: Series, points: Points) -> list[str]:
             f"(or km, degrees, ...), or {GRID_FILE}"
         )
     return needs
+
+
+def _is_small(slices: Slices, first: int, last: int) -> bool:
+    return _slice_size(slices) * (last - first) <= CHECKED_VALUES
 
 
 def _holes(slices: Slices, first: int, last: int) -> list[str]:
@@ -201,8 +215,9 @@ def _holes(slices: Slices, first: int, last: int) -> list[str]:
         for n in range(first, last)
         if spacing[n] > 1.5 * usual
     ]
-    small = _slice_size(slices) * (last - first) <= CHECKED_VALUES
+    small = _is_small(slices, first, last)
     counts: dict[int, int] = {}
+    moving: set[int] = set()
     with slices.reader() as reader:
         for n in range(first, last + 1):
             for component in range(2):
@@ -215,6 +230,12 @@ def _holes(slices: Slices, first: int, last: int) -> list[str]:
                 else:
                     present = int(np.count_nonzero(~np.isnan(values)))
                     counts[n] = min(present, counts.get(n, present))
+                    if not is_still(values):
+                        moving.add(n)
+    # A model may start from rest, so slices before the series first moves are not doubted.
+    begun = 0 if first > 0 else min(moving, default=last)
+    if moving and (still := [n for n in counts if n > begun and n not in moving]):
+        warn_of_stillness(series, still)
     if counts and min(counts.values()) < 0.9 * max(counts.values()):
         n = min(counts, key=counts.__getitem__)
         warn(

@@ -9,8 +9,10 @@ import numpy as np
 from streamosel._errors import InputError, warn
 from streamosel._readers.cf.arrays import Arrays, open_arrays
 from streamosel._readers.cf.clock import Clock
-from streamosel._readers.cf.time_axis import TimeAxis, doubt_hours_minutes
+from streamosel._readers.cf.levels import at_selected_tile
+from streamosel._readers.cf.time_axis import TimeAxis, doubt_hours_minutes, doubt_stamps_of_means
 from streamosel._ulam.components import variables
+from streamosel._ulam.components.grid_file import compare_with_grid
 from streamosel._ulam.components.layout import Layout, read_layout
 from streamosel._ulam.components.points import Points, find_points
 from streamosel._ulam.grids.grid_metadata import GridMetadata, read_grid_metadata
@@ -50,6 +52,11 @@ class Series:
         """The name of the bounds to whose middle the times were moved, or ""."""
         return next((layout.time.bounds for layout in self.layouts if layout.time.bounds), "")
 
+    @property
+    def negated(self) -> list[str]:
+        """The components that the files give as positive to the west or the south."""
+        return sorted({layout.name for layout in self.layouts if layout.negated})
+
     def path(self, n: int) -> str:
         return self.layouts[self.places[:, n, 0].max()].path
 
@@ -84,6 +91,7 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, GridMet
     members: tuple[list[int], list[int]] = ([], [])
     points: dict[int, Points] = {}
     passed_over: list[str] = []
+    grid_warning = ""
     with ExitStack() as stack:
         grid = stack.enter_context(open_arrays(options.grid)) if options.grid else None
         for path in paths:
@@ -98,7 +106,12 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, GridMet
                     field.check_complete()
                     if not layouts and not options.u:
                         variables.doubt_wind(arrays, field)
-                    found = find_points(arrays, grid, field, "uv"[n], options)
+                    tile = at_selected_tile(arrays, field, options.select)
+                    grid_tile = grid and at_selected_tile(grid, field, options.select)
+                    found = find_points(tile, grid_tile, field, "uv"[n], options)
+                    if grid_tile:
+                        doubt = compare_with_grid(tile, grid_tile, field, found)
+                        grid_warning = grid_warning or doubt
                     if not points.setdefault(n, found).matches(found):
                         raise InputError(
                             f"{path} is on another grid than {layouts[members[n][0]].path}. "
@@ -114,9 +127,13 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, GridMet
                     "component. Give its files too, or name both with --u NAME --v NAME."
                 )
         first = stack.enter_context(open_arrays(layouts[members[0][0]].path))
-        metadata = read_grid_metadata(
-            [grid, first] if grid else [first], points[0], points[1], passed_over
-        )
+        u_field = first.variables[layouts[members[0][0]].name]
+        sources = [
+            at_selected_tile(source, u_field, options.select) for source in (grid, first) if source
+        ]
+        metadata = read_grid_metadata(sources, points[0], points[1], passed_over)
+    if grid_warning:
+        warn(grid_warning)
     u, v = (layouts[numbers[0]] for numbers in members)
     if "depthu" in u.levels and "depthv" in v.levels and points[0].matches(points[1]):
         warn(
@@ -126,6 +143,7 @@ def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, GridMet
     layouts = _on_one_clock(layouts, members)
     times, places = _merge(layouts, members)
     doubt_hours_minutes(layouts[0].path, times, layouts[0].clock, options.time_units)
+    doubt_stamps_of_means(layouts[0].path, layouts[0].time, times)
     return Series(layouts, places, times, layouts[0].clock), metadata
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamosel._errors import InputError
+from streamosel._errors import InputError, warn
 from streamosel._readers.cf import units
 from streamosel._readers.cf.levels import EXPVER
 from streamosel._ulam.grids.mesh import Mesh
@@ -17,6 +17,21 @@ BRIDGE = "add --bridge to interpolate across it in time"
 Components = tuple[np.ndarray, np.ndarray]  # u and v at the nodes, in the file's own directions
 
 
+def is_still(values: np.ndarray) -> bool:
+    return not (np.abs(values) > 0).any()
+
+
+def warn_of_stillness(series: Series, still: list[int]) -> None:
+    """A slice that was never written, or whose gaps were filled with zeros, slows the flow."""
+    more = f" and at {len(still) - 1} later times" if len(still) > 1 else ""
+    warn(
+        f"{series.path(still[0])}: the velocity is exactly zero everywhere at time "
+        f"{series.clock.label(series.times[still[0]])}{more}, so the flow slows to a halt there. "
+        "If the data is really missing, leave out that file, or drop that time in xarray, and add "
+        "--bridge; or avoid it with --start or --end."
+    )
+
+
 @dataclass(frozen=True)
 class Slices:
     series: Series
@@ -24,6 +39,7 @@ class Slices:
     bridge: bool
     zero_is_land: bool
     land: list[np.ndarray] | None = None  # where u and v are land whatever they hold, as read
+    unchecked: bool = False  # the input is too large to have been read through beforehand
 
     @property
     def mesh(self) -> Mesh:
@@ -39,6 +55,8 @@ class Slices:
     def components(self, reader: Reader, n: int) -> Components:
         """The same in the file's own directions."""
         u, v = self.node_layout.gather(*(self._bridged(reader, each, n) for each in range(2)))
+        if self.unchecked and n > 0 and is_still(u) and is_still(v):
+            warn_of_stillness(self.series, [n])
         dry = np.isnan(u) | np.isnan(v)
         if self.zero_is_land:
             dry |= (u == 0) & (v == 0)

@@ -141,7 +141,7 @@ def test_dates_in_text(ulam, dtype, options):
 
 UNUSABLE = {
     "months": lambda d, t: timed(d, t, units="months since 1955-01-01"),
-    "a pattern": lambda d, t: timed(d, t + 20010227, units="day as %Y%m%d.%f"),
+    "a pattern": lambda d, t: timed(d, t + 200102, units="month as %Y%m.%f"),
     "year zero": lambda d, t: timed(d, t, units="days since 0000-00-00"),
     "calendar": lambda d, t: timed(d, t, units="days since 2000-01-01", calendar="martian"),
     "missing": lambda d, t: timed(d, t * np.nan, units="days since 2000-01-01"),
