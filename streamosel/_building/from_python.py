@@ -9,8 +9,8 @@ import numpy as np
 
 from streamosel._building.build import build_cocycle
 from streamosel._building.recipe import Recipe
-from streamosel._cocycle.cocycle import Cocycle, description_of, store_of
-from streamosel._cocycle.inputs import refuse_lone_matrix
+from streamosel._cocycle.cocycle import Cocycle, closure_record, description_of, store_of
+from streamosel._cocycle.inputs import refuse_lone_matrix, with_rounding_of
 from streamosel._errors import InputError
 from streamosel._filesystems.location import PathLike
 from streamosel._store.description import Description
@@ -59,11 +59,15 @@ def write_cocycle(
     >>> so.write_cocycle("shears.zarr", shears, dt=0.5)
     <Cocycle of 100 matrices, 2 x 2, dt=0.5>
     """
-    described = Description()
+    described, closure = Description(), {}
     if isinstance(matrices, Cocycle):
         spare_inputs([path], [store_of(matrices)])
-        described = description_of(matrices)
-    changes: dict[str, Any] = {"provenance": {"source": "write_cocycle", **described.errors}}
+        described, closure = description_of(matrices), closure_record(matrices)
+    elif isinstance(matrices, list | tuple | np.ndarray):
+        first = matrices if isinstance(matrices, np.ndarray) else next(iter(matrices), None)
+        described = with_rounding_of(first, described)
+    provenance = {"source": "write_cocycle", **described.errors, **closure}
+    changes: dict[str, Any] = {"provenance": provenance}
     if dt is not None:
         changes["dt"] = dt
     if isinstance(t0, str | datetime.date | np.datetime64):

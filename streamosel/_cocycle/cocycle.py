@@ -188,6 +188,13 @@ def description_of(cocycle: Cocycle) -> Description:
     return replace(own, t0=cocycle.t0, sampling=own.sampling.from_step(cocycle.first_step))
 
 
+def closure_record(cocycle: Cocycle) -> dict[str, Any]:
+    """For the provenance of a copy, which has no orbit to show whether it is a period."""
+    whole = len(cocycle) and cocycle._source.period_length == cocycle._source.length
+    mismatch = cocycle._source.mismatch(cocycle._steps) if whole else None
+    return {"closure": {"steps": len(cocycle), **mismatch._asdict()}} if mismatch else {}
+
+
 def fingerprint(cocycle: Cocycle) -> str:
     """Equal for equal matrices, times and grid, wherever they are stored."""
     described = {**description_of(cocycle).record(), "provenance": None}

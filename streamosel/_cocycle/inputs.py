@@ -14,6 +14,8 @@ from streamosel._filesystems.location import PathLike
 from streamosel._filesystems.paths import locate
 from streamosel._store.description import Description
 
+_HALF_ROUNDINGS = {"float16": 2.0**-11, "bfloat16": 2.0**-8}
+
 
 def open_cocycle(path: PathLike) -> Cocycle:
     """Open a finished cocycle store.
@@ -44,6 +46,12 @@ def refuse_lone_matrix(matrices: Any) -> None:
         raise InputError(
             "Expected a sequence of matrices, and got one matrix. Pass [A] or [A] * T."
         )
+
+
+def with_rounding_of(matrix: Any, description: Description) -> Description:
+    """Half precision has too few bits to be told from exact values later on, so its type counts."""
+    rounding = _HALF_ROUNDINGS.get(str(getattr(matrix, "dtype", "")))
+    return description.with_stated_error(rounding) if rounding else description
 
 
 def as_cocycle(
@@ -118,6 +126,7 @@ def as_cocycle(
         )
     description = Description(dt=1.0 if dt is None else dt)
     listed = matrices if isinstance(matrices, list | tuple) else [at(0)]
+    description = with_rounding_of(listed[0], description)
     free = any(hasattr(matrix, "matvec") for matrix in listed)
     source = (Operators if free else HeldMatrices)(at, count, description)
     source.key = hashed_key(key)

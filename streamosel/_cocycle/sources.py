@@ -205,6 +205,10 @@ class StoredMatrices(Source):
         block = self.blocks[bisect.bisect_right(self.blocks, row, key=lambda b: b.first_row) - 1]
         return (self.location / f"blocks/{block.name}/data/c.0").is_at_hand()
 
+    def mismatch(self, period: range) -> Mismatch | None:
+        closure = dict(self.description.provenance.get("closure", {}))
+        return Mismatch(**closure) if period == range(closure.pop("steps", 0)) else None
+
     def steps_of(self, rows: range) -> range:
         return range(rows.start // self.dim, -(-rows.stop // self.dim))
 

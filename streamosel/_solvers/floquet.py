@@ -124,7 +124,7 @@ def floquet_modes(
 def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
     segments = run.segments(2 * block_width(k, run.dim, run.length))  # complex, so twice the size
     inexact, closes = _errors_of_period(run)
-    twin = twin_run(run, inexact).holding() if inexact.total else run
+    twin = twin_run(run, inexact, is_period=True).holding() if inexact.total else run
     ours, other = find_modes(run, k, steps, segments, 10), find_modes(twin, k, steps, segments, 11)
     # What the errors of the matrices do to an ordinary log multiplier, which the twin may miss.
     shared = _SHARED_MARGIN * run.length * inexact.total
@@ -183,16 +183,17 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
 
 def _errors_of_period(run: Run) -> tuple[MatrixErrors, bool]:
     """Those of the matrices, and whether any orbit behind them closes."""
-    errors = matrix_errors(run, run.length - 1, always_integrator=True)
+    errors = matrix_errors(run, run.length, is_period=True)
     mismatch = run.once(lambda: run.stream.source.mismatch(run.stream.extent))
     if not mismatch:
         return errors, True
     if mismatch.is_open:
         run.warn(
-            f"The orbit does not close: after {run.length} steps its state is off by "
-            f"{mismatch.of_states:.1g} of its size, and its matrices do not repeat. So these are "
-            "not the Floquet modes of a periodic orbit. Refine x0, and make length * dt a whole "
-            "period, of any forcing too. For an orbit that is not periodic, use lyapunov_exponents."
+            f"The orbit does not close: its matrices do not repeat after {run.length} steps, so "
+            "these are not the Floquet modes of a periodic orbit. The last state is "
+            f"{mismatch.of_states:.1g} of its size from the first. Refine x0, and make length * dt "
+            "a whole period of the orbit and of any forcing. For an orbit that is not periodic, "
+            "use lyapunov_exponents."
         )
     return errors.with_mismatch(mismatch), not mismatch.is_open
 
@@ -206,10 +207,10 @@ def _about_sensitive(modes: np.ndarray, inexact: MatrixErrors) -> str:
         )
     return (
         f"The matrices have a relative error of {inexact.total:.1g}, which moves "
-        f"{name_modes(modes)} far more: see exponent_error and vector_error. Such multipliers are "
-        "defective, as 1 is for a conservative system, or one step shrinks their modes below that "
-        "error. Close the orbit more exactly, raise substeps, shorten dt, give jacobian, or "
-        "compute in float64."
+        f"{name_modes(modes)} far more: see exponent_error and vector_error. A conservative system "
+        "always does this, since its multiplier 1 is defective. So does a step that shrinks a mode "
+        "below that error. For smaller errors, close the orbit more exactly, raise substeps, "
+        "shorten dt, give jacobian, or compute in float64."
     )
 
 

@@ -114,7 +114,7 @@ def about_lost_modes(run: Run, lost: np.ndarray) -> str:
     if run.stream.source.description.origin.get("derivative") == "differences":
         remedy = (
             "Shorten dt. Or make the derivative more accurate: give jacobian or tangent, compute "
-            "in float64, and tighten the tolerances of an adaptive stepper"
+            "in float64, and give an adaptive stepper tighter tolerances and a short max_step"
         )
     fewer = f" Or ask for only the faster modes, with k = {lost[0]}." if lost[0] else ""
     return (

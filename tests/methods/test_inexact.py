@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.special import ellipk
 
 import streamosel as so
 
@@ -49,6 +50,8 @@ MAKERS = {
     "float32 matrices": lambda A: [A.astype(np.float32)] * 200,
     "sparse, converted back": lambda A: [sp.csr_array(A.astype(np.float32), dtype=float)] * 200,
     "float32 operators": lambda A: [in_single(A)] * 200,
+    "exact operators of float32 matrices": lambda A: [aslinearoperator(A.astype(np.float32))] * 200,
+    "float32, and then float64": lambda A: [A.astype(np.float32)] * 199 + [A],
     "operators by differences": lambda A: [by_differences(A)] * 200,
     "six digits": lambda A: so.as_cocycle([A.round(6)] * 200, relative_error=1e-6),
 }
@@ -102,10 +105,17 @@ def test_rounding_hides_no_mode_of_a_graded_matrix_or_in_odd_units():
         assert result.exponent_error.max() < 1e-5
 
 
+def test_half_precision_is_known_by_its_type(tmp_path):
+    stack = np.array([similar([2, 1, 1e-6])[0]] * 50, np.float16)
+    for c in stack, so.write_cocycle(tmp_path / "c.zarr", stack):
+        with pytest.warns(so.StreamoselWarning, match="mode 3 below the errors"):
+            so.lyapunov_exponents(c, 3)
+
+
 def test_exact_matrices_keep_the_errors_of_float64():
     dyadic, full = np.array([[2, 0.375], [0, 0.5]], np.float32), similar([2, 0.5])[0]
     stated = so.as_cocycle([full.astype(np.float32)] * 200, relative_error=0)
-    for c in [dyadic] * 200, [sp.linalg.aslinearoperator(full)] * 200, stated:
+    for c in [dyadic] * 200, [aslinearoperator(full)] * 200, stated:
         assert so.oseledets_vectors(c, 2, steps=[100]).vector_error.max() < 1e-13
 
 
@@ -170,6 +180,26 @@ def test_a_closed_kepler_orbit_is_not_called_unstable(eccentricity, substeps):
         modes = so.floquet_modes(c, 4)
     assert (abs(modes.exponents) < modes.exponent_error).all()
     assert "does not close" not in modes.attrs.get("warnings", "")
+
+
+@pytest.mark.parametrize("late", [0, 2e-5, -1e-3])
+def test_a_pendulum_whose_period_is_nearly_right(late):
+    period = 4 * ellipk(np.sin(0.5) ** 2) + late
+    c = so.tangent_cocycle(lambda t, x: [x[1], -np.sin(x[0])], [1, 0], 40, period / 40)
+    with warnings.catch_warnings(action="ignore"):
+        modes = so.floquet_modes(c, 2)
+    assert (abs(modes.exponents) < 3 * modes.exponent_error).all()
+    assert (abs(modes.phase) < 3 * modes.phase_error).all()
+
+
+def test_a_stored_copy_knows_that_its_orbit_is_open(tmp_path):
+    whole = so.tangent_cocycle(cycle, [1, 0], 40, 2 * np.pi / 40)
+    assert (
+        so.floquet_modes(so.write_cocycle(tmp_path / "whole.zarr", whole), 2).exponent_error.max()
+        < 1e-3
+    )
+    with pytest.warns(so.StreamoselWarning, match="does not close"):
+        so.floquet_modes(so.write_cocycle(tmp_path / "part.zarr", whole[:36]), 2)
 
 
 def mathieu(t, x):

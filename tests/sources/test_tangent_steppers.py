@@ -46,6 +46,17 @@ def relay(t, x, dt=0.01):
     return x + dt * np.array([x[1], -np.sign(x[0]) - 0.1 * x[1] + 0.5 * np.cos(t)])
 
 
+def thermostat(t, x, dt=0.01):
+    warmth = x[0] + dt * (30 * x[1] - x[0])
+    return [warmth, 0.0 if warmth > 21 else 1.0 if warmth < 19 else x[1]]
+
+
+def one_among_many(t, x, dt=0.01):
+    after = x + dt * (np.sin(t + np.arange(len(x))) - x)
+    after[7] = 0 if x[7] > 1 else x[7] + dt * (0.1 + x[7])
+    return after
+
+
 def network(t, v, dt=0.01):
     v = v + dt * (np.linspace(1.3, 2, len(v)) - v)
     return v - (v >= 1)
@@ -80,6 +91,8 @@ RESETS = {
     "Izhikevich": (izhikevich, [-65, -13], 0.1),
     "ball": (ball, [0.1, 0], 0.002),
     "relay": (relay, [1, 0], 0.01),
+    "thermostat": (thermostat, [20, 1], 0.01),
+    "rare, in one of many variables": (one_among_many, np.full(200, 0.1), 0.01),
     "large network": (network, np.linspace(0, 0.9, 200), 0.01),
 }
 HONEST = {
@@ -153,3 +166,16 @@ def test_an_adaptive_stepper_has_the_error_of_its_tolerance():
         return so.tangent_cocycle(step, [2, 0], 12, 2.0, kind="map").provenance["relative_error"]
 
     assert 1e-4 < made(1e-3) < 0.3 and made(1e-8) < 1e-5
+
+
+def test_an_adaptive_stepper_at_rest_steps_over_the_fast_mode():
+    J = np.array([[-1.0, 3.0], [0.5, -20.0]])
+
+    def step(t, x):
+        return solve_ivp(lambda t, x: J @ x, (0, 0.5), x, "Radau", rtol=1e-6, atol=1e-6).y[:, -1]
+
+    with warnings.catch_warnings(action="ignore"):
+        result = so.lyapunov_exponents(so.tangent_cocycle(step, [0, 0], 12, 0.5, kind="map"), 2)
+    true = np.linalg.eigvals(J).min()
+    assert abs(result.exponents[1] - true) > 1
+    assert "max_step" in result.attrs["warnings"]

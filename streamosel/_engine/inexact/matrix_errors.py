@@ -42,22 +42,30 @@ class MatrixErrors(NamedTuple):
         return self._replace(rows=max(self.rows, min(mismatch.of_matrices, _GROSS)))
 
 
-def recorded_errors(source: Source, always_integrator: bool = False) -> MatrixErrors:
-    """Substeps that a user gave are part of the model, and count only if `always_integrator`."""
+def recorded_errors(source: Source, is_period: bool = False) -> MatrixErrors:
+    """Substeps that a user gave are part of the model, and count only where it is to close."""
     made = source.description.errors
     relative, step = made.get("relative_error", 0.0), made.get("step_error", 0.0)
-    integrator = 0.0 if made.get("substeps_given") and not always_integrator else step
+    integrator = 0.0 if made.get("substeps_given") and not is_period else step
     if step and not made.get("error_stated"):  # a field, whose differences lie within its substeps
         return MatrixErrors(rows=relative + integrator, integrator=integrator)
     return MatrixErrors(integrator, norm=relative, units=source.error_units, integrator=integrator)
 
 
-def shown_error(source: Source, step: int) -> float:
-    """Of the entries, going by one step. It is 0 where the errors are on record instead."""
-    is_orbit, described = bool(source.checkpoint_every), source.description
+def known_errors(source: Source, ends: list[int], is_period: bool) -> MatrixErrors:
+    """Those on record; or where nothing is, those that the first and last of some steps show."""
+    errors, described = recorded_errors(source, is_period), source.description
+    is_orbit = bool(source.checkpoint_every)
     if described.errors.get("error_stated") or is_orbit or described.transfer:
-        return 0.0
-    return _rounding_of_entries(source, step) if source.has_matrices else _lack_of_sum(source, step)
+        return errors
+    if source.has_matrices:
+        return errors._replace(entries=max(_rounding_of_entries(source, step) for step in ends))
+    # Only the last, since an operator may be dear and a longer run should repeat no early step.
+    if lack := _lack_of_sum(source, ends[-1]):
+        return errors._replace(entries=lack)
+    # Rounded entries make an exactly linear operator, which only its type gives away.
+    is_single = source.operator(ends[-1]).dtype == np.float32
+    return errors._replace(norm=SINGLE_ROUNDING if is_single else 0.0)
 
 
 def _rounding_of_entries(source: Source, step: int) -> float:

@@ -6,56 +6,64 @@ What the twin changes in an answer is what the errors of the matrices may have c
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from streamosel._cocycle.sources import Map, Source, Unread
-from streamosel._engine.inexact.matrix_errors import MatrixErrors, recorded_errors, shown_error
+from streamosel._engine.inexact.matrix_errors import MatrixErrors, known_errors, recorded_errors
 from streamosel._engine.run import Run
 from streamosel._store.matrices.slabs import Slab
 
 # Random factors of either sign. None is near 0, so that no entry is left as it was by chance.
 _FACTORS = np.random.default_rng(0).uniform(-1, 1, 4096)
 _FACTORS += np.copysign(0.5, _FACTORS)
-_ROW_STRIDE, _STEP_STRIDE = 67, 1237  # primes, which scatter rows and steps over those factors
+_ROW_STRIDE, _DRAW_STRIDE = 67, 1237  # primes, which scatter rows and draws over those factors
 _ROW_FACTOR = -1  # stands for a column, where a whole row has one factor
+# Systematic errors change smoothly along an orbit. One draw for all of a period would cancel round
+# a symmetric one, so it is cut into this many arcs.
+_ARCS = 7
+# Over a period the arcs add up at random, and only half the steps belong to them. Real errors may
+# all add up, so the twin's are made larger by 2 sqrt(_ARCS).
+_OVER_PERIOD = 5
 
 
-def matrix_errors(run: Run, step: int, always_integrator: bool = False) -> MatrixErrors:
-    """Those on record, and those that the matrix of `step` shows."""
-    source = run.stream.source
-    shown = run.once(partial(shown_error, source, run.stream.source_step(step)))
-    errors = recorded_errors(source, always_integrator)._replace(entries=float(shown))
-    if source.period_length < source.length:
+def matrix_errors(run: Run, length: int, is_period: bool = False) -> MatrixErrors:
+    """Those on record, and those that the first `length` steps show."""
+    source, ends = run.stream.source, [run.stream.source_step(n) for n in (0, length - 1)]
+    errors = run.once(partial(known_errors, source, ends, is_period))
+    if not is_period and source.period_length < source.length:
         mismatch = run.once(partial(source.mismatch, run.stream.extent))
         if mismatch and not mismatch.is_open:
             return errors.with_mismatch(mismatch)
     return errors
 
 
-def twin_run(run: Run, errors: MatrixErrors) -> Run:
-    source = run.stream.source
+def twin_run(run: Run, errors: MatrixErrors, is_period: bool = False) -> Run:
+    source, period = run.stream.source, min(run.stream.source.period_length, run.length)
     # Matrices that are made again have real errors of their own, and need fewer invented ones.
     if again := source.made_again():
         source, errors = again, errors._replace(norm=recorded_errors(again).norm)
-    return replace(run, stream=replace(run.stream, source=Perturbed(source, errors), held=()))
+    if is_period or period < run.length:
+        errors = errors._replace(rows=errors.rows * min(period, _OVER_PERIOD))
+    twin = Perturbed(source, errors, period)
+    return replace(run, stream=replace(run.stream, source=twin, held=()))
 
 
-def _factors(steps: np.ndarray | int, rows: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
-    """Real errors are partly systematic and partly random, so even steps share their factors."""
-    return _FACTORS[(_start(steps, rows) + columns) % len(_FACTORS)]
+def _factors(draws: np.ndarray | int, rows: np.ndarray, columns: np.ndarray | int) -> np.ndarray:
+    return _FACTORS[(_start(draws, rows) + columns) % len(_FACTORS)]
 
 
-def _start(steps: np.ndarray | int, rows: np.ndarray) -> np.ndarray:
-    return rows * _ROW_STRIDE + steps % 2 * steps * _STEP_STRIDE
+def _start(draws: np.ndarray | int, rows: np.ndarray) -> np.ndarray:
+    return rows * _ROW_STRIDE + draws * _DRAW_STRIDE
 
 
 class Perturbed(Source):
     """A source with errors added. Each step stays one linear map, and a period still repeats."""
 
-    def __init__(self, source: Source, errors: MatrixErrors) -> None:
-        self.source, self.errors = source, errors
+    def __init__(self, source: Source, errors: MatrixErrors, period: int) -> None:
+        self.source, self.errors, self.period = source, errors, period
         self.dim, self.length, self.description = source.dim, source.length, source.description
         self.has_matrices, self.checkpoint_every = source.has_matrices, source.checkpoint_every
 
@@ -76,6 +84,11 @@ class Perturbed(Source):
         """Those that hold an error of the norm: enough to couple all states, yet sparse."""
         return np.unique(np.array([0, 1, -1, self.dim // 2]) % self.dim)
 
+    def _draws(self, steps: Any) -> Any:
+        """Real errors are partly systematic, so even steps share a draw with their arc."""
+        phases = steps % self.period
+        return np.where(phases % 2, _ARCS + phases, phases * _ARCS // self.period)
+
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         wanted = range(steps.start * self.dim, steps.stop * self.dim)
         for unread in self.source.slabs(steps, backward):
@@ -85,14 +98,14 @@ class Perturbed(Source):
     def _slab(self, unread: Unread, wanted: range) -> Slab:
         slab, errors = unread.read().part(wanted), self.errors
         steps, rows = np.divmod(np.arange(wanted.start, wanted.stop), self.dim)
-        phases, counts = steps % self.source.period_length, np.diff(slab.indptr)
+        draws, counts = self._draws(steps), np.diff(slab.indptr)
         if errors.entries:
-            places = (_start(phases, rows) % len(_FACTORS)).astype(np.int32).repeat(counts)
+            places = (_start(draws, rows) % len(_FACTORS)).astype(np.int32).repeat(counts)
             places += slab.indices
             places &= len(_FACTORS) - 1
             slab = slab._replace(data=slab.data * (1 + errors.entries * _FACTORS)[places])
         if errors.rows:
-            changes = 1 + errors.rows * _factors(phases, rows, _ROW_FACTOR)
+            changes = 1 + errors.rows * _factors(draws, rows, _ROW_FACTOR)
             slab = slab._replace(data=slab.data * changes.repeat(counts))
         return self._with_noise(slab, steps, rows) if errors.norm and len(slab.data) else slab
 
@@ -105,8 +118,8 @@ class Perturbed(Source):
         gains = largest * np.sqrt(squares / np.bincount(own) / len(diagonals))
 
         columns = (rows[:, None] + diagonals) % self.dim
-        phases = steps[:, None] % self.source.period_length
-        values = _factors(phases, rows[:, None], columns) / units[columns]
+        draws = self._draws(steps[:, None])
+        values = _factors(draws, rows[:, None], columns) / units[columns]
         values *= (self.errors.norm * gains[own] * units[rows])[:, None]
         indptr = np.arange(len(rows) + 1) * len(diagonals)
         noise = sp.csr_array((values.ravel(), columns.ravel(), indptr), (len(rows), self.dim))
@@ -117,15 +130,15 @@ class Perturbed(Source):
         def product(V: np.ndarray) -> np.ndarray:
             return np.array(self.source.apply(step, V, transposed, together), np.float64)
 
-        errors, rows, phase = self.errors, np.arange(self.dim), step % self.source.period_length
+        errors, rows, draw = self.errors, np.arange(self.dim), self._draws(step)
         if errors.entries:
             # An operator's entries cannot be reached, but the two parts of a vector round anew.
-            part = X * _factors(phase, rows, 0)[:, None]
+            part = X * _factors(draw, rows, 0)[:, None]
             Y = product(part)
             Y += product(np.subtract(X, part, out=part))
         else:
             Y = product(X)
-        Y *= 1 + (errors.rows + errors.entries) * _factors(phase, rows, _ROW_FACTOR)[:, None]
+        Y *= 1 + (errors.rows + errors.entries) * _factors(draw, rows, _ROW_FACTOR)[:, None]
         if errors.norm:
             units, diagonals = 1 / self._units if transposed else self._units, self._diagonals
             probe = _factors(0, rows, 0) / np.sqrt(self.dim)
@@ -133,6 +146,6 @@ class Perturbed(Source):
             size = errors.norm * gain / np.sqrt(len(diagonals))
             for diagonal in diagonals:
                 columns = (rows + diagonal) % self.dim
-                weights = size * _factors(phase, rows, columns) * units / units[columns]
+                weights = size * _factors(draw, rows, columns) * units / units[columns]
                 Y += weights[:, None] * X[columns]
         return Y

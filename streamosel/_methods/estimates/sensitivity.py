@@ -64,7 +64,7 @@ def measure_sensitivity(
 ) -> Sensitivity:
     """Over the steps to the end of those that are `new`. `start` gives a basis of living modes."""
     run, length, alive, width = sweep.run, new.stop, growth.alive, len(growth.rates)
-    errors = matrix_errors(run, length - 1)
+    errors = matrix_errors(run, length)
     growth_errors, rate_errors = np.zeros(width), np.zeros(width)
     if not errors.total or not alive:
         return Sensitivity(errors.of_derivative, growth_errors, rate_errors)
@@ -114,8 +114,8 @@ def _compare(
     run: Run, errors: MatrixErrors, steps: range, Q: np.ndarray, growth: Growth
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each mode: its typical change in a step, that of its mean, and its share of noise."""
-    run, k, batches = run.part(steps), Q.shape[1], min(_BATCHES, len(steps))
-    twin = twin_run(run, errors)
+    run, twin = run.part(steps), twin_run(run, errors).part(steps)
+    k, batches = Q.shape[1], min(_BATCHES, len(steps))
     # Within a group the bases drift apart at the least touch, but the growth of its volume holds.
     means = group_means(growth.first[:k])
 

@@ -15,7 +15,7 @@ from typing import Any
 from streamosel._building.build import build_cocycle
 from streamosel._building.memory import check_memory
 from streamosel._building.recipe import Recipe
-from streamosel._cocycle.cocycle import Cocycle, description_of
+from streamosel._cocycle.cocycle import Cocycle, closure_record, description_of
 from streamosel._cocycle.hashing import snapshot
 from streamosel._cocycle.inputs import open_cocycle
 from streamosel._errors import InputError, StreamoselWarning, warn
@@ -195,6 +195,7 @@ def _recipe(steps: StepMatrices, place: Location, done: int, orbit_bytes: int) -
                 f"machine may round otherwise. {MadeOtherwiseError.REMEDY}"
             )
     provenance = {**cocycle.provenance, "source": "generate", **notes.choices_of(model)}
+    provenance |= closure_record(cocycle)
     return Recipe(
         notes.note_of(model),
         lambda start, stop: steps.between(done + start, done + stop),

@@ -18,7 +18,7 @@ from streamosel._engine.execution.progress import Progress
 from streamosel._errors import DamageError, InputError
 from streamosel._filesystems.location import Location
 from streamosel._models.tangent.checks import step_size
-from streamosel._models.tangent.checks.suspects import States
+from streamosel._models.tangent.checks.suspects import CornerWatch, States
 from streamosel._models.tangent.model import Model
 from streamosel._models.tangent.orbit import Orbit
 from streamosel._store import layout
@@ -210,7 +210,7 @@ class Integration:
     def _extend(self, orbit: Orbit, commit: Callable[[], None]) -> None:
         every, timer, chosen = self.every, _Timer(), self.substeps is None
         n, x = (orbit.count - 1) * every, orbit.read(orbit.count - 1, orbit.count)[0]
-        inspected, done = self._inspected(), orbit.length
+        inspected, done, watch = self._inspected(), orbit.length, CornerWatch()
         with Progress(self.progress).phase("Orbit", self.length, n) as count:
             for size in self._batches():
                 if n >= self.length:
@@ -222,18 +222,22 @@ class Integration:
                     orbit.findings.inspect(
                         self.model, orbit.scheme, state, at, self.spin_up, chosen
                     )
+                if self.model.is_map and every > 1:
+                    watch.see(states, n + 1)
                 orbit.put(n // every + 1, states[every - 1 - n % every :: every])
                 n, x = n + size, states[-1]
                 orbit.length = max(n, orbit.length)
                 if n == self.length:
-                    self._examine(orbit, n, x, done)
+                    self._examine(orbit, n, x, done, watch.steps)
                 count(size)
                 if timer.is_due():
                     commit()
 
-    def _examine(self, orbit: Orbit, length: int, end: np.ndarray, done: int) -> None:
+    def _examine(
+        self, orbit: Orbit, length: int, end: np.ndarray, done: int, corners: tuple[int, ...] = ()
+    ) -> None:
         """Run the checks that need the orbit as a whole, of which `done` steps are not new."""
-        states = States(orbit.read, self.every, self.spin_up, length, end)
+        states = States(orbit.read, self.every, self.spin_up, length, end, corners)
         if self.model.is_map:
             orbit.findings.examine_map(self.model, orbit.scheme, states, done)
         else:

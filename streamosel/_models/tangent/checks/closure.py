@@ -8,11 +8,13 @@ while a forcing has not.
 import numpy as np
 
 from streamosel._cocycle.sources import Mismatch
-from streamosel._models.tangent.checks.step_size import probe
 from streamosel._models.tangent.model import Model, Scheme
 
 _OPEN = 1e-3  # the share of what a step does to a vector by which a period may fail to repeat
-_ABOVE_NOISE = 10.0
+_ABOVE_NOISE = 10.0  # times the error of a matrix, which may differ between the two by chance
+# A state that returns so nearly was meant to. Its miss is then an error of the period too, which
+# the two steps that are compared may happen not to show.
+_MEANT_TO_RETURN = 0.01
 # The matrices are also compared this far into the period, since the derivative may hardly depend on
 # the variable that has failed to return. Further on, an unstable orbit would have left its track.
 _LATER_SHARE = 1 / 16
@@ -28,7 +30,10 @@ def mismatch_between(
         except Exception:  # the model need not hold beyond the times that were asked for
             apart, share = _compared(model, scheme, (first, last), steps, steps.start)
     of_states = float(np.max(abs(last - first) / np.maximum(scheme.scale, abs(first))))
-    return Mismatch(of_states, apart, share > _OPEN and apart > _ABOVE_NOISE * noise)
+    is_open = share > _OPEN and apart > _ABOVE_NOISE * noise
+    if of_states < _MEANT_TO_RETURN:
+        apart = max(apart, of_states / len(steps))
+    return Mismatch(of_states, apart, is_open)
 
 
 def _compared(
@@ -38,7 +43,8 @@ def _compared(
 
     The second state is taken to be at step `again`.
     """
-    v, scale = probe(scheme.scale), scheme.scale[:, None]
+    scale = scheme.scale[:, None]
+    v = np.random.default_rng(0).choice([-1.0, 1.0], (model.dim, 1)) * scale
     points, apart, share = list(zip(states, (steps.start, again), strict=True)), 0.0, 0.0
     for skipped in sorted({0, int(len(steps) * _LATER_SHARE)}):
         products = []

@@ -16,7 +16,7 @@ from streamosel._models.tangent.checks.given_derivative import (
 )
 from streamosel._models.tangent.checks.jumps import Search, about_jump
 from streamosel._models.tangent.checks.resets import about_reset, missed_reset
-from streamosel._models.tangent.checks.roughness import roughness_near
+from streamosel._models.tangent.checks.roughness import UNRESOLVED, roughness_near
 from streamosel._models.tangent.checks.suspects import States
 from streamosel._models.tangent.model import TINY, Model, Scheme
 
@@ -125,7 +125,10 @@ class Findings:
                 where = step_size.name_step(rest.first + reset.step, states.first)
                 self.warnings.setdefault("reset", about_reset(reset.entry, where))
             elif model.derivative == "differences":
-                self.roughness = max(self.roughness, roughness_near(model, scheme, rest))
+                rough = roughness_near(model, scheme, rest)
+                self.roughness = max(self.roughness, rough.relative_error)
+                if rough.is_unresolved:
+                    self.warnings.setdefault("differences", UNRESOLVED)
 
 
 def _spread(model: Model, scheme: Scheme, x: np.ndarray, n: int, scale: np.ndarray) -> float:

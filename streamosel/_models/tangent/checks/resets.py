@@ -19,9 +19,11 @@ from streamosel._models.tangent.checks.suspects import States, suspects
 from streamosel._models.tangent.model import Model, Scheme
 
 _WINDOW = 14  # steps in which a corner is sought
-_LARGE_WINDOWS = 2  # for a large model, whose states have to be computed again
+_LARGE_WINDOWS = 4  # for a large model, whose states have to be computed again
 _TRIED = 3  # corners, the sharpest first
-_FOLLOWED = 4  # steps: from the one before the event until both orbits have passed it
+# The neighbour starts this many steps before the corner, since a flag in the state may have
+# switched a step earlier. It is followed until both orbits have passed the event.
+_LEAD, _FOLLOWED = 2, 5
 
 # A variable turns a corner if its motion changes by this share, and by this many times as much as
 # it usually does.
@@ -57,25 +59,32 @@ def _windows(model: Model, states: States) -> Iterator[tuple[int, np.ndarray]]:
     """The watched variables of consecutive states, with the step of the first."""
     if states.length < _WINDOW:
         return
-    steps = suspects(states)[0]
+    steps = [*states.corners, *suspects(states)[0]]
+    firsts = list(
+        dict.fromkeys(min(max(i - _WINDOW // 2, 0), states.length - _WINDOW) for i in steps)
+    )
     if states.every == 1:
-        for first in {min(max(i - _WINDOW // 2, 0), states.length - _WINDOW) for i in steps}:
+        for first in firsts:
             yield first, states.read(first, first + _WINDOW + 1)
         return
-    for first in [i for i in steps if i + _WINDOW <= states.length][:_LARGE_WINDOWS]:
-        watched = states.watched
-        yield (
-            first,
-            np.array([x[watched] for x in islice(_onward(model, states, first), _WINDOW + 1)]),
-        )
+    # Any others start at checkpoints, which spares the steps that lead up to them.
+    known, watched = len(states.corners), states.watched
+    firsts[known:] = [i for i in steps[known:] if i + _WINDOW <= states.length][
+        : _LARGE_WINDOWS // 2
+    ]
+    for first in firsts[:_LARGE_WINDOWS]:
+        window = islice(_onward(model, states, first), _WINDOW + 1)
+        yield first, np.array([x[watched] for x in window])
 
 
 def _onward(model: Model, states: States, step: int) -> Iterator[np.ndarray]:
-    """The states from a checkpoint on."""
-    x = states.at(step)
-    for n in count(states.first + step):
-        yield x
-        x = model.step(x, n, 1)
+    """The states from any step on."""
+    checkpoint = step - step % states.every
+    x = states.at(checkpoint)
+    for n in count(checkpoint):
+        if n >= step:
+            yield x
+        x = model.step(x, states.first + n, 1)
 
 
 def _corners(model: Model, scheme: Scheme, states: States) -> Iterator[Corner]:
@@ -95,19 +104,21 @@ def _corners(model: Model, scheme: Scheme, states: States) -> Iterator[Corner]:
             is_stepped &= np.sort(moves, axis=0)[-2] < _SHORT * sizes
         # Differences cannot follow a move that is far below their reach.
         least = _TURN * usual_move + _ABOVE_USUAL * usual_turn + reach
-        sharpness = (turns / least * is_stepped)[: _WINDOW - _FOLLOWED]
+        # A flag that only switches has no motion for an event to change.
+        is_stepped &= np.count_nonzero(moves, axis=0) > 2
+        sharpness = (turns / least * is_stepped)[: _WINDOW + _LEAD - _FOLLOWED]
         entry = int(sharpness.max(axis=0).argmax())
         if (sharpest := sharpness[:, entry].max()) > 1:
             # A jump turns the motion twice, and the event is in the step after the first turn.
             j = 1 + int(np.argmax(sharpness[:, entry] > sharpest / 2))
             motion = max(moves[j - 1, entry], moves[j + 2, entry])
-            yield Corner(sharpest, first + j, int(watched[entry]), motion)
+            if first + j >= _LEAD:
+                yield Corner(sharpest, first + j, int(watched[entry]), motion)
 
 
 def _is_missed(model: Model, scheme: Scheme, states: States, corner: Corner) -> bool:
-    skipped = (corner.step - 1) % states.every
-    before, at = islice(_onward(model, states, corner.step - 1 - skipped), skipped, skipped + 2)
-    way, first = at - before, states.first + corner.step - 1
+    before, at = islice(_onward(model, states, corner.step - _LEAD), 2)
+    way, first = at - before, states.first + corner.step - _LEAD
 
     def followed(share: float) -> tuple[np.ndarray, np.ndarray]:
         """A neighbour's entry after each of the last two steps, and its derivative along `way`."""
@@ -145,5 +156,6 @@ def about_reset(entry: int, step: str) -> str:
         "meets this event one step earlier does not end where the derivative says. The matrices "
         "lack the saltation matrix, so the exponents and vectors are not those of the continuous "
         "system, however short the step. Make the stepper find the moment of each event within "
-        "its step, as solve_ivp's events do, and go on from there."
+        "its step, as solve_ivp's events do, and go on from there. If this is a map in its own "
+        "right, and steps no such system, then its results are right."
     )

@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _ORDER = 5
 _MARGIN = 3 * _ORDER + 1
 # A difference below these shares of a variable's range or size is integration error or rounding.
 _RANGE_FLOOR, _SIZE_FLOOR = 1e-5, 1e-13
+_WATCHED_VALUES = 1 << 19  # of a large model's first states, which take some 10 ms to search
 _WATCHED = 4096  # variables of a large model, whose history takes little memory
 
 
@@ -29,6 +31,7 @@ class States(NamedTuple):
     first: int
     length: int
     end: np.ndarray
+    corners: tuple[int, ...] = ()  # sharp ones that were seen between the checkpoints
 
     def at(self, i: int) -> np.ndarray:
         """The state at a checkpoint, or at the end."""
@@ -42,7 +45,8 @@ class States(NamedTuple):
             return self.read(start + skipped, stop + skipped)
 
         steps = skipped * self.every
-        return self._replace(read=read, first=self.first + steps, length=self.length - steps)
+        corners = tuple(step - steps for step in self.corners if step >= steps)
+        return States(read, self.every, self.first + steps, self.length - steps, self.end, corners)
 
     @property
     def watched(self) -> np.ndarray:
@@ -80,6 +84,24 @@ def suspects(states: States) -> tuple[list[int], list[tuple[int, int]]]:
     steps = [*sharp[:2], last, *sharp[2:], *spread[:half], *extremes, *spread[half:]]
     pairs = [(i, j) for i, j in np.sort(places, axis=0).T.tolist() if i < j]
     return list(dict.fromkeys(min(i, last) for i in steps)), list(dict.fromkeys(pairs))
+
+
+@dataclass
+class CornerWatch:
+    """Notes the sharpest corners of a large model's orbit, whose states are seen only once."""
+
+    left: int = _WATCHED_VALUES
+    found: list[tuple[float, int]] = field(default_factory=list)
+
+    def see(self, states: np.ndarray, start: int) -> None:
+        """Consecutive states, of which the first is at step `start`."""
+        seen = states[: self.left // states.shape[1]]
+        self.left -= seen.size
+        self.found = heapq.nlargest(2, self.found + _corners(seen.T, start))
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        return tuple(step for _, step in self.found)
 
 
 def _corners(X: np.ndarray, start: int) -> list[tuple[float, int]]:
