@@ -1,7 +1,7 @@
 """The documentation site. `scripts/docs` builds it.
 
 The pages are plain Markdown, for a code host. What only the site has is added to them here: the
-contents, from the README's table, and the references, from the docstrings and the commands.
+contents, from the README's tables, and the references, from the docstrings and the commands.
 """
 
 import re
@@ -41,9 +41,15 @@ html_show_copyright = html_copy_source = False
 
 
 def contents(readme: str) -> str:
-    pages = re.findall(r"\[([^]]+)\]\((\S+\.md)\)", readme.partition("## Documentation")[2])
-    entries = "\n".join(f"{title[0].upper()}{title[1:]} <{page}>" for title, page in pages)
-    return f"```{{toctree}}\n:hidden:\n\n{entries}\n```"
+    """A part of the sidebar for each table under the README's heading "Documentation"."""
+    documentation = readme.partition("\n## Documentation\n")[2].partition("\n## ")[0]
+    parts = []
+    for section in documentation.split("\n### ")[1:]:
+        caption, _, table = section.partition("\n")
+        pages = re.findall(r"\[([^]]+)\]\((\S+\.md)\)", table)
+        entries = "\n".join(f"{title} <{page}>" for title, page in pages)
+        parts.append(f"```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```")
+    return "\n\n".join(parts)
 
 
 def python_reference() -> str:
