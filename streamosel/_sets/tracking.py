@@ -16,6 +16,8 @@ from streamosel._engine.run import Run
 from streamosel._engine.walks import apply
 from streamosel._sets.transfer import box_areas
 
+# The memberships at which a set may be cut. Lower ones take in the background, and higher ones
+# leave only a core.
 _LEVELS = np.linspace(0.3, 0.9, 7)
 _MIDDLE = 2
 # A successor receives this share of a set, against the geometric mean of their two areas.

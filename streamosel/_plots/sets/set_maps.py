@@ -17,7 +17,7 @@ from streamosel._plots.sets.colours import BY_SENSE, MIXED, Colour, choose_colou
 from streamosel._plots.style import time_titles
 
 _SENSES = {1: "anticlockwise", -1: "clockwise", 0: "sense unknown"}
-_MOST_NUMBERS, _MOST_ARROWS = 40, 500  # sets in view
+_MOST_NUMBERS, _MOST_ARROWS = 40, 500  # sets in view; with more, these marks would hide the sets
 _TRAIL_STEPS = 52
 _BASIN = 0.1  # the centre of a set with this share of the whole area tells little
 

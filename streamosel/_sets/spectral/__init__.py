@@ -23,6 +23,7 @@ from streamosel._store.results.result import Result
 METHODS = ("oseledets", "finite-time")
 MOST_SUGGESTED = 12
 _SAMPLED_WINDOWS = 5
+# A ratio of successive losses per step. A smooth spectrum gives smaller ones, which mark no sets.
 _CLEAR_GAP = 1.5
 
 

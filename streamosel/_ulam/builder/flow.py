@@ -22,6 +22,9 @@ from streamosel._ulam.builder.share_kernels import WHOLE, round_shares
 # Columns that are probed: one in so many, but at least and at most so many. The first matrix gets
 # more, since it may be the only one.
 _FIRST_PROBES, _LATER_PROBES = (64, 64, 2048), (512, 12, 512)
+# Shares below this part of what lies outside a column's largest entry are merged, to keep the matrix
+# sparse. Beyond the default `samples`, the limit shrinks with the area of a cell.
+_DUST, _DEFAULT_SAMPLES = 1 / 256, 4
 
 
 class Flow(ABC):
@@ -129,7 +132,7 @@ def _units(mover: AreaMover, boxes: np.ndarray, luck: np.random.Generator) -> cs
         band = mover.masses(boxes[first : first + mover.band], luck)
         # Clear of 0 and 1, so that mere rounding never tips a share that is whole already.
         draws = luck.uniform(0.002, 0.998, (band.shape[0], 2))
-        dust = 1 / (16 * max(4, mover.samples) ** 2)
+        dust = _DUST / max(1, mover.samples / _DEFAULT_SAMPLES) ** 2
         band.data = round_shares(band.indptr, band.indices, band.data, mover.dim, dust, draws)
         band.eliminate_zeros()
         bands.append(band)

@@ -17,6 +17,9 @@ EXPVER = (
 _AIR = r"height|altitude|isobaric|atmosphere|air_pressure|model_level|hybrid"
 _DENSITY = r"(kg|kilograms?|g)[ ./]*c?m(et(er|re)s?)?[ ^*]*-?3"
 _PRESSURE = r"h?pa|mb|m(illi)?bars?"
+# A level beyond these may be outside the ocean's mixed layer or the atmosphere's boundary layer,
+# and then cannot stand for the surface. A decibar of water is about a metre.
+_SURFACE_WATER_METRES, _SURFACE_AIR_METRES = 50, 500
 
 
 def choose_levels(
@@ -128,14 +131,14 @@ def _surface(arrays: Arrays, field: Variable, dim: str) -> int:
     if pressure:
         far = level < (85000 if unit == "pa" else 850)
     elif metres := units.metres(axis.units):
-        far = level * metres > (500 if air else 50)
+        far = level * metres > (_SURFACE_AIR_METRES if air else _SURFACE_WATER_METRES)
     elif air:
         far = greatest and (level < 0.85 if fractions else bool(numbered) and level < 125)
     elif fractions and (from_bed or re.search("sigma|s_coordinate", words)):
         # The middle of a top layer lies half its thickness down.
         far = level > max(0.1, 0.75 * np.abs(np.diff(values)).max(initial=0))
     else:
-        far = unit.startswith(("dbar", "decibar")) and level > 50
+        far = unit.startswith(("dbar", "decibar")) and level > _SURFACE_WATER_METRES
     if far:
         warn(
             f"--depth {SURFACE} takes {axis.name} = {f'{values[n]:g} {axis.units}'.strip()}, the "

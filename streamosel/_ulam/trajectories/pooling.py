@@ -17,6 +17,11 @@ from streamosel._ulam.builder.boxes import LOST, counted_shares
 # Too few tracks to tell how a group of boxes exchanges mass; enough to believe that none leaves.
 _FEW, _MANY = 5, 20
 _SMALL_SHARE = 0.1  # of all the moves
+# A group with few tracks is doubted only if another has this many times more, or else a small
+# data set would lose all its boxes.
+_BETTER_SAMPLED = 4
+# The share of the boxes that may be poorly sampled without a warning, since the rim always is.
+MOST_SPARSE = 0.25
 _BYTES_PER_PAIR = 160
 
 
@@ -72,7 +77,7 @@ class Pool:
             tracks = np.bincount(visits >> 32, minlength=count)
             held = np.bincount(group[source], steps, count)
             closed = np.bincount(group[source], group[source] != group[target], count) == 0
-            doubtful = (tracks < _FEW) & (4 * tracks <= tracks.max())
+            doubtful = (tracks < _FEW) & (_BETTER_SAMPLED * tracks <= tracks.max())
             doubtful |= closed & (tracks < _MANY) & (held < _SMALL_SHARE * self.steps.sum())
             doubtful[[group[d], held.argmax()]] = False
             if not (doubtful[group] & kept).any():
@@ -120,7 +125,7 @@ class Pooled:
         )
         if self.share_left_out > _SMALL_SHARE:
             warn(f"Left out: {left_out}. Fewer boxes would keep more.")
-        if (sparse := np.mean(started < _FEW)) > 0.25:
+        if (sparse := np.mean(started < _FEW)) > MOST_SPARSE:
             warn(
                 f"Too few samples: {sparse:.0%} of the boxes hold tracks for fewer than {_FEW} "
                 "steps in all, so their columns are mostly noise. Use fewer boxes."

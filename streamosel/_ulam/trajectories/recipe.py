@@ -26,7 +26,7 @@ from streamosel._ulam.builder.boxes import LOST, transfer_matrix
 from streamosel._ulam.files import file_format, identities
 from streamosel._ulam.options import VELOCITIES_ONLY, Options
 from streamosel._ulam.trajectories.extent import Extent
-from streamosel._ulam.trajectories.pooling import Pool
+from streamosel._ulam.trajectories.pooling import MOST_SPARSE, Pool
 from streamosel._ulam.trajectories.positions import FIX, Account, Fixes
 from streamosel._ulam.trajectories.spill import Spill
 from streamosel._ulam.trajectories.track_arrays import array_fixes, unpacking_bytes
@@ -268,7 +268,7 @@ def _judge_tracks(path: str, mover: Mover, fixes: int) -> None:
 
 def _judge_sampling(steps: Schedule, per_step: np.ndarray, crowds: np.ndarray) -> None:
     sparse = crowds[:_FEWEST_SAMPLES].sum() / crowds.sum()
-    if sparse > 0.25:
+    if sparse > MOST_SPARSE:
         warn(
             f"Too few samples: {sparse:.0%} of the occupied boxes hold fewer than "
             f"{_FEWEST_SAMPLES} tracks in a step (the mean is "

@@ -30,6 +30,8 @@ from streamosel._ulam.velocities.slices import BRIDGE, Slices
 CHECKED_VALUES = 50_000_000
 PROBED_SLICES = 8  # from which the land is learnt
 _BYTES_PER_NODE = 160
+# Times the usual spacing. Months of unequal length stay below it, and one missing slice gives 2.
+_GAP_IN_TIME = 1.5
 
 
 def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float = "2GB") -> Recipe:
@@ -195,7 +197,7 @@ def _holes(slices: Slices, first: int, last: int) -> list[str]:
         f"{series.clock.label(series.times[n + 1])} ({series.path(n + 1)}), though they usually "
         f"come every {series.clock.span(usual)}"
         for n in range(first, last)
-        if spacing[n] > 1.5 * usual
+        if spacing[n] > _GAP_IN_TIME * usual
     ]
     small = _slice_size(slices) * (last - first) <= CHECKED_VALUES
     counts: dict[int, int] = {}
