@@ -23,7 +23,7 @@ import streamosel as so
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TUTORIALS = [page for page in PAGES if page.name.startswith(("tutorial", "cocycles"))]
+TUTORIALS = [page for page in PAGES if page.name.startswith(("tutorial", "cocycles", "gallery"))]
 # A block of code, and the `text` block after it that shows what it prints.
 BLOCK = re.compile(r"(```(python|sh)\n(.*?)```\n)(?:\n```text\n(.*?)```\n)?", re.S)
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
