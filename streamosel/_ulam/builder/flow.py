@@ -22,8 +22,8 @@ from streamosel._ulam.builder.share_kernels import WHOLE, round_shares
 # Columns that are probed: one in so many, but at least and at most so many. The first matrix gets
 # more, since it may be the only one.
 _FIRST_PROBES, _LATER_PROBES = (64, 64, 2048), (512, 12, 512)
-# Shares below this part of what lies outside a column's largest entry are merged, to keep the matrix
-# sparse. Beyond the default `samples`, the limit shrinks with the area of a cell.
+# Shares below this part of what lies outside a column's largest entry are merged, to keep the
+# matrix sparse. Beyond the default `samples`, the limit shrinks with the area of a cell.
 _DUST, _DEFAULT_SAMPLES = 1 / 256, 4
 
 
