@@ -14,7 +14,9 @@ from inexact_systems import SYSTEMS
 import streamosel as so
 
 # Warnings of short or drifting data name no cause that lies in the matrices, and do not count.
-ABOUT_MATRICES = re.compile("errors of the matrices|relative error|minus infinity|does not close")
+ABOUT_MATRICES = re.compile(
+    "errors of the matrices|relative error|minus infinity|does not close|max_step"
+)
 
 
 def score(system, seed):

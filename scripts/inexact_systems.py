@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.integrate import odeint, solve_ivp
 from scipy.sparse.linalg import LinearOperator
+from scipy.special import ellipj, ellipk
 
 import streamosel as so
 
@@ -155,6 +156,50 @@ def kepler_repeated(rng):
     return Run(so.lyapunov_exponents(c.repeat(round(between(rng, 30, 3000))), 4), np.zeros(4))
 
 
+def iterated_henon(rng):
+    count = round(between(rng, 1, 20))
+
+    def step(t, state):
+        x, y = state.tolist()
+        for _ in range(count):
+            x, y = 1 - 1.4 * x * x + y, 0.3 * x
+        return [x, y]
+
+    c = so.tangent_cocycle(step, rng.uniform(0, 0.1, 2), 400, count, kind="map", spin_up=50)
+    return Run(so.lyapunov_exponents(c, 2), np.array([0.41922, -1.62319]))  # Sprott (2003)
+
+
+def brusselator(rng):
+    """A limit cycle, by the solvers that the other systems leave out."""
+    b, dt, rtol = rng.uniform(2.5, 5), between(rng, 0.2, 2), between(rng, 1e-6, 1e-3)
+    method = rng.choice(["RK23", "BDF", "Radau"])
+
+    def field(t, state):
+        x, y = state[:2].tolist()
+        rates = 1 + x * x * y - (b + 1) * x, b * x - x * x * y, 2 * x * y - b - 1 - x * x
+        return rates[: len(state)]  # the third is the divergence
+
+    def step(t, x):
+        return solve_ivp(field, (0, dt), x, method, rtol=rtol, atol=rtol / 100).y[:, -1]
+
+    states = odeint(field, [1, 1, 0], [0, 100, 4100], tfirst=True, mxstep=10**7)
+    c = so.tangent_cocycle(step, states[1, :2], round(30 / dt), dt, kind="map")
+    return Run(so.lyapunov_exponents(c, 2), np.append(0, np.diff(states[1:, 2]) / 4000))
+
+
+def rigid_body(rng):
+    """Euler's equations, solved by Jacobi's elliptic functions. Every multiplier is 1."""
+    m, length = rng.uniform(0.05, 0.95), rng.integers(10, 60)
+
+    def field(t, state):
+        sn, cn, dn = state.tolist()
+        return [cn * dn, -sn * dn, -m * sn * cn]
+
+    start, substeps = ellipj(rng.uniform(0, 6), m)[:3], rng.choice([None, 2, 8, 32])
+    c = so.tangent_cocycle(field, start, length, 4 * ellipk(m) / length, substeps=substeps)
+    return Run(so.floquet_modes(c, 3), np.zeros(3))
+
+
 SYSTEMS = {
     "Lorenz-63 by differences, dt from 0.1 to 0.8": short_differences,
     "The same, dt from 0.8 to 3": long_differences,
@@ -166,4 +211,7 @@ SYSTEMS = {
     "Noisy matrices, with `relative_error`": noisy_matrices,
     "Kepler orbits, Floquet modes": kepler_floquet,
     "Kepler orbits, repeated up to 3000 times": kepler_repeated,
+    "Henon map by differences, 1 to 20 iterations a step": iterated_henon,
+    "Brusselator by RK23, BDF or Radau": brusselator,
+    "Free rigid body, Floquet modes": rigid_body,
 }
