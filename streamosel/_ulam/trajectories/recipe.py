@@ -27,7 +27,7 @@ from streamosel._ulam.files import file_format, identities
 from streamosel._ulam.options import VELOCITIES_ONLY, Options
 from streamosel._ulam.trajectories.extent import Extent
 from streamosel._ulam.trajectories.observations import OBSERVATION, Account, Observations
-from streamosel._ulam.trajectories.pooling import Pool
+from streamosel._ulam.trajectories.pooling import MOST_SPARSE, Pool
 from streamosel._ulam.trajectories.spill import Spill
 from streamosel._ulam.trajectories.track_arrays import array_observations, unpacking_bytes
 from streamosel._ulam.trajectories.track_tables import parquet_observations, text_observations
@@ -277,7 +277,7 @@ def _judge_tracks(path: str, mover: Mover, observations: int) -> None:
 
 def _judge_sampling(steps: Schedule, per_step: np.ndarray, crowds: np.ndarray) -> None:
     sparse = crowds[:_FEWEST_SAMPLES].sum() / crowds.sum()
-    if sparse > 0.25:
+    if sparse > MOST_SPARSE:
         warn(
             f"Too few samples: {sparse:.0%} of the occupied boxes hold fewer than "
             f"{_FEWEST_SAMPLES} tracks in a step (the mean is "
