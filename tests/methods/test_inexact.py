@@ -51,7 +51,6 @@ MAKERS = {
     "sparse, converted back": lambda A: [sp.csr_array(A.astype(np.float32), dtype=float)] * 200,
     "float32 operators": lambda A: [in_single(A)] * 200,
     "exact operators of float32 matrices": lambda A: [aslinearoperator(A.astype(np.float32))] * 200,
-    "float32, and then float64": lambda A: [A.astype(np.float32)] * 199 + [A],
     "operators by differences": lambda A: [by_differences(A)] * 200,
     "six digits": lambda A: so.as_cocycle([A.round(6)] * 200, relative_error=1e-6),
 }
@@ -103,6 +102,14 @@ def test_rounding_hides_no_mode_of_a_graded_matrix_or_in_odd_units():
         result = so.lyapunov_exponents([step] * 300, 3, transient=150)
         assert (abs(result.exponents - np.log(true)) < 3 * result.exponent_error).all()
         assert result.exponent_error.max() < 1e-5
+
+
+def test_single_precision_counts_although_exact_matrices_follow():
+    A = similar([2, 1, 1e-11])[0]
+    with warnings.catch_warnings(action="ignore"):
+        assert np.isinf(
+            so.lyapunov_exponents([A.astype(np.float32)] * 99 + [A], 3).exponent_error[2]
+        )
 
 
 def test_half_precision_is_known_by_its_type(tmp_path):

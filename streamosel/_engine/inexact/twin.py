@@ -24,9 +24,9 @@ _ROW_FACTOR = -1  # stands for a column, where a whole row has one factor
 # Systematic errors change smoothly along an orbit. One draw for all of a period would cancel round
 # a symmetric one, so it is cut into this many arcs.
 _ARCS = 7
-# Over a period the arcs add up at random, and only half the steps belong to them. Real errors may
-# all add up, so the twin's are made larger by 2 sqrt(_ARCS).
-_OVER_PERIOD = 5
+# Over a period the arcs add up at random. Real errors may all add up, so the twin's are made larger
+# by about the root of their number.
+_OVER_PERIOD = 3
 
 
 def matrix_errors(run: Run, length: int, is_period: bool = False) -> MatrixErrors:

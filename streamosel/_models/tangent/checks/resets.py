@@ -33,6 +33,7 @@ _TURN, _ABOVE_USUAL = 0.2, 10.0
 _SHORT = 0.05
 
 _MISSED = 0.1  # the share of the neighbour's distance that the matrices may leave unexplained
+_STILL = 0.1  # of the usual motion: a distance below it is measured against it
 _STRADDLED = 10.0  # times the usual motion: an event has then happened to only one of the orbits
 _HALVINGS = 4  # over which that share must last, or the step is merely far from linear
 
@@ -134,7 +135,8 @@ def _is_missed(model: Model, scheme: Scheme, states: States, corner: Corner) -> 
         change, slopes = (other[0] - one[0]) / width, np.sort([one[1], other[1]], axis=0)
         missed = abs(change - np.clip(change, *slopes))
         missed[missed * width > _STRADDLED * corner.motion] = 0
-        return float(np.min(missed / np.maximum(abs(slopes).max(axis=0), corner.motion)))
+        sizes = np.maximum(abs(slopes).max(axis=0), abs(change)).clip(_STILL * corner.motion)
+        return float(np.min(missed / sizes))
 
     low, width, left, right = 0.0, 1.0, followed(0.0), followed(1.0)
     for _ in range(_HALVINGS):

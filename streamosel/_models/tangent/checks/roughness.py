@@ -40,6 +40,7 @@ _INTERVALS_TRIED = 2  # since the roughest may hold only a kink
 # The fit's slope at an end is off by up to about this times its residual. The differences are
 # doubted only if they miss it by several times its uncertainty.
 _STEEPEST_FIT, _SURE = 100.0, 5.0
+_POOR_FIT = 0.01  # a slope as uncertain as this is that of no polynomial, as for a root near 0
 _DIFFERENCES = 1e-6  # the share of a slope by which sound differences may be off themselves
 
 
@@ -135,7 +136,8 @@ class _Line:
             np.linalg.norm(slope - cruder) + _STEEPEST_FIT * np.linalg.norm(residuals, axis=1).max()
         )
         unsure += _DIFFERENCES * np.linalg.norm(slope) + _ROUNDING * abs(values).max()
-        return float(missed) if missed > _SURE * unsure else 0.0
+        is_fitted = unsure < _POOR_FIT * np.linalg.norm(slope)
+        return float(missed) if is_fitted and missed > _SURE * unsure else 0.0
 
 
 def _fitted(values: np.ndarray, degree: int, slope: bool = False) -> Callable[[Any], Any]:
