@@ -8,17 +8,17 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
-from streamosel._ulam.files import find_input
+from streamosel._readers.cf.inputs import find_input
 from streamosel._ulam.options import Options
 from streamosel._ulam.velocities import recipe as velocities
 from streamosel._ulam.velocities.divergence_check import measure
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests/sources"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 from real_fields import FIELDS, MISREADINGS, field, misread
 
 
-def ratio(slices, _survey, water, samples):
-    found = measure(slices.placement, water, samples)
+def ratio(slices, _metadata, water, samples):
+    found = measure(slices.node_layout, water, samples)
     return f"{found.divergence / found.vorticity:.2f}"
 
 

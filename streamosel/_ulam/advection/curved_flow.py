@@ -6,14 +6,14 @@ import numpy as np
 
 from streamosel._ulam.advection.gridded_flow import GriddedFlow
 from streamosel._ulam.advection.stepping import Interval
-from streamosel._ulam.grids.chart import Chart
+from streamosel._ulam.grids.curvilinear.chart import Chart
 
 
 class CurvedFlow(GriddedFlow):
     @property
     def chart(self) -> Chart:
-        assert self.slices.placement.chart
-        return self.slices.placement.chart
+        assert self.slices.node_layout.chart
+        return self.slices.node_layout.chart
 
     def among(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         indices = self.chart.indices(points)
