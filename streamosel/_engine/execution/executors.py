@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import cache, partial
 from typing import Any, Protocol
 
@@ -83,7 +84,9 @@ class Threads(Executor):
     def run(self, tasks: Sequence[Task]) -> list[Any]:
         import dask.threaded
 
-        graph = {("streamosel", i): (task,) for i, task in enumerate(tasks)}
+        # In the caller's context, so that a cocycle keeps the warnings of the tasks that make it.
+        calls = [partial(copy_context().run, task) for task in tasks]
+        graph = {("streamosel", i): (call,) for i, call in enumerate(calls)}
         return list(dask.threaded.get(graph, list(graph), pool=self.pool))
 
     def close(self) -> None:
