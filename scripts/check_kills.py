@@ -5,6 +5,7 @@ python scripts/check_kills.py [--kills 100] [--only NAME ...]
 
 import argparse
 import collections
+import contextlib
 import json
 import os
 import random
@@ -141,10 +142,15 @@ def torment(name, folder, kills, rng):
     phases, worst = [], 0.0
     while len(phases) < kills:
         process, _ = start(name, folder, out)
-        time.sleep(rng.uniform(0, 0.7 * seconds))
+        began = time.monotonic()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(rng.uniform(0, 0.7 * seconds))
+        waited = time.monotonic() - began
         if (out / "zarr.json").exists() or process.poll() is not None:
             finish(process)  # too late: check this run, and begin another
-            worst, seconds = max(worst, difference(out, reference)), 0.8 * seconds
+            worst = max(worst, difference(out, reference))
+            # The undisturbed run may have compiled kernels, and so have taken far longer.
+            seconds = min(0.8 * seconds, waited / 0.7)
             shutil.rmtree(out)
             continue
         process.kill()

@@ -245,6 +245,7 @@ def test_signals_stop_cleanly_and_a_second_writer_is_refused(tmp_path, command, 
 def test_checkpoints_are_not_misread_once_the_segments_have_changed(tmp_path, monkeypatch):
     """Appending sparser matrices lengthens the segments, also for a view of the old ones."""
     monkeypatch.setattr("streamosel._engine.stream._SEGMENT_READ", 2000)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)  # thousands, and no power is cut
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
     store, out = tmp_path / "c.zarr", tmp_path / "r.zarr"
     c = so.write_cocycle(store, A)

@@ -46,7 +46,7 @@ def assert_serial(found, expected):
             assert abs(found[name].values - expected[name].values).max() < 1e-10
 
 
-@pytest.mark.parametrize(
+every_kind_of_gap = pytest.mark.parametrize(
     ("gaps", "seams", "repaired"),
     [
         ([1.0] * 900, 2, 0),
@@ -57,22 +57,32 @@ def assert_serial(found, expected):
     ],
     ids=["clear", "one-poor-seam", "gap-closes", "long-warm-up", "tiny"],
 )
+
+
+def assert_seams(found, seams, repaired):
+    assert (found.attrs.get("seams", 0), found.attrs.get("seams_repaired", 0)) == (seams, repaired)
+
+
+@every_kind_of_gap
+def test_the_exponents_are_the_serial_ones(client, tmp_path, tiny_pieces, gaps, seams, repaired):
+    tiny_pieces(slab=100_000, block=4_000_000, segment=24_000)
+    c = cocycle(tmp_path, gaps)
+    found = so.lyapunov_exponents(c, 2, client=client)
+    assert_seams(found, seams, repaired)
+    assert_serial(found, so.lyapunov_exponents(c, 2))
+    assert os.listdir(tmp_path) == ["c.zarr"]
+
+
+@every_kind_of_gap
 def test_the_answer_is_the_serial_one(
     client, tmp_path, tiny_pieces, either_basis, gaps, seams, repaired
 ):
     tiny_pieces(slab=100_000, block=4_000_000, segment=24_000)
     c = cocycle(tmp_path, gaps)
-    for solve, options in (
-        (so.oseledets_vectors, {"out": tmp_path / "r.zarr"}),
-        (so.oseledets_vectors, {"steps": [450, 800]}),
-        (so.lyapunov_exponents, {}),
-    ):
-        found = solve(c, 2, client=client, **options)
-        assert (found.attrs.get("seams", 0), found.attrs.get("seams_repaired", 0)) == (
-            seams,
-            repaired,
-        )
-        assert_serial(found, solve(c, 2, **{**options, "out": None}))
+    for out, steps in (tmp_path / "r.zarr", None), (None, [450, 800]):
+        found = so.oseledets_vectors(c, 2, steps=steps, out=out, client=client)
+        assert_seams(found, seams, repaired)
+        assert_serial(found, so.oseledets_vectors(c, 2, steps=steps))
     assert sorted(os.listdir(tmp_path)) == ["c.zarr", "r.zarr"]
 
 
