@@ -11,13 +11,10 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 DOUBLE, INDEX, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_libraries: list[Any] = []  # which own the machine code
+_ADDRESS = ir.IntType(8).as_pointer()
 
 
 def _index(number: Any) -> Any:
@@ -27,6 +24,22 @@ def _index(number: Any) -> Any:
 def runs_of(width: int) -> list[tuple[int, int]]:
     """Offsets and counts. LLVM pads a vector to a power of two, with shuffles, so each is one."""
     return [(width - width % (2 * size), size) for size in (32, 16, 8, 4, 2, 1) if width & size]
+
+
+def declared(builder: Any, name: str, kind: Any) -> Any:
+    """A function of LLVM or of the C library."""
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+
+
+def on_stack(builder: Any, kind: Any, count: int | None = None) -> Any:
+    """Room that is made once, on entry to the function, so that LLVM may use registers for it."""
+    with builder.goto_entry_block():
+        return builder.alloca(kind, count)
+
+
+def items_of(builder: Any, values: Any) -> list[Any]:
+    """Of a tuple."""
+    return [builder.extract_value(values, i) for i in range(len(values.type))]
 
 
 class Emitter:
@@ -48,9 +61,20 @@ class Emitter:
         return self.b.gep(block, [self.place(row, stride, column)])
 
     @contextlib.contextmanager
-    def each(self, start: Any, stop: Any) -> Iterator[Any]:
-        with cgutils.for_range(self.b, _index(stop), start=_index(start)) as loop:
-            yield loop.index
+    def each(self, start: Any, stop: Any, stride: int = 1) -> Iterator[Any]:
+        """What is written meanwhile becomes the body of a loop over this range."""
+        b, before = self.b, self.b.block
+        test, body, after = (b.append_basic_block(name) for name in ("test", "body", "after"))
+        b.branch(test)
+        b.position_at_end(test)
+        index = b.phi(INDEX)
+        index.add_incoming(_index(start), before)
+        b.cbranch(b.icmp_signed("<", index, _index(stop)), body, after)
+        b.position_at_end(body)
+        yield index
+        index.add_incoming(b.add(index, INDEX(stride), flags=["nsw"]), b.block)
+        b.branch(test)
+        b.position_at_end(after)
 
     def run(self, start: Any, offset: int, count: int) -> Any:
         """A pointer to `count` floats, as one vector."""
@@ -64,15 +88,15 @@ class Emitter:
         self.b.store(vector, pointer, align=8)
 
     def prefetch(self, start: Any, offset: int = 0) -> None:
-        address = self.b.bitcast(self.b.gep(start, [INDEX(offset)]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, INT32, INT32, INT32])
-        function = cgutils.get_or_insert_function(self.b.module, kind, "llvm.prefetch.p0")
+        address = self.b.bitcast(self.b.gep(start, [INDEX(offset)]), _ADDRESS)
+        kind = ir.FunctionType(ir.VoidType(), [_ADDRESS, INT32, INT32, INT32])
+        function = declared(self.b, "llvm.prefetch.p0", kind)
         self.b.call(function, [address, INT32(0), INT32(2), INT32(1)])
 
     def variable(self, count: int) -> Any:
         """A vector of zeros that will live in registers."""
         vector = ir.VectorType(DOUBLE, count)
-        pointer = cgutils.alloca_once(self.b, vector)
+        pointer = on_stack(self.b, vector)
         self.b.store(vector([0.0] * count), pointer)
         return pointer
 
@@ -95,25 +119,23 @@ class Emitter:
         kind = vector.type
         factors = self.spread(factor, kind.count) if factor.type == DOUBLE else factor
         signature, name = ir.FunctionType(kind, [kind] * 3), f"llvm.fmuladd.v{kind.count}f64"
-        function = cgutils.get_or_insert_function(self.b.module, signature, name)
+        function = declared(self.b, name, signature)
         self.store(self.b.call(function, [factors, vector, self.load(target)]), target)
 
 
 @cache
 def loop(emit: Callable[..., None], count: int, *options: Any) -> int:
     """The address of what `emit(emitter, *options, *arguments)` writes, for `count` arguments."""
-    with global_compiler_lock:
-        name = f"streamosel{emit.__name__}_{len(_libraries)}"
-        library = cpu_target.target_context.codegen().create_library(name)
-        module = library.create_ir_module(name)
+    from streamosel._compiler.internals import machine_code  # which may fail; only loops need it
+
+    def write(module: Any, name: str) -> None:
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INDEX] * count), name)
         function.attributes.add("optsize")  # unrolling only adds branches to a short row
         builder = ir.IRBuilder(function.append_basic_block())
         emit(Emitter(builder), *options, *function.args)
         builder.ret_void()
-        library.add_ir_module(module)
-        _libraries.append(library)
-        return library.get_pointer_to_function(name)
+
+    return machine_code(f"streamosel{emit.__name__}", write)
 
 
 def _call(_: Any, address: Any, arrays: Any, integers: Any) -> Any:
@@ -122,10 +144,10 @@ def _call(_: Any, address: Any, arrays: Any, integers: Any) -> Any:
         return None
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        typed = zip(signature.args[1], cgutils.unpack_tuple(builder, args[1]), strict=True)
+        typed = zip(signature.args[1], items_of(builder, args[1]), strict=True)
         starts = (context.make_array(kind)(context, builder, array).data for kind, array in typed)
         values = [builder.ptrtoint(start, INDEX) for start in starts]
-        values += cgutils.unpack_tuple(builder, args[2])
+        values += items_of(builder, args[2])
         kind = ir.FunctionType(ir.VoidType(), [INDEX] * len(values))
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
         return context.get_dummy_value()

@@ -4,8 +4,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from streamosel._compiler.assembly import declared
 
 
 def _item(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -47,7 +48,7 @@ def _give_way(_: Any) -> Any:
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.IntType(32), [])
-        builder.call(cgutils.get_or_insert_function(builder.module, kind, "sched_yield"), [])
+        builder.call(declared(builder, "sched_yield", kind), [])
         return context.get_dummy_value()
 
     return types.void(), codegen

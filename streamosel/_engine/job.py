@@ -5,9 +5,11 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from streamosel import __version__
+from streamosel._backends.choice import choose
 from streamosel._cocycle.cocycle import Cocycle, description_of, store_of
 from streamosel._engine.checkpoints.workspace import LostCheckpointError, Workspace
 from streamosel._engine.execution import budget
@@ -116,7 +118,8 @@ def evaluate(
             landmark.write([b""])
         workspace = Workspace(scratch / WORK if scratch else None, plan.cache_bytes)
         stack.callback(workspace.close)
-        run = stack.enter_context(_running(cocycle, setting, plan, workspace, landmark))
+        stream = _on_its_backend(cocycle, needs)
+        run = stack.enter_context(_running(cocycle, stream, setting, plan, workspace, landmark))
         answer = function(run.adjoint() if adjoint else run)
     for note in run.notes:
         warn(note)
@@ -128,9 +131,16 @@ def _plan(cocycle: Cocycle, needs: budget.Needs, setting: Setting) -> budget.Pla
     return budget.plan(needs, setting.memory, worker_threads(setting.client))
 
 
+def _on_its_backend(cocycle: Cocycle, needs: budget.Needs) -> Stream:
+    stream = stream_of(cocycle)
+    size = cocycle.dim, len(cocycle), stream.source.entries_per_step
+    return replace(stream, backend_name=choose(*size, needs.width, needs.has_few_sweeps))
+
+
 @contextlib.contextmanager
 def _running(
     cocycle: Cocycle,
+    stream: Stream,
     setting: Setting,
     plan: budget.Plan,
     workspace: Workspace,
@@ -139,7 +149,6 @@ def _running(
     """`landmark` is a file that a worker must see if it shares the workspace."""
     store = store_of(cocycle)
     landmarks = [file for file in (store and store / layout.METADATA, landmark) if file]
-    stream = stream_of(cocycle)
     crew = Crew(plan.threads - 1, slow_reads=not stream.source.is_at_hand(stream.extent))
     with crew.pool, executing(setting.client, plan.tasks, landmarks) as executor:
         scheduler = Scheduler(workspace, executor, Progress(setting.progress), crew)
@@ -157,6 +166,10 @@ class _Job:
     needs: budget.Needs
     setting: Setting
     plan: budget.Plan
+
+    @cached_property
+    def stream(self) -> Stream:
+        return _on_its_backend(self.cocycle, self.needs)
 
     def through_scratch(self) -> "xr.Dataset":
         scratch = _temporary_scratch(self.cocycle)
@@ -185,9 +198,13 @@ class _Job:
 
     def _fill(self, output: Output, request: Request) -> None:
         # Progress is counted in segments, whose length follows from these.
-        basis = [__version__, stream_of(self.cocycle).step_bytes, bool(output.predecessor)]
+        basis = [__version__, self.stream.step_bytes, bool(output.predecessor)]
+        # A Q that is computed again must round as it did in the sweep.
+        basis.append(self.stream.backend_name)
         if output.journal.progress and output.journal.basis != basis:
-            raise LostCheckpointError("streamosel or the store has changed since the checkpoint.")
+            raise LostCheckpointError(
+                "streamosel, its back end or the store has changed since the checkpoint."
+            )
         output.journal.basis = basis
         workspace = Workspace(output.building / WORK, self.plan.cache_bytes, output.journal)
         try:
@@ -213,7 +230,9 @@ class _Job:
         with contextlib.closing(workspace):
             try:
                 landmark = place / layout.JOURNAL if place else None
-                with _running(self.cocycle, self.setting, self.plan, workspace, landmark) as run:
+                with _running(
+                    self.cocycle, self.stream, self.setting, self.plan, workspace, landmark
+                ) as run:
                     run.warn(*description_of(self.cocycle).warnings)
                     self.program(run, result, previous)
             except (KeyboardInterrupt, SystemExit):

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from streamosel._backends.interface import Backend
 from streamosel._engine.checkpoints.tables import Long, Table
 from streamosel._engine.checkpoints.workspace import Workspace
 from streamosel._engine.execution.schedule import Chain, Scheduler
@@ -77,6 +78,10 @@ class Run:
     @property
     def has_adjoint(self) -> bool:
         return self.stream.source.has_adjoint
+
+    @property
+    def backend(self) -> Backend:
+        return self.stream.backend
 
     @property
     def workspace(self) -> Workspace:

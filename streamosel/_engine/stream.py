@@ -10,13 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from streamosel._backends.compiled.products import (
-    Stack,
-    applied,
-    entry_size,
-    longest_column,
-    multiply_rows,
-)
+from streamosel._backends import choice
+from streamosel._backends.interface import Backend
+from streamosel._backends.stack import Operand, Stack, applied
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.sources import Source, Unread
 from streamosel._engine.execution.spare_threads import Crew
@@ -37,14 +33,14 @@ _SEGMENT_STEPS, _OPERATOR_STEPS = 8192, 64
 
 
 class Piece(NamedTuple):
-    """Consecutive steps that one call of a kernel can take.
+    """Consecutive steps that one call of a back end can take.
 
-    `operand(X, Y)` gives the kernel its matrices. An operator, or a matrix that has to be read in
-    bands, is applied there and then, from X into Y.
+    `operand(X, Y)` gives the back end its matrices. An operator, or a matrix that has to be read
+    in bands, is applied there and then, from X into Y.
     """
 
     steps: range
-    operand: Callable[[np.ndarray, np.ndarray], Stack]
+    operand: Operand
 
 
 @dataclass(frozen=True)
@@ -56,6 +52,11 @@ class Stream:
     crew: Crew = field(default_factory=Crew)
     mirrored: bool = False
     held: tuple[Slab, ...] = ()
+    backend_name: str = choice.PLAIN  # a name, so that it travels to a cluster's workers
+
+    @property
+    def backend(self) -> Backend:
+        return choice.named(self.backend_name)
 
     @property
     def step_bytes(self) -> int:
@@ -170,16 +171,14 @@ class Stream:
 
     def _apply_operator(self, step: int, X: np.ndarray, Y: np.ndarray) -> Stack:
         Y[:] = self.source.apply(step, X, self.mirrored, self.crew.together)
-        return applied(longest_column(Y), self.mirrored)
+        return applied(self.backend.longest_column(Y), self.mirrored)
 
     def _apply_bands(self, bands: list[Unread], X: np.ndarray, Y: np.ndarray) -> Stack:
         def multiply(slab: Narrow) -> float:
             first = slab.first_row % len(X)
             rows = slice(first, first + len(slab.indptr) - 1)
             blocks = (X[rows], Y) if self.mirrored else (X, Y[rows])
-            A, count = self._stack(slab).ready(X.shape[1]), len(slab.indptr) - 1
-            multiply_rows(A, 0, count, *blocks)
-            return entry_size(A, 0, count)
+            return self.backend.multiply_band(self._stack(slab), *blocks)
 
         if self.mirrored:  # every band adds to all of Y, so they take turns
             Y[:] = 0
@@ -237,7 +236,7 @@ def reading_on(segments: Sequence[range]) -> Generator[range, None, None]:
         _ROUTE.reset(token)
 
 
-def _given(operand: Any) -> Callable[[np.ndarray, np.ndarray], Stack]:
+def _given(operand: Any) -> Operand:
     return (lambda X, Y: operand) if isinstance(operand, Stack) else operand
 
 

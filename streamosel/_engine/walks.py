@@ -1,21 +1,16 @@
 """Carrying a few vectors across steps, within one task."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from streamosel._backends.compiled.products import Stack, largest, multiply
-from streamosel._backends.compiled.pushing import push_steps
-from streamosel._backends.compiled.qr import Basis
-from streamosel._backends.compiled.recurrences import deflated_steps, multiply_each
+from streamosel._backends.stack import Operand
 from streamosel._engine.run import Run
 from streamosel._errors import InputError
 from streamosel._numerics.buffers import recycled
 
 
-def _pieces(
-    run: Run, steps: range, adjoint: bool = False
-) -> Iterator[tuple[slice, Callable[[np.ndarray, np.ndarray], Stack]]]:
+def _pieces(run: Run, steps: range, adjoint: bool = False) -> Iterator[tuple[slice, Operand]]:
     """The steps' pieces, last first if `adjoint`, each with its place among them."""
     n, part = len(steps), run.stream.part(steps)
     for taken, operand in (part.adjoint() if adjoint else part).pieces(range(n)):
@@ -26,11 +21,8 @@ def _pieces(
 def apply(run: Run, X: np.ndarray, steps: range) -> np.ndarray:
     """The columns of X after `steps`, neither rescaled nor kept apart."""
     X, Y = np.array(X, np.float64, order="C"), np.empty(X.shape)
-    for at, operand in _pieces(run, steps):
-        A = operand(X, Y).ready(X.shape[1])
-        for i in range(at.stop - at.start):
-            multiply(A, i, X, Y)
-            X, Y = Y, X
+    for _, operand in _pieces(run, steps):
+        run.backend.multiply_through(operand(X, Y), X, Y)
     return X
 
 
@@ -38,7 +30,7 @@ def apply_each(run: Run, X: np.ndarray, steps: range, adjoint: bool = False) -> 
     """Each step's matrix, or its transpose, times that step's X[n]."""
     Y = np.empty_like(X := np.ascontiguousarray(X))
     for at, operand in _pieces(run, steps, adjoint):
-        multiply_each(operand(X[at][0], Y[at][0]).ready(X.shape[2]), adjoint, X[at], Y[at])
+        run.backend.multiply_each(operand(X[at][0], Y[at][0]), adjoint, X[at], Y[at])
     return Y
 
 
@@ -59,8 +51,8 @@ def deflated(
     adjoint, X, Y = out is None, X.copy(), np.empty_like(X)
     for at, operand in _pieces(run, steps, adjoint):
         target = X[None] if out is None else out[at]
-        A = operand(X, Y).ready(X.shape[1])
-        deflated_steps(A, adjoint, scale, X, Y, source[at], Q[at], H[at], target)
+        A = operand(X, Y)
+        run.backend.deflated_steps(A, adjoint, scale, X, Y, source[at], Q[at], H[at], target)
         X = target[-1]
     return X
 
@@ -76,18 +68,18 @@ def qr_walk(
 ) -> Iterator[tuple[range, np.ndarray, np.ndarray | None]]:
     """Yield each piece's steps, a block after each (or after the last), and what turns it into Q.
 
-    The blocks' memory is reused. `factors` is room for every R. The rest is as for `Basis`.
+    The blocks' memory is reused. `factors` is room for every R. The rest is as for `start_walk`.
     """
     if not steps:
         return
     crew, m = run.stream.crew, Q.shape[1]
     # An operator's products are only as exact as its own code, and must not be asked for twice.
-    basis = Basis(Q, steps, guard, lazy and run.stream.source.has_matrices)
+    walk = run.backend.start_walk(Q, steps, guard, lazy and run.stream.source.has_matrices)
     for taken, operand in run.stream.pieces(steps):
         at = slice(taken.start - steps.start, taken.stop - steps.start)
         R = recycled(len(taken), m, m) if factors is None else factors[at]
-        found = basis.advance(operand, R, every, crew.together, 1 + crew.idle_cores)
-        if not largest(R.reshape(-1)) < np.inf:
+        found = walk.advance(operand, R, every, crew.together, 1 + crew.idle_cores)
+        if not np.isfinite(R).all():
             step = taken[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
             raise InputError(f"The product overflows near step {step}. Scale the matrices down.")
         yield taken, *found
@@ -131,5 +123,5 @@ def push(
     U, counts = off or (np.empty((0, d, k)), np.empty((0, k), np.int64))
     for at, operand in _pieces(run, steps):
         target = out[1:][at] if every else out
-        push_steps(operand(X, Y).ready(k), X, Y, target, growth[at], U[at], counts[at], first)
+        run.backend.push_steps(operand(X, Y), X, Y, target, growth[at], U[at], counts[at], first)
     return out, growth

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.coefficients import separate
 from streamosel._methods.estimates.vector_errors import Errors, distances
 from streamosel._methods.ginelli import Ginelli
 from streamosel._methods.method import Method, Problem
@@ -42,7 +41,7 @@ def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
             (V, outputs), W = find(steps), V
             V = np.ascontiguousarray(V)
             for vectors in V if (same != np.arange(alive)).any() else ():
-                separate(vectors, same, np.empty(alive))
+                problem.run.backend.separate(vectors, same, np.empty(alive))
             own, spaces = own + distances(V, W, same), spaces + distances(V, W, groups)
         figures[:, :alive] = np.stack([np.fmin(own, 1), np.fmin(spaces, 1), *outputs], axis=2)
         figures[:, growth.displaced, :2] = 1

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.coefficients import backward_steps
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.execution.schedule import Chain
 from streamosel._engine.sweeps.sweep import FullSweep
@@ -52,7 +51,7 @@ def backward_passes(
     def step(first: np.ndarray, later: np.ndarray, segment: range) -> tuple[np.ndarray, Backward]:
         C, growth = recycled(len(segment) + 1, m, m), recycled(len(segment), 2, m)
         C[-1] = later
-        backward_steps(sweep.R[segment], first, C, growth)
+        sweep.run.backend.backward_steps(sweep.R[segment], first, C, growth)
         return C[0].copy(), Backward(C, growth)
 
     chains = [Chain(partial(step, first), last.copy, sweep.segments[::-1]) for first in groupings]

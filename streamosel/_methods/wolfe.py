@@ -8,7 +8,7 @@ Wolfe and Samelson, Tellus A 59, 355; algorithm 4.6 of Froyland et al.
 
 import numpy as np
 
-from streamosel._backends.compiled.coefficients import LEAST_SINE
+from streamosel._backends.interface import LEAST_SINE
 from streamosel._methods.method import Finder, Found, Problem, StartedMethod
 from streamosel._methods.sweeps.adjoint import adjoint_basis
 from streamosel._methods.sweeps.start import SHORT, is_short

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.sweeps.bases import Replayed, fits
 from streamosel._engine.sweeps.parallel_in_time import sweep_forward
 from streamosel._engine.sweeps.sweep import FullSweep, Sweep
 from streamosel._engine.walks import qr_across
 from streamosel._methods.sweeps.start import SHORT
+from streamosel._numerics.qr import orthonormal
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import SWEEP, Result
 

@@ -55,7 +55,8 @@ def sweep_needs(cocycle: Cocycle, k: int, in_memory: bool) -> Needs:
     # Results are written a chunk at a time.
     caller = (local if in_memory else 0) + 3 * min(CHUNK_BYTES, local * m)
     caller += _axis(cocycle, T) + _segments(cocycle, m) * BYTES_PER_SEGMENT
-    return Needs(_SWEEP_BASES * basis + 2 * factors, caller, 3 * local + 3 * basis)
+    task, disk = _SWEEP_BASES * basis + 2 * factors, 3 * local + 3 * basis
+    return Needs(task, caller, disk, width=m, has_few_sweeps=True)
 
 
 def spectrum_needs(cocycle: Cocycle, k: int, window: int | None, in_memory: bool) -> Needs:
@@ -106,6 +107,7 @@ def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) 
         needs,
         task=task,
         caller=needs.caller + steps + (vectors + 32 * count * k if in_memory else 0),
+        has_few_sweeps=not (method.solver or method.window),
         disk=disk + vectors * (2 if method.window else 1),
         advice=", or give out= so that the vectors go to disk" if in_memory else "",
     )

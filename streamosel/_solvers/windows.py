@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.parallel_in_time import sweep_forward
@@ -18,6 +17,7 @@ from streamosel._methods.estimates.sensitivity import Sensitivity
 from streamosel._methods.method import Method, Problem
 from streamosel._methods.sweeps.forward import Forward, assessed, doublings, guarded
 from streamosel._methods.sweeps.start import is_short, start_basis
+from streamosel._numerics.qr import orthonormal
 
 # A window that reads more than this takes checkpoints of its own.
 _HEAVY_BYTES = 2e9

@@ -9,9 +9,9 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from streamosel._backends.compiled.graded import accumulate, graded_svd
 
 from streamosel._backends.compiled.combinations import combine
-from streamosel._backends.compiled.graded import accumulate, graded_svd
 from streamosel._backends.compiled.products import Stack, applied, multiply
 from streamosel._backends.compiled.qr import Basis
 from streamosel._compiler.jit import part

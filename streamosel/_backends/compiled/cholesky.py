@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from streamosel._backends.compiled.simd import PER_REGISTER, add_rows
-from streamosel._compiler.jit import part
+from streamosel._backends.compiled.simd import PER_REGISTER
+from streamosel._compiler.jit import inner
+from streamosel._compiler.row_sums import add_rows
+from streamosel._numerics.qr import GREATEST_SQUARE, LEAST_SQUARE, TWO_PASSES
 
-# Bounds on the squared condition number of the block, once its columns have unit length.
-ONE_PASS, _TWO_PASSES = 1e2, 1e12
 
-
-@part(fastmath={"reassoc", "contract"})
+@inner(fastmath={"reassoc", "contract"})
 def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> float:
     """Scale row j of R and column j of its inverse, and return that column's condition."""
     reciprocal, condition = 1 / math.sqrt(row[j]), 0.0
@@ -23,7 +22,7 @@ def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> 
     return condition
 
 
-@part
+@inner
 def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, k: int) -> tuple[float, float]:
     """G = R^T R. Returns the squared condition numbers of all the columns, and of the first k.
 
@@ -32,12 +31,12 @@ def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, k: int) -> tuple[f
     m = len(G)
     worst = leading = 0.0
     for j in range(m):  # the inverse is transposed until the end, so that it too comes in rows
-        if not 1e-280 < G[j, j] < 1e280:
+        if not LEAST_SQUARE < G[j, j] < GREATEST_SQUARE:
             return math.inf, math.inf
         for column in range(m):
             R[j, column], inverse[j, column] = G[j, column], 0.0
         add_rows(R[j], -1.0, R[:, j], R, (0, j), (j - j % PER_REGISTER, m))
-        if not R[j, j] > G[j, j] / _TWO_PASSES:
+        if not R[j, j] > G[j, j] / TWO_PASSES:
             return math.inf, math.inf
         inverse[j, j] = 1.0
         add_rows(inverse[j], -1.0, R[:, j], inverse, (0, j), (0, min(j + -j % PER_REGISTER, m)))
@@ -46,4 +45,4 @@ def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, k: int) -> tuple[f
     for j in range(m):
         for i in range(j):
             inverse[i, j], inverse[j, i] = inverse[j, i], 0.0
-    return worst if worst <= _TWO_PASSES else math.inf, leading
+    return worst if worst <= TWO_PASSES else math.inf, leading

@@ -1,28 +1,30 @@
-"""Ginelli's backward pass on the small R factors, and how its errors grow and fade.
-
-Row j of the triangle C holds vector j in the basis Q. `first[j]` is the first mode of the group
-of mode j: a group is kept well conditioned, and errors within it do not count.
-
-The computed vectors are exact solutions of the cocycle, so an error of vector j towards mode i
-changes at each step by just the ratio of their growth factors. E[j, i] is its square.
-"""
+"""Ginelli's backward pass on the small R factors, and how its errors grow and fade."""
 
 import math
 
 import numpy as np
 
 from streamosel._backends.compiled.gram_schmidt import normalise
-from streamosel._backends.compiled.products import largest
-from streamosel._backends.compiled.qr import copy_into
-from streamosel._backends.compiled.simd import PER_REGISTER, add_rows
-from streamosel._compiler.jit import kernel, part
+from streamosel._backends.compiled.products import copy_into, largest
+from streamosel._backends.compiled.simd import PER_REGISTER
+from streamosel._backends.interface import (
+    GREATEST_ERROR,
+    LEAST_GROWTH,
+    LEAST_HEIGHT,
+    LEAST_SINE,
+    MINOR_SHARE,
+    NEARLY_PARALLEL,
+    NEGLIGIBLE_ERROR,
+    UPRIGHT,
+)
+from streamosel._compiler.jit import inner, kernel
+from streamosel._compiler.row_sums import add_rows
+from streamosel._numerics.qr import GREATEST_SQUARE, LEAST_SQUARE
 
-# A group's vectors stay covariant until one comes this close, as a sine, to the others' span.
-LEAST_SINE = 0.2
-_HUGE, _TINY = 1e200, 1e-50
+_LITTLE_CANCELLED = 1e-4  # a projection that leaves this much of a unit square need not be repeated
 
 
-@part(fastmath={"reassoc", "contract"})
+@inner(fastmath={"reassoc", "contract"})
 def _take_off(W: np.ndarray, start: int, j: int) -> float:
     """Make the unit row j orthogonal to the rows from `start`, and return what was left of it."""
     left = 1.0
@@ -36,18 +38,17 @@ def _take_off(W: np.ndarray, start: int, j: int) -> float:
         square = 0.0
         for x in range(W.shape[1]):
             square += W[j, x] * W[j, x]
-        if not square > 1e-4:
+        if not square > _LITTLE_CANCELLED:
             left *= normalise(W[j])
             continue
         for x in range(W.shape[1]):
             W[j, x] *= 1 / math.sqrt(square)
-        return left * math.sqrt(square)  # so little cancelled that once is enough
+        return left * math.sqrt(square)
     return left
 
 
 @kernel
 def separate(V: np.ndarray, first: np.ndarray, sines: np.ndarray) -> bool:
-    """Orthonormalise each group of unit rows that is nearly dependent; `sines` says by how much."""
     changed, stop, W = False, len(V), V.copy()
     while stop:
         start, least = first[stop - 1], 1.0
@@ -65,11 +66,6 @@ def separate(V: np.ndarray, first: np.ndarray, sines: np.ndarray) -> bool:
 
 
 def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.ndarray) -> None:
-    """Fill each C[n] from C[-1], by C[n] ~ C[n + 1] R[n]^-T.
-
-    growth[n, 0] gets the vectors' growth factors and growth[n, 1] those of the columns of Q, both
-    relative to the largest entry of R[n].
-    """
     groups = None if (first == np.arange(len(first))).all() else first  # None compiles faster
     # With the vectors side by side, one pass solves for them all.
     _backward(R, groups, C, growth, C[-1].T.copy(), np.empty((4, len(first))))
@@ -88,7 +84,7 @@ def _backward(
     for n in range(len(R) - 1, -1, -1):
         size = largest(R[n].reshape(R[n].size))
         for j in range(k):
-            diagonal[j] = R[n, j, j] or size * _TINY  # the guard vector may be annihilated
+            diagonal[j] = R[n, j, j] or size * LEAST_GROWTH  # the guard vector may be annihilated
             shrink[j] = 0.0
         for i in range(k - 1, -1, -1):
             for j in range(k):
@@ -99,7 +95,7 @@ def _backward(
                 W[i, j] = value = row[j] * reciprocal
                 shrink[j] += value * value
         for j in range(k):
-            if 1e-280 < shrink[j] < 1e280:
+            if LEAST_SQUARE < shrink[j] < GREATEST_SQUARE:
                 shrink[j] = 1 / math.sqrt(shrink[j])
             else:
                 for i in range(k):
@@ -120,13 +116,13 @@ def _backward(
                     W[i, j] = C[n, j, i]
 
 
-@part(fastmath={"reassoc", "contract"})
+@inner(fastmath={"reassoc", "contract"})
 def _squared_sine(C: np.ndarray, n: int, i: int, j: int) -> float:
     """Between rows i < j of C[n], also where it is far below rounding error."""
     cosine = total = 0.0
     for x in range(i + 1):
         cosine += C[n, i, x] * C[n, j, x]
-    if abs(cosine) < 0.99:
+    if abs(cosine) < NEARLY_PARALLEL:
         return 1 - cosine * cosine
     for x in range(j + 1):
         total += (C[n, j, x] - cosine * C[n, i, x]) ** 2
@@ -143,27 +139,22 @@ def errors_from_future(
     E: np.ndarray,
     errors: np.ndarray,
 ) -> None:
-    """Errors towards faster modes, as multiples of their vectors. E moves to the first step.
-
-    Rounding adds noise[i] at each step. Vectors i and j part by a squared sine of widest[j, i] at
-    most: a multiple near 1 may cancel all that they share, and turn vector j that far.
-    """
     k = errors.shape[1]
     slower, added = np.empty(k), np.empty(k)
     for n in range(len(C) - 1, -1, -1):
         if n < len(growth):
             for i in range(k):
-                slower[i] = 1 / max(growth[n, 0, i], _TINY) ** 2
+                slower[i] = 1 / max(growth[n, 0, i], LEAST_GROWTH) ** 2
                 added[i] = noise[i] ** 2 * slower[i]
             for j in range(k):
                 own = 1 / slower[j]
                 for i in range(first[j]):
-                    E[j, i] = min(E[j, i] * (own * slower[i]) + added[i], _HUGE)
+                    E[j, i] = min(E[j, i] * (own * slower[i]) + added[i], GREATEST_ERROR)
         for j in range(k):
             total = 0.0
             for i in range(first[j] - 1, -1, -1):
                 multiple = min(E[j, i], 1.0)
-                if multiple < 1e-28 or multiple < 0.01 * total:
+                if multiple < NEGLIGIBLE_ERROR or multiple < MINOR_SHARE * total:
                     total += multiple * widest[j, i]
                 else:
                     total += multiple * _squared_sine(C, n, i, j) + multiple**4 * widest[j, i]
@@ -179,11 +170,6 @@ def errors_from_past(
     E: np.ndarray,
     errors: np.ndarray,
 ) -> None:
-    """Errors towards slower modes, along the columns of Q. E moves to the last step.
-
-    Those columns stay apart even where the slower vectors do not. The next vector's lean towards
-    the faster ones shows how much error comes with that along its column.
-    """
     k, m = errors.shape[1], len(first)
     columns = np.empty(m)
     for n in range(len(C)):
@@ -195,13 +181,13 @@ def errors_from_past(
             while after < m and first[after] <= j:
                 after += 1
             if n:
-                faster, added = 1 / max(growth[n - 1, 0, j], _TINY) ** 2, noise[j] ** 2
+                faster, added = 1 / max(growth[n - 1, 0, j], LEAST_GROWTH) ** 2, noise[j] ** 2
                 for i in range(after, m):
-                    E[j, i] = min((E[j, i] * columns[i] + added) * faster, _HUGE)
+                    E[j, i] = min((E[j, i] * columns[i] + added) * faster, GREATEST_ERROR)
             for i in range(after, m):
                 total += E[j, i]
             height = C[n, after, after] ** 2 if after < m else 1.0
-            if height < 0.9:
-                lean = _squared_sine(C, n, j, after) / max(height, 1e-100)
+            if height < UPRIGHT:
+                lean = _squared_sine(C, n, j, after) / max(height, LEAST_HEIGHT)
                 total *= max(lean, 1.0)
             errors[n, j] = math.sqrt(total)

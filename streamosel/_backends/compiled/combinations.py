@@ -10,10 +10,7 @@ _CACHED_BYTES = 8 << 20
 
 
 def combine(C: np.ndarray, Q: np.ndarray, V: np.ndarray) -> None:
-    """V[n] = C[n] @ Q[n].T, ignoring any further columns of Q.
-
-    For a narrow Q, BLAS spends longer on copies than on arithmetic.
-    """
+    """For a narrow Q, BLAS spends longer on copies than on arithmetic."""
     n, k, used = C.shape
     if (m := Q.shape[2]) > NARROW or Q.shape[1] < PER_REGISTER:
         np.matmul(C, Q[:, :, :used].transpose(0, 2, 1), out=V)

@@ -5,15 +5,11 @@ import math
 import numpy as np
 
 from streamosel._backends.compiled.products import largest
-from streamosel._compiler.jit import kernel, part
-
-EPS = 2.0**-52
-# A column whose remainder is within this many rounding errors of nothing has been annihilated.
-_ROUNDINGS = 64
-_UNDERFLOW = 1e-310  # below this, float64 has too few digits left
+from streamosel._compiler.jit import inner, kernel
+from streamosel._numerics.qr import ENOUGH_LEFT, EPS, MOST_PROJECTIONS, ROUNDINGS, UNDERFLOW
 
 
-@part
+@inner
 def normalise(v: np.ndarray) -> float:
     """Scale v to unit length, without overflow, and return the length that it had."""
     top = largest(v)
@@ -35,7 +31,7 @@ def _deflate(columns: np.ndarray, j: int, r: np.ndarray) -> float:
     v = columns[j]
     length = normalise(v)
     # Each repeat gains 16 digits, so tiny remainders of badly scaled matrices come out right.
-    for _ in range(24 if j else 0):
+    for _ in range(MOST_PROJECTIONS if j else 0):
         if length == 0:
             break
         along = np.dot(columns[:j], v)
@@ -46,7 +42,7 @@ def _deflate(columns: np.ndarray, j: int, r: np.ndarray) -> float:
             v[i] -= shadow[i]
         left = normalise(v)
         length *= left
-        if left > 0.7:
+        if left > ENOUGH_LEFT:
             return length
     return 0.0 if j else length
 
@@ -81,7 +77,7 @@ def gram_schmidt(
             for row in range(d if len(bound) else 0):
                 error += bound[row, i] * abs(columns[j, row])
             noise += abs(r[i]) * error
-        if not remainder <= _ROUNDINGS * EPS * noise + _UNDERFLOW or remainder == math.inf:
+        if not remainder <= ROUNDINGS * EPS * noise + UNDERFLOW or remainder == math.inf:
             R[j, j] = remainder
             continue
         # Repeatable, so that a second pass over the same step finds the same basis.

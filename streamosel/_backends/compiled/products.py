@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamosel._backends.compiled.sparse_rows import Entries, sparse_rows
+from streamosel._backends.stack import Stack
 from streamosel._compiler.assembly import call
-from streamosel._compiler.jit import kernel, part
+from streamosel._compiler.jit import inner, kernel
 
 _CACHED_BYTES = 2 << 20
 TILE = 256  # rows whose entries and products fit the fastest cache
@@ -26,61 +27,40 @@ class Ready(NamedTuple):
     transposed: bool
 
 
-class Stack(NamedTuple):
-    """Consecutive d x d matrices, stacked as one CSR matrix, for a kernel to step through.
-
-    When `transposed`, step i applies the transpose of the i-th matrix from the end.
-    A stack with no rows stands for one step whose product is in place already (see `applied`).
-    """
-
-    indptr: np.ndarray
-    indices: np.ndarray
-    data: np.ndarray  # the entries if float64; or else multiples of `scale`, or places in `table`
-    transposed: bool
-    scale: float = 1.0
-    table: np.ndarray | None = None  # with an item for every place that the type can hold
-
-    @property
-    def size(self) -> float:
-        """A bound on the entries, and so the scale of the rounding errors in products."""
-        if self.table is not None:
-            return largest(self.table)
-        if self.data.dtype.kind == "u":
-            return self.scale * np.iinfo(self.data.dtype).max
-        return self.scale * float(max(self.data.max(initial=0), -self.data.min(initial=0)))
-
-    def split(self, rows: int) -> tuple["Stack", "Stack"]:
-        """The steps that take the first so many rows, and the later ones."""
-        cut = len(self.indptr) - 1 - rows if self.transposed else rows
-        low, high = (self._replace(indptr=p) for p in (self.indptr[: cut + 1], self.indptr[cut:]))
-        return (high, low) if self.transposed else (low, high)
-
-    def ready(self, m: int, absolute: bool = False) -> Ready:
-        """For blocks of m columns. If `absolute`, each entry stands for its magnitude."""
-        if not len(self.indptr):
-            return Ready(0, self.indptr, _NOTHING, _NOTHING, self.data, self.size, self.transposed)
-        code = None if self.data.dtype == np.float64 else self.data.dtype
-        parts: tuple[np.ndarray, np.ndarray, float] = _NOTHING, self.data, 0.0
-        if code is not None:
-            values = np.array([self.scale]) if self.table is None else self.table
-            parts = self.data.view(np.uint8), values, self.size
-        entries = Entries(self.indices.dtype, code, self.table is not None, absolute)
-        loop = sparse_rows(m, self.transposed, entries)
-        return Ready(loop, self.indptr, self.indices.view(np.uint8), *parts, self.transposed)
+def ready(A: Stack, m: int, absolute: bool = False) -> Ready:
+    """For blocks of m columns. If `absolute`, each entry stands for its magnitude."""
+    if A.is_applied:
+        return Ready(0, A.indptr, _NOTHING, _NOTHING, A.data, A.size, A.transposed)
+    code = None if A.data.dtype == np.float64 else A.data.dtype
+    parts: tuple[np.ndarray, np.ndarray, float] = _NOTHING, A.data, 0.0
+    if code is not None:
+        values = np.array([A.scale]) if A.table is None else A.table
+        parts = A.data.view(np.uint8), values, A.size
+    entries = Entries(A.indices.dtype, code, A.table is not None, absolute)
+    loop = sparse_rows(m, A.transposed, entries)
+    return Ready(loop, A.indptr, A.indices.view(np.uint8), *parts, A.transposed)
 
 
-def applied(size: float, transposed: bool) -> Stack:
-    """The stand-in for a matrix that has been applied outside the kernel; `size` is its scale."""
-    return Stack(np.empty(0, np.int64), np.empty(0, np.int32), np.array([size]), transposed)
+def multiply_band(A: Stack, X: np.ndarray, Y: np.ndarray) -> float:
+    band, rows = ready(A, X.shape[1]), len(A.indptr) - 1
+    multiply_rows(band, 0, rows, X, Y)
+    return entry_size(band, 0, rows)
 
 
-def dense_stack(matrices: np.ndarray) -> Stack:
-    count, d, _ = matrices.shape
-    indices = np.tile(np.arange(d, dtype=np.int32), count * d)
-    return Stack(np.arange(count * d + 1, dtype=np.int64) * d, indices, matrices.flatten(), False)
+def multiply_through(A: Stack, X: np.ndarray, Y: np.ndarray) -> None:
+    steps, before, after = ready(A, X.shape[1]), X, Y
+    for i in range(step_count(steps, len(X))):
+        multiply(steps, i, before, after)
+        before, after = after, before
+    if before is not X:
+        X[:] = before
 
 
-@part
+def multiply_each(A: Stack, backward: bool, X: np.ndarray, Y: np.ndarray) -> None:
+    _multiply_each(ready(A, X.shape[2]), backward, X, Y)
+
+
+@inner
 def multiply_tile(
     A: Ready, top: int, rows: int, first: int, last: int, X: np.ndarray, Y: np.ndarray
 ) -> None:
@@ -96,12 +76,12 @@ def multiply_rows(A: Ready, top: int, rows: int, X: np.ndarray, Y: np.ndarray) -
         multiply_tile(A, top, rows, first, min(first + TILE, rows), X, Y)
 
 
-@part
+@inner
 def step_count(A: Ready, d: int) -> int:
     return (len(A.indptr) - 1) // d if len(A.indptr) else 1
 
 
-@part
+@inner
 def first_row(A: Ready, i: int, d: int) -> int:
     return len(A.indptr) - 1 - (i + 1) * d if A.transposed else i * d
 
@@ -128,7 +108,6 @@ def largest(values: np.ndarray) -> float:
 
 @kernel
 def longest_column(Y: np.ndarray) -> float:
-    """The greatest length of a column, without overflow."""
     top, squares = largest(Y.reshape(Y.size)), np.zeros(Y.shape[1])
     if top < 1e-300:
         return top
@@ -143,3 +122,18 @@ def longest_column(Y: np.ndarray) -> float:
 def entry_size(A: Ready, first: int, last: int) -> float:
     """A bound on the entries in these rows: the scale of the rounding errors in their products."""
     return A.size if len(A.codes) else largest(A.values[A.indptr[first] : A.indptr[last]])
+
+
+@kernel(allocates=False)
+def _multiply_each(A: Ready, backward: bool, X: np.ndarray, Y: np.ndarray) -> None:
+    for i in range(len(X)):
+        n = len(X) - 1 - i if backward else i
+        multiply(A, i, X[n], Y[n])
+
+
+@inner
+def copy_into(target: np.ndarray, source: np.ndarray) -> None:
+    """target[:] = source for contiguous blocks, which as a slice is slow to compile and to run."""
+    to, origin = target.reshape(target.size), source.reshape(source.size)
+    for i in range(len(to)):
+        to[i] = origin[i]

@@ -6,12 +6,26 @@ import numpy as np
 
 from streamosel._backends.compiled.coefficients import separate
 from streamosel._backends.compiled.gram_schmidt import normalise
-from streamosel._backends.compiled.products import Ready, multiply, step_count
+from streamosel._backends.compiled.products import Ready, multiply, ready, step_count
+from streamosel._backends.stack import Stack
 from streamosel._compiler.jit import kernel
 
 
-@kernel
 def push_steps(
+    A: Stack,
+    X: np.ndarray,
+    Y: np.ndarray,
+    V: np.ndarray,
+    growth: np.ndarray,
+    U: np.ndarray,
+    off: np.ndarray,
+    first: np.ndarray,
+) -> None:
+    _push_steps(ready(A, X.shape[1]), X, Y, V, growth, U, off, first)
+
+
+@kernel
+def _push_steps(
     A: Ready,
     X: np.ndarray,
     Y: np.ndarray,
@@ -21,11 +35,6 @@ def push_steps(
     off: np.ndarray,
     first: np.ndarray,
 ) -> None:
-    """Advance the unit columns of X in place; V[i] gets them as rows, and growth[i] their logs.
-
-    After step i, column j is projected off the first off[i, j] columns of U[i], if U is not empty.
-    Groups, as marked by `first`, are kept well conditioned.
-    """
     d, k = X.shape
     sines = np.empty(k)
     for i in range(step_count(A, d)):

@@ -1,34 +1,26 @@
-"""A thin block on its way through a cocycle, A_n Q_n = Q_{n+1} R_n, and the QR of one block."""
-
-from collections.abc import Callable, Iterable
-from typing import Any
+"""A thin block on its way through a cocycle, A_n Q_n = Q_{n+1} R_n."""
 
 import numpy as np
 
 from streamosel._backends.compiled import qr_steps
-from streamosel._backends.compiled.gram_schmidt import EPS as EPS
-from streamosel._backends.compiled.products import TILE, Stack, applied
+from streamosel._backends.compiled.products import TILE, ready
 from streamosel._backends.compiled.simd import NARROW, gram_rows, triangle_rows
-from streamosel._compiler.jit import part
+from streamosel._backends.interface import Map, Walk
+from streamosel._backends.stack import Operand
 from streamosel._numerics.buffers import recycled
 
 _MOST_STRIPS = 64
 _TALL = 1024  # rows from which leaving a block unturned saves more than it costs
 
-# Gives the matrices of some steps. Or it applies one, from its first argument into its second.
-Operand = Callable[[np.ndarray, np.ndarray], Stack]
-Map = Callable[[Callable[[int], None], Any], Iterable[None]]
+
+def start_walk(Q: np.ndarray, steps: range, guard: bool = False, lazy: bool = False) -> Walk:
+    return _Walk(Q, steps, guard, lazy)
 
 
-class Basis:
-    """Q across `steps`. If `lazy`, it is made orthonormal only as needed, and at the last step.
+class _Walk:
+    """If `lazy`, a tall block is made orthonormal only as needed, and at the last step."""
 
-    With `guard`, the last column is kept open to every mode.
-    """
-
-    def __init__(
-        self, Q: np.ndarray, steps: range, guard: bool = False, lazy: bool = False
-    ) -> None:
+    def __init__(self, Q: np.ndarray, steps: range, guard: bool, lazy: bool) -> None:
         self.X, self.step, self.end = np.ascontiguousarray(Q), steps.start, steps.stop
         d, m = Q.shape
         self.modes, self.lazy = m - guard, lazy and d >= max(_TALL, 16 * m)
@@ -46,10 +38,6 @@ class Basis:
         together: Map = map,
         threads: int = 1,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Fill R, and return X after `every` step or after the last, with the turns if any.
-
-        Later calls reuse X's memory. `together` is a `map` that has up to so many `threads`.
-        """
         count, m = R.shape[:2]
         frames, other = self._frames(count, every)
         turns, board = np.empty(((count + 1) * self.lazy, m, m)), qr_steps.new_board(self.strips)
@@ -60,23 +48,23 @@ class Basis:
             self.X, frames, other, R, turns, *self._room, board, *self._loops, *numbers
         )
         A = operand(self.X, frames[0])
-        ready, threads = A.ready(m), min(threads, self.strips // (3 if m <= NARROW else 1))
+        steps, threads = ready(A, m), min(threads, self.strips // (3 if m <= NARROW else 1))
 
         def work(thread: int) -> None:
             if thread:
-                qr_steps.help_out(ready, job, self.strips * thread // threads)
+                qr_steps.help_out(steps, job, self.strips * thread // threads)
                 return
             try:
-                done = qr_steps.cholesky_steps(ready, job, 0)
+                done = qr_steps.cholesky_steps(steps, job, 0)
             finally:
                 board[qr_steps.CLOSED] = 1
             if done == count:
                 return
             again = A
-            if not len(A.indptr) and (board[qr_steps.UNTURNED] or board[qr_steps.KIND]):
+            if A.is_applied and (board[qr_steps.UNTURNED] or board[qr_steps.KIND]):
                 qr_steps.turn(job, 0)
                 again = operand(self.X, frames[0])
-            qr_steps.careful_steps(again.ready(m), again.ready(m, absolute=True), job, done)
+            qr_steps.careful_steps(ready(again, m), ready(again, m, absolute=True), job, done)
 
         list(together(work, range(threads)) if threads > 1 else map(work, [0]))
         if not every and not count % 2:
@@ -98,23 +86,3 @@ class Basis:
         for i in range(min(count, 2)):
             buffers[i] = buffers[i] if len(buffers[i]) else recycled(1, *shape)
         return buffers[0][:1], buffers[1][0] if count > 1 else self.X
-
-
-def orthonormal(block: np.ndarray) -> np.ndarray:
-    """The Q of a block's QR factors; dependent columns are replaced."""
-
-    def copied(_: np.ndarray, Y: np.ndarray) -> Stack:
-        Y[:] = block
-        return applied(0.0, False)
-
-    m = block.shape[1]
-    basis = Basis(np.require(block, np.float64, ["C", "W"]), range(1))
-    return basis.advance(copied, np.empty((1, m, m)))[0][0]
-
-
-@part
-def copy_into(target: np.ndarray, source: np.ndarray) -> None:
-    """target[:] = source for contiguous blocks, which as a slice is slow to compile and to run."""
-    to, origin = target.reshape(target.size), source.reshape(source.size)
-    for i in range(len(to)):
-        to[i] = origin[i]

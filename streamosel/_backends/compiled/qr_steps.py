@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.cholesky import ONE_PASS, factor
+from streamosel._backends.compiled.cholesky import factor
 from streamosel._backends.compiled.gram_schmidt import gram_schmidt
 from streamosel._backends.compiled.products import (
     TILE,
@@ -23,9 +23,11 @@ from streamosel._backends.compiled.products import (
     multiply,
     multiply_tile,
 )
+from streamosel._backends.interface import TRACE, TRACE_EVERY
 from streamosel._compiler.assembly import call
 from streamosel._compiler.atomics import claim, count_up, give_way, peek
-from streamosel._compiler.jit import kernel, part
+from streamosel._compiler.jit import inner, kernel
+from streamosel._numerics.qr import LEAST_REMAINDER, ONE_PASS
 
 # The board: what the leader writes, the count of finished strips, and then each strip's last pass.
 # Those that different threads write are a cache line apart.
@@ -35,8 +37,7 @@ PRODUCT, _TRIANGLE, _GRAM_AGAIN, _TRIANGLE_AGAIN = range(4)
 # A block is left unturned up to this squared condition number, which hardly adds to rounding.
 _NEARLY_ORTHOGONAL = 3.0
 _FURTHEST = 1e10  # that its lengths may be from 1
-_LONGEST = 8  # steps between turns
-_LEAST = 1e-9  # a remainder further below the matrix's entries may be rounding error
+_LONGEST = 8  # steps between turns; it divides TRACE_EVERY, so the guard's trace goes into a true Q
 
 
 class Job(NamedTuple):
@@ -60,7 +61,7 @@ def new_board(strips: int) -> np.ndarray:
     return np.zeros(_STRIPS + _LINE * strips, np.int64)
 
 
-@part
+@inner
 def _blocks(job: Job, i: int) -> tuple[np.ndarray, np.ndarray]:
     """Before step i, and after it."""
     if i < len(job.frames):
@@ -68,18 +69,15 @@ def _blocks(job: Job, i: int) -> tuple[np.ndarray, np.ndarray]:
     return (job.frames[0], job.other) if i % 2 else (job.other, job.frames[0])
 
 
-@part
+@inner
 def _reopen(job: Job, Q: np.ndarray, step: int) -> None:
-    """Now and then, give a guard a trace of every mode, just above underflow.
-
-    A mode that falls out of the range of float64 could otherwise never come back.
-    """
-    if step % (4 * _LONGEST) == 4 * _LONGEST - 1 and Q.shape[1] > job.modes:
+    """Now and then, give a guard a trace of every mode."""
+    if (step + 1) % TRACE_EVERY == 0 and Q.shape[1] > job.modes:
         for row in range(len(Q)):
-            Q[row, -1] += 1e-250 * (1 + (row * row * 7919 + step) % 1009 / 1009)
+            Q[row, -1] += TRACE * (1 + (row * row * 7919 + step) % 1009 / 1009)
 
 
-@part
+@inner
 def _take_strips(A: Ready, job: Job, number: int, start: int) -> None:
     """Of pass `number`. Each thread begins at its own `start`, so strips stay in one cache."""
     board, strips, (d, m) = job.board, len(job.grams), job.X.shape
@@ -119,7 +117,7 @@ def help_out(A: Ready, job: Job, start: int) -> None:
             _take_strips(A, job, number, start)
 
 
-@part
+@inner
 def _factor(job: Job, i: int, kind: int) -> float:
     """Set R[i] from the strips' Gram matrices, and say if the block stays. Returns as `factor`."""
     G, size, R, (m, _) = job.grams[0], job.sizes[0], job.R[i], job.grams[0].shape
@@ -141,7 +139,7 @@ def _factor(job: Job, i: int, kind: int) -> float:
     if kind or job.board[UNTURNED]:
         call(job.triangle_loop, (own, R if kind else job.turns[i], own), (0, m))
     for row in range(m):
-        if not kind and own[row, row] <= _LEAST * size:
+        if not kind and own[row, row] <= LEAST_REMAINDER * size:
             return math.inf
         for column in range(m):
             R[row, column] = own[row, column]

@@ -1,24 +1,39 @@
-"""The dichotomy solve's recurrences. Arrays are in order of time, even if A steps `backward`."""
+"""The recurrences that the dichotomy, Floquet and SVD methods need."""
 
 import math
 
 import numpy as np
 
-from streamosel._backends.compiled.products import Ready, largest, multiply, step_count
-from streamosel._backends.compiled.qr import copy_into
+from streamosel._backends.compiled.gram_schmidt import normalise
+from streamosel._backends.compiled.products import (
+    Ready,
+    copy_into,
+    largest,
+    multiply,
+    ready,
+    step_count,
+)
+from streamosel._backends.interface import HEAVIEST_ROW
+from streamosel._backends.stack import Stack
 from streamosel._compiler.jit import kernel
 
 
-@kernel(allocates=False)
-def multiply_each(A: Ready, backward: bool, X: np.ndarray, Y: np.ndarray) -> None:
-    """Y[n] = A_n @ X[n], or the transpose's product."""
-    for i in range(len(X)):
-        n = len(X) - 1 - i if backward else i
-        multiply(A, i, X[n], Y[n])
+def deflated_steps(
+    A: Stack,
+    backward: bool,
+    scale: float,
+    X: np.ndarray,
+    Y: np.ndarray,
+    source: np.ndarray,
+    Q: np.ndarray,
+    H: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    _deflated_steps(ready(A, X.shape[1]), backward, scale, X, Y, source, Q, H, out)
 
 
 @kernel
-def deflated_steps(
+def _deflated_steps(
     A: Ready,
     backward: bool,
     scale: float,
@@ -29,10 +44,6 @@ def deflated_steps(
     H: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """X <- scale * A X + source[n], with its coefficients along Q[n] swapped for H[n].
-
-    `source` may be empty. Each X goes to out[n], or to its only entry.
-    """
     count = step_count(A, len(X))
     y = Y.reshape(Y.size)
     for i in range(count):
@@ -56,7 +67,6 @@ def deflated_steps(
 
 @kernel(allocates=False)
 def solve_backward(R: np.ndarray, H: np.ndarray, c: np.ndarray) -> None:
-    """Fill c from its last entry, so that c[n + 1] = R[n] c[n] + H[n]."""
     _, u, width = H.shape
     for n in range(len(R) - 1, -1, -1):
         for i in range(u - 1, -1, -1):
@@ -69,7 +79,6 @@ def solve_backward(R: np.ndarray, H: np.ndarray, c: np.ndarray) -> None:
 
 @kernel(allocates=False)
 def solve_backward_adjoint(R: np.ndarray, c: np.ndarray, H: np.ndarray) -> None:
-    """The transpose of `solve_backward`: H[n + 1] = R[n]^-T (H[n] - c[n]), from H[0]."""
     _, u, width = H.shape
     for n in range(len(R)):
         for i in range(u):
@@ -82,10 +91,6 @@ def solve_backward_adjoint(R: np.ndarray, c: np.ndarray, H: np.ndarray) -> None:
 
 @kernel
 def least_growing(R: np.ndarray, S: np.ndarray, directions: np.ndarray) -> None:
-    """For each step, the c ending in 1 whose future under R has the least sum of squares.
-
-    That sum is |S c|^2. The triangular S comes in for the last step and leaves for the first.
-    """
     u = len(S)
     for n in range(len(R), -1, -1):
         if n < len(R):
@@ -101,8 +106,8 @@ def least_growing(R: np.ndarray, S: np.ndarray, directions: np.ndarray) -> None:
                             cosine * S[i, j] + sine * row[j],
                             cosine * row[j] - sine * S[i, j],
                         )
-            for i in range(u):  # a row this heavy is a constraint, whatever its weight
-                excess = max(largest(S[i]) / 1e100, 1.0)
+            for i in range(u):
+                excess = max(largest(S[i]) / HEAVIEST_ROW, 1.0)
                 for j in range(u):
                     S[i, j] /= excess
         c = directions[n]
@@ -112,3 +117,42 @@ def least_growing(R: np.ndarray, S: np.ndarray, directions: np.ndarray) -> None:
             for j in range(i + 1, u):
                 total += S[i, j] * c[j]
             c[i] = -total / S[i, i]
+
+
+@kernel
+def solve_rows_backward(R: np.ndarray, C: np.ndarray) -> None:
+    _, k, m = C.shape
+    for n in range(len(R) - 1, -1, -1):
+        for j in range(k):
+            c, top, total = C[n, j], 0.0, 0.0
+            for i in range(m - 1, -1, -1):
+                value = C[n + 1, j, i]
+                for later in range(i + 1, m):
+                    value -= R[n, i, later] * c[later]
+                c[i] = value * (1 / R[n, i, i])
+                top = max(top, abs(c[i]))
+            for i in range(m):
+                total += (c[i].real / top) ** 2 + (c[i].imag / top) ** 2
+            for i in range(m):
+                c[i] *= 1 / (top * math.sqrt(total))
+
+
+@kernel
+def accumulate(R: np.ndarray, rows: np.ndarray, logs: np.ndarray) -> None:
+    m = len(rows)
+    new = np.empty(m)
+    for n in range(len(R)):
+        for i in range(m):
+            top = -math.inf
+            for j in range(i, m):
+                if R[n, i, j]:
+                    top = max(top, logs[j] + math.log(abs(R[n, i, j])))
+            new.fill(0.0)
+            for j in range(i, m):
+                if R[n, i, j] and logs[j] > -math.inf:
+                    weight = math.exp(logs[j] + math.log(abs(R[n, i, j])) - top)
+                    for x in range(j, m):
+                        new[x] += math.copysign(weight, R[n, i, j]) * rows[j, x]
+            length = normalise(new)
+            copy_into(rows[i], new)
+            logs[i] = top + math.log(length) if length else -math.inf

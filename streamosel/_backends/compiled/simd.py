@@ -8,9 +8,6 @@ from functools import partial
 from typing import Any
 
 from llvmlite import binding
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from streamosel._compiler.assembly import DOUBLE, INDEX, INT32, Emitter, loop, runs_of
 
@@ -137,35 +134,3 @@ def _combined_rows(e: Emitter, m: int, uncached: bool, *rest: Any) -> None:
                 store.set_metadata("nontemporal", e.b.module.add_metadata([INT32(1)]))
     if uncached:
         e.b.fence("seq_cst")
-
-
-def _add_rows(_: Any, out: Any, sign: Any, weights: Any, B: Any, rows: Any, columns: Any) -> Any:
-    """out[a:b] += sign * weights[i:j] @ B[i:j, a:b], for rows (i, j) and columns (a, b)."""
-    if {out.layout, B.layout} != {"C"} or {out.dtype, weights.dtype, B.dtype} != {types.float64}:
-        return None
-
-    def codegen(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        e, (first, last), (column, stop) = (
-            Emitter(b),
-            *map(partial(cgutils.unpack_tuple, b), args[4:]),
-        )
-        out, weights, B = (
-            context.make_array(signature.args[i])(context, b, args[i]) for i in (0, 2, 3)
-        )
-        step, m = b.ashr(b.extract_value(weights.strides, 0), INDEX(3)), b.extract_value(B.shape, 1)
-        for width in (32, 8, 4, 1):
-            count = b.sdiv(b.sub(stop, column), INDEX(width))
-            with e.each(0, count) as n:
-                at, total = e.place(n, width, column), e.variable(width)
-                with e.each(first, last) as row:
-                    values = e.load(e.run(e.at(B.data, row, m, at), 0, width))
-                    e.add_product(total, e.item(weights.data, b.mul(row, step)), values)
-                e.add_product(e.run(b.gep(out.data, [at]), 0, width), args[1], e.load(total))
-            column = e.place(count, width, column)
-        return context.get_dummy_value()
-
-    pair = types.UniTuple(types.int64, 2)
-    return types.void(out, types.float64, weights, B, pair, pair), codegen
-
-
-add_rows: Any = intrinsic(_add_rows)  # for small square matrices, and compiled into its caller

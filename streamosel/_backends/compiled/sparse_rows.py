@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
 from streamosel._backends.compiled.simd import NARROW, PER_REGISTER
 from streamosel._compiler.assembly import DOUBLE, INDEX, INT32, Emitter, loop, runs_of
@@ -153,7 +152,7 @@ def _four_at_once(e: Emitter, A: _Matrix, m: int, row: Any, stop: Any, X: Any, Y
             e.add_product(total, spread, e.picked(range(4 * count), *pairs))
 
     stride = 8 if m <= _VERY_NARROW and stop is None else 4
-    with cgutils.for_range_slice(b, start, end, INDEX(stride)) as (entry, _):
+    with e.each(start, end, stride) as entry:
         for offset in range(0, stride, 4):
             add(b.add(entry, INDEX(offset)))
     for (offset, count), total in sums.items():

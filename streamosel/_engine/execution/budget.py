@@ -31,6 +31,9 @@ class Needs:
     caller: int = 0  # in the calling process, besides
     disk: int = 0
     advice: str = ""
+    # These two choose the back end.
+    width: int = 1  # the number of vectors that it sweeps
+    has_few_sweeps: bool = False  # whether it crosses the steps only a few times
 
 
 @dataclass(frozen=True)

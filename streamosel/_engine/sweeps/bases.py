@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.products import dense_stack
-from streamosel._backends.compiled.qr import Basis
+from streamosel._backends.stack import dense_stack
 from streamosel._engine.checkpoints.tables import Table, rows
 from streamosel._engine.run import Run
 from streamosel._engine.walks import qr_across, qr_walk
@@ -28,10 +27,13 @@ def fits(found: np.ndarray, recorded: np.ndarray) -> bool:
     return not (abs(found - recorded) > _MOST_MISFIT * abs(recorded).max(2, keepdims=True)).any()
 
 
-def small_sweep(Z: np.ndarray, factors: np.ndarray, segment: range) -> tuple[np.ndarray, ...]:
+def small_sweep(
+    run: Run, Z: np.ndarray, factors: np.ndarray, segment: range
+) -> tuple[np.ndarray, ...]:
     """Of Z through a lane's R factors: Z after each step, and its own R."""
     R = np.empty((len(factors), Z.shape[1], Z.shape[1]))
-    return Basis(Z, segment).advance(lambda X, Y: dense_stack(factors), R, every=True)[0], R
+    walk = run.backend.start_walk(Z, segment)
+    return walk.advance(lambda X, Y: dense_stack(factors), R, every=True)[0], R
 
 
 class Lane(NamedTuple):
@@ -61,7 +63,7 @@ class Replayed(NamedTuple):
     def _to_the_bit(self, run: Run, segment: range, steps: np.ndarray, width: int) -> Bases:
         """The slower way, with all the columns and every rounding of the sweep itself."""
         if lane := self.lane:
-            Z = small_sweep(lane.Z, lane.R[segment], segment)[0][..., :width]
+            Z = small_sweep(run, lane.Z, lane.R[segment], segment)[0][..., :width]
             own = lane.bases[segment]._to_the_bit(run, segment, steps, len(lane.Z))
             for some, Q, turns in own:
                 into = Z[some - segment.start - 1]

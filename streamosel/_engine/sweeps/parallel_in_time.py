@@ -19,11 +19,11 @@ from typing import Any
 import numpy as np
 from dask.system import CPU_COUNT
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.execution.schedule import Chain
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.bases import Lane, Replayed, Stored, small_sweep
 from streamosel._engine.sweeps.sweep import FullSweep, Seams, Sweep
+from streamosel._numerics.qr import orthonormal
 
 SEAM_TOLERANCE = 1e-12
 _HEAVY_FLOPS = 2e7
@@ -166,7 +166,7 @@ def _across_lane(sweep: Any, lane: FullSweep, segments: list[range], Z: np.ndarr
     run, k, stored = sweep.run, sweep.k, lane.stored
 
     def small_step(Z: np.ndarray, segment: range) -> tuple[np.ndarray, tuple]:
-        turns, R = small_sweep(Z, lane.R[segment], segment)
+        turns, R = small_sweep(run, Z, lane.R[segment], segment)
         sweep.keep(segment, R)
         return turns[-1].copy(), (Z, None if stored is None else turns[:, :k, :k].copy())
 

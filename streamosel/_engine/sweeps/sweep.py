@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamosel._backends.compiled.combinations import combine
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
 from streamosel._engine.stream import Stream
@@ -108,7 +107,8 @@ class FullSweep(Sweep):
         """C[n] @ Q.T at each of `steps`, for as many columns of Q as C has."""
         V = recycled(*C.shape[:2], self.run.dim)
         for at, Q, turns in self._bases(steps, C.shape[2]):
-            combine(C[at] if turns is None else C[at] @ turns.transpose(0, 2, 1), Q, V[at])
+            turned = C[at] if turns is None else C[at] @ turns.mT
+            self.run.backend.combine(turned, Q, V[at])
         return V
 
     def _bases(

@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.recurrences import solve_backward, solve_backward_adjoint
 from streamosel._engine.checkpoints.tables import Long
 from streamosel._engine.run import Run
 from streamosel._engine.walks import deflated, qr_across
@@ -61,7 +60,7 @@ def by_sweeps(
         def backward(end: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
             c = np.empty((len(segment) + 1, *end.shape))
             c[-1] = end
-            solve_backward(factors[segment].R, H[segment], c)
+            run.backend.solve_backward(factors[segment].R, H[segment], c)
             return c[0].copy(), c[: held_steps(run, segment)]
 
         _, p = run.scan(forward, y[:d], segments)
@@ -72,7 +71,7 @@ def by_sweeps(
         def forward(start: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
             H = np.empty((len(segment) + 1, *start.shape))
             H[0] = start
-            solve_backward_adjoint(factors[segment].R, u[segment, :, d:], H)
+            run.backend.solve_backward_adjoint(factors[segment].R, u[segment, :, d:], H)
             return H[-1], H
 
         def backward(X: np.ndarray, segment: range) -> np.ndarray:

@@ -17,8 +17,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
-from streamosel._backends.compiled.recurrences import least_growing
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.sweep import FullSweep
 from streamosel._engine.walks import push
@@ -34,6 +32,7 @@ from streamosel._methods.dichotomy.least_norm import (
 from streamosel._methods.dichotomy.sacker_sell import Intervals, check_shift, steklov
 from streamosel._methods.method import Finder, Found, Method, Problem, Window
 from streamosel._methods.sweeps.start import SHORT
+from streamosel._numerics.qr import orthonormal
 
 _WIDEST_GAP = 10.0  # per step; stands in where there is no neighbour
 _FADING_NATS = 4.6  # the solution serves until it has lost two digits
@@ -226,7 +225,7 @@ class _Mode:
 
         def backward(S: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
             S, c = S.copy(), np.empty((len(segment) + 1, width))
-            least_growing(sweep.R[segment] * np.exp(-self.upper), S, c)
+            run.backend.least_growing(sweep.R[segment] * np.exp(-self.upper), S, c)
             return S, c
 
         def keep(batch: range) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import EPS
+from streamosel._numerics.qr import EPS
 
 _BINS = 2000
 _DRIFT_BATCHES = 32

@@ -17,8 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.coefficients import errors_from_future, errors_from_past
-from streamosel._backends.compiled.qr import EPS
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.execution.schedule import Chain
 from streamosel._engine.sweeps.sweep import FullSweep
@@ -28,6 +26,7 @@ from streamosel._methods.ginelli import Coefficients, backward_passes
 from streamosel._methods.method import Problem
 from streamosel._methods.sweeps.forward import doublings, legs, second_start
 from streamosel._numerics.buffers import recycled
+from streamosel._numerics.qr import EPS
 
 # The multiples of other modes at the two ends are ratios of random numbers, with heavy tails.
 _MARGIN = 15.0
@@ -186,13 +185,15 @@ def _passes(problem: Problem, found: Coefficients, typical: _Typical) -> tuple[C
 
     def from_future(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E, errors = E.copy(), recycled(len(segment) + 1, found.k)
-        errors_from_future(*table[segment], first, noise_back, widest, E, errors)
+        problem.run.backend.errors_from_future(
+            *table[segment], first, noise_back, widest, E, errors
+        )
         return E, errors
 
     def from_past(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E = E + (_MARGIN * found.sweep.seams.misses.get(segment.start, 0)) ** 2
         errors = recycled(len(segment) + 1, found.k)
-        errors_from_past(*table[segment], first, noise_ahead, E, errors)
+        problem.run.backend.errors_from_past(*table[segment], first, noise_ahead, E, errors)
         return E, errors
 
     own = found.C(np.array([0]))[0].diagonal()

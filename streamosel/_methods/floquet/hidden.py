@@ -7,10 +7,10 @@ mode has come back. That takes exact zeros in the matrices: otherwise rounding k
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.walks import qr_across
 from streamosel._methods.floquet.period import CLOSED, Projection, lap
+from streamosel._numerics.qr import orthonormal
 
 _MOST_LAPS = 50
 _TRACE = 1e-200

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.periodic import shifted
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._methods.floquet.period import lap, schur_vectors
+from streamosel._numerics.qr import orthonormal
+from streamosel._numerics.scaled_products import shifted
 
 _BASIS_BYTES = 64 << 20
 _TOLERANCE = 1e-14

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamosel._backends.compiled.periodic import solve_rows_backward
-from streamosel._backends.compiled.qr import EPS
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.sweep import FullSweep, is_cheaper_to_store
 from streamosel._methods.floquet.period import TIE, Lap, Projection, apart
 from streamosel._methods.floquet.search import invariant_space
+from streamosel._numerics.qr import EPS
 
 _MARGIN = 10.0
 _TWIN_MARGIN = 5.0  # a twin's errors are already made somewhat larger than the true ones
@@ -64,7 +63,7 @@ def find_modes(
     def backward(later: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         C = np.empty((len(segment) + 1, m, m), complex)
         C[-1] = later
-        solve_rows_backward(np.ascontiguousarray(sweep.R[segment][:, :m, :m]), C)
+        run.backend.solve_rows_backward(np.ascontiguousarray(sweep.R[segment][:, :m, :m]), C)
         return C[0].copy(), C
 
     first, C = run.here().scan(backward, last, segments[::-1], "Backward")

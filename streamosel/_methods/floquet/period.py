@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import schur
 from scipy.linalg.lapack import dtrexc
 
-from streamosel._backends.compiled.periodic import Scaled, product, shifted
 from streamosel._engine.run import Run
 from streamosel._engine.walks import qr_across
+from streamosel._numerics.scaled_products import Scaled, product, shifted
 
 CLOSED = 1e-13  # a sine by which a space may miss itself, and be invariant to rounding
 TIE = 1e-9  # in log multipliers; of equal moduli, the least turned comes first

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._methods.floquet.hidden import hidden_space
 from streamosel._methods.floquet.krylov import krylov_basis
 from streamosel._methods.floquet.period import CLOSED, TIE, Projection, apart, lap, ordered
+from streamosel._numerics.qr import orthonormal
 
 _AFFORDABLE_FLOPS = 3e7
 _MOST_LAPS = 200

@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.sweep import Sweep
 from streamosel._engine.walks import qr_across
@@ -15,6 +14,7 @@ from streamosel._methods.estimates.groups import separations
 from streamosel._methods.estimates.growth import BURST_NATS, Growth, assess, plain_growth
 from streamosel._methods.estimates.sensitivity import Sensitivity, measure_sensitivity
 from streamosel._methods.estimates.sums import Sums
+from streamosel._numerics.qr import orthonormal
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.graded import accumulate, graded_svd
-from streamosel._backends.compiled.qr import orthonormal
+from streamosel._backends.interface import Backend
 from streamosel._engine.run import Run
 from streamosel._engine.walks import carry, qr_across
+from streamosel._numerics.graded_svd import graded_svd
+from streamosel._numerics.qr import orthonormal
 
 _TOLERANCE, _ACCEPTABLE = 1e-11, 1e-7
 _MOST_ITERATIONS = 600
@@ -33,16 +34,16 @@ class _Product(NamedTuple):
     rows: np.ndarray
     logs: np.ndarray
 
-    def then(self, Q: np.ndarray, R: np.ndarray) -> "_Product":
+    def then(self, backend: Backend, Q: np.ndarray, R: np.ndarray) -> "_Product":
         rows, logs = self.rows.copy(), self.logs.copy()
-        accumulate(R, rows, logs)
+        backend.accumulate(R, rows, logs)
         return _Product(Q, rows, logs)
 
-    def weighted(self, weights: np.ndarray | None) -> "_Product":
+    def weighted(self, backend: Backend, weights: np.ndarray | None) -> "_Product":
         if weights is None:
             return self
         Q = orthonormal(scaled := weights[:, None] * self.Q)
-        return self.then(Q, np.triu(Q.T @ scaled)[None])
+        return self.then(backend, Q, np.triu(Q.T @ scaled)[None])
 
 
 class _Search(NamedTuple):
@@ -62,9 +63,11 @@ def best_within(
 ) -> Triplets:
     """Those of diag(left) A_{T-1} ... A_0 diag(right), on the span of the orthonormal X."""
     m = X.shape[1]
-    start = _Product(X, np.eye(m), np.zeros(m)).weighted(right)
-    end = run.fold(lambda p, steps: p.then(*qr_across(run, p.Q, steps)), start, run.segments(m))
-    Q, rows, logs = end.weighted(left)
+    start = _Product(X, np.eye(m), np.zeros(m)).weighted(run.backend, right)
+    end = run.fold(
+        lambda p, steps: p.then(run.backend, *qr_across(run, p.Q, steps)), start, run.segments(m)
+    )
+    Q, rows, logs = end.weighted(run.backend, left)
     U, values, V = graded_svd(rows, logs)
     return Triplets(X @ V, values, Q @ U)
 

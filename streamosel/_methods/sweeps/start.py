@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.walks import carry, qr_across
 from streamosel._methods.sweeps.singular import right_singular_vectors, search_width
+from streamosel._numerics.qr import orthonormal
 
 # Over this few steps the start is never forgotten, so it is worth getting right.
 SHORT = 32

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamosel._compiler.jit import kernel
+from streamosel._compiler.jit import kernel, needs_numba
 from streamosel._numerics.elementary import FUSED, quick_sincos, tanh
 from streamosel._numerics.runge_kutta import slope_factors
 
@@ -80,18 +80,21 @@ def _bickley_jet(tile: np.ndarray, forcing: np.ndarray, out: np.ndarray) -> None
         out[TILE + p] = jet * width * k * slope
 
 
+@needs_numba("Moving particles with a flow")
 @kernel(fastmath=FUSED)
 def advect_cylinder(points: np.ndarray, forcing: np.ndarray, h: float) -> None:
     """Move `points`, shaped (2, n), in place."""
     _advect(_cylinder, points, forcing, h)
 
 
+@needs_numba("Moving particles with a flow")
 @kernel(fastmath=FUSED)
 def advect_double_gyre(points: np.ndarray, forcing: np.ndarray, h: float) -> None:
     """Move `points`, shaped (2, n), in place."""
     _advect(_double_gyre, points, forcing, h)
 
 
+@needs_numba("Moving particles with a flow")
 @kernel(fastmath=FUSED)
 def advect_bickley_jet(points: np.ndarray, forcing: np.ndarray, h: float) -> None:
     """Move `points`, shaped (2, n), in place."""

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from numba.core.dispatcher import Dispatcher
-from numba.core.errors import NumbaError
+from numba import NumbaError
 
+from streamosel._compiler.jit import caching_only
 from streamosel._errors import InputError, StreamoselError
 
 _MODULE = "_streamosel_model"
@@ -54,23 +54,16 @@ def _importing_beside(path: Path, module: types.ModuleType) -> Iterator[list[Pat
                 del sys.modules[name]
 
 
-@contextlib.contextmanager
-def _uncached(path: Path) -> Iterator[None]:
+def _uncached(path: Path) -> contextlib.AbstractContextManager[None]:
     """Numba's cache needs a module that can be imported, and would keep data that has changed."""
-    enable = Dispatcher.enable_caching
 
-    def unless_the_users(self: Any) -> None:
-        module, file = self.py_func.__module__, self.py_func.__code__.co_filename
-        if module != _MODULE and (
+    def is_not_the_users(function: Any) -> bool:
+        module, file = function.__module__, function.__code__.co_filename
+        return module != _MODULE and (
             module.startswith("streamosel.") or not _is_beside(path, module, file)
-        ):
-            enable(self)
+        )
 
-    Dispatcher.enable_caching = unless_the_users  # type: ignore[method-assign]
-    try:
-        yield
-    finally:
-        Dispatcher.enable_caching = enable  # type: ignore[method-assign]
+    return caching_only(is_not_the_users)
 
 
 def _is_beside(path: Path, module: str, file: str) -> bool:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamosel._backends.compiled.gram_schmidt import EPS
 from streamosel._engine.inexact.matrix_errors import SINGLE_ROUNDING
 from streamosel._models.tangent.loops import Differences
 from streamosel._models.tangent.model import TINY, USUAL_REACH, Model, Scheme
+from streamosel._numerics.qr import EPS
 
 Sample = tuple[float, np.ndarray]  # a time and a state
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from streamosel._compiler.settings import is_numba_on
 from streamosel._models.tangent.tangent_kernels import (
     assign,
     beside_kink,
@@ -17,6 +18,7 @@ from streamosel._models.tangent.tangent_kernels import (
     is_finite,
     reaches,
     straddle,
+    substep_changes,
     take_stage,
     ungroup,
 )
@@ -26,6 +28,8 @@ STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _OUTSIDE = ValueError, ArithmeticError  # raised by a neighbour of the orbit, outside the domain
 _BESIDE_KINK = 2.0**-8  # of the reach: a move that stays well clear of a kink at `beside_kink`
 _BATCH = 1 << 13  # entries of a stage's Jacobians that Python finds together
+# Up to this dimension, NumPy carries a Python model's matrices about as fast as the kernel does.
+_NUMPY_DIM = 16
 
 
 class Differences(NamedTuple):
@@ -128,8 +132,24 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) 
             given = jacobian(time, x, *args) if jacobian else tangent(time, x, np.eye(d), *args)
             out[:] = given.toarray() if hasattr(given, "toarray") else given
 
+    def carry(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
+        if A.shape[1] > _NUMPY_DIM and is_numba_on():
+            return _carry_each(h, J, first, substeps, A)
+        identity = np.eye(A.shape[1])
+        for s, change in enumerate(substep_changes(h, J), first):
+            i, j = divmod(s, substeps)
+            A[i] = A[i] + change @ A[i] if j else identity + change
+
     along = _careful(partial(_attempt, function))
-    return Loops(*_steps(evaluate, jacobians, _BATCH, is_map, lambda f: f), along, product)
+    return Loops(*_steps(evaluate, jacobians, carry, _BATCH, is_map, lambda f: f), along, product)
+
+
+def _carry_each(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
+    """Take the steps' matrices through the substeps from the `first`, with the Jacobians J[s]."""
+    spare = np.empty((3, A.shape[1], A.shape[1]))
+    for s in range(len(J)):
+        i, j = divmod(first + s, substeps)
+        carry_matrix(h, J[s], j == 0, A[i], spare)
 
 
 def _attempt(function: Function, t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
@@ -194,7 +214,8 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
             for i in range(times.shape[1]):
                 derive(times[s, i], work[s, i], work[s, 4 + i], how, args, J[s, i])
 
-    return Loops(*_steps(evaluate, jacobians, 512, is_map, jit), along, product)
+    carry = jit(_carry_each, inline="always")
+    return Loops(*_steps(evaluate, jacobians, carry, 512, is_map, jit), along, product)
 
 
 def _careful(attempt: Function) -> Function:
@@ -247,7 +268,12 @@ def _careful(attempt: Function) -> Function:
 
 
 def _steps(
-    evaluate: Function, jacobians: Function, batch: int, is_map: bool, jit: Function
+    evaluate: Function,
+    jacobians: Function,
+    carry: Function,
+    batch: int,
+    is_map: bool,
+    jit: Function,
 ) -> tuple[Function, Function, Function]:
     """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
 
@@ -287,7 +313,7 @@ def _steps(
         d, h, count = states.shape[1], dt / substeps, len(states) * substeps
         size, stages = min(max(batch // d**2, 1), count), 1 if is_map else 4
         times, work = np.empty((size, stages)), np.empty((size, 9, d))
-        J, spare = np.empty((size, stages, d, d)), np.empty((3, d, d))
+        J = np.empty((size, stages, d, d))
         for first in range(0, count, size):
             taken = min(size, count - first)
             for s in range(taken):
@@ -299,8 +325,7 @@ def _steps(
             if is_map:
                 J = A[first : first + taken].reshape(taken, 1, d, d)
             jacobians(times[:taken], work, how, args, J)
-            for s in range(0 if is_map else taken):
-                i, j = divmod(first + s, substeps)
-                carry_matrix(h, J[s], j == 0, A[i], spare)
+            if not is_map:
+                carry(h, J[:taken], first, substeps, A)
 
     return substep, advance, matrices

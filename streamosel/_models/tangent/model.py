@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numba.core.errors import NumbaError
+from numba import NumbaError
 from numba.extending import is_jitted
 
 from streamosel._cocycle.sources import Map
@@ -261,4 +261,5 @@ class Model:
         for stage, product in enumerate(stages):
             slope = np.ascontiguousarray(product(point), np.float64)
             to = V if stage == 3 else point
-            take_stage(stage, h, V.reshape(-1), slope.reshape(V.size), total, to.reshape(-1))
+            with np.errstate(all="ignore"):  # what is not finite is reported with its step
+                take_stage(stage, h, V.reshape(-1), slope.reshape(V.size), total, to.reshape(-1))

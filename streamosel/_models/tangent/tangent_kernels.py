@@ -1,17 +1,33 @@
 """The arithmetic between calls of a user's model: Runge-Kutta stages and finite differences.
 
 Nothing here may be reordered or fused, since an orbit must come out the same to the last bit.
+A kernel's twin serves a small model in plain Python, which then has nothing to compile.
 """
 
 import math
 
 import numpy as np
 
-from streamosel._backends.compiled.simd import add_rows
 from streamosel._compiler.jit import kernel
+from streamosel._compiler.row_sums import add_rows
+from streamosel._compiler.twins import interpreted_twin, twin
 from streamosel._numerics.runge_kutta import slope_factors
 
+_slope_factors = getattr(slope_factors, "py_func", slope_factors)
 
+
+def _take_stage_in_numpy(
+    stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
+) -> None:
+    weight, reach = _slope_factors(stage, h)
+    if stage:
+        total += weight * slope
+    else:
+        np.multiply(weight, slope, total)
+    np.add(start, total if stage == 3 else reach * slope, to)
+
+
+@twin(_take_stage_in_numpy, sized_by=2)
 @kernel(allocates=False)
 def take_stage(
     stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
@@ -33,12 +49,14 @@ def take_stage(
             to[i] = start[i] + total[i]
 
 
+@twin(np.copyto)
 @kernel(allocates=False)
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
+@twin(lambda source, target: np.copyto(target, source.T))
 @kernel(allocates=False)
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
     """Of a long thin block or a short wide one, a cached tile at a time."""
@@ -49,6 +67,13 @@ def transpose(source: np.ndarray, target: np.ndarray) -> None:
                     target[j, i] = source[i, j]
 
 
+def _copy_columns_in_numpy(
+    source: np.ndarray, first: int, target: np.ndarray, to: int, count: int
+) -> None:
+    target[:, to : to + count] = source[:, first : first + count]
+
+
+@twin(_copy_columns_in_numpy)
 @kernel(allocates=False)
 def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, count: int) -> None:
     for i in range(len(source)):
@@ -56,6 +81,7 @@ def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, co
             target[i, np.uint64(to + j)] = source[i, np.uint64(first + j)]
 
 
+@twin(lambda x: np.count_nonzero(np.isfinite(x)) == len(x))
 @kernel(allocates=False)
 def is_finite(x: np.ndarray) -> bool:
     finite = True
@@ -96,6 +122,20 @@ def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.n
             A[i, j] += total[i, j]
 
 
+def substep_changes(h: float, J: np.ndarray) -> np.ndarray:
+    """The derivative of each Runge-Kutta step s, less the identity, from its Jacobians J[s].
+
+    `carry_matrix` agrees with this to rounding only, so a model keeps to one of the two.
+    """
+    point, total = np.eye(J.shape[-1]), np.zeros_like(J[:, 0])
+    for stage in range(4):
+        weight, reach = _slope_factors(stage, h)
+        slope = J[:, stage] @ point
+        total += weight * slope
+        point = np.eye(J.shape[-1]) + reach * slope
+    return total
+
+
 def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows of these matrices as CSR arrays."""
     rows = matrices.reshape(-1, matrices.shape[2])
@@ -105,6 +145,15 @@ def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return indptr, indices[: indptr[-1]], data[: indptr[-1]]
 
 
+def _compress_in_numpy(
+    rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.ndarray
+) -> None:
+    present = rows != 0
+    np.cumsum(present.sum(axis=1), out=ends)
+    indices[: ends[-1]], data[: ends[-1]] = present.nonzero()[1], rows[present]
+
+
+@twin(_compress_in_numpy)
 @kernel(allocates=False)
 def _compress(rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
     count = np.uint64(0)
@@ -115,6 +164,7 @@ def _compress(rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.
         ends[i] = count
 
 
+@interpreted_twin
 @kernel
 def reaches(x: np.ndarray, least: np.ndarray, share: float) -> np.ndarray:
     """How far to move each variable: further once it has grown, and by what floats can hold."""
@@ -125,6 +175,7 @@ def reaches(x: np.ndarray, least: np.ndarray, share: float) -> np.ndarray:
     return found
 
 
+@interpreted_twin
 @kernel
 def grouped_moves(groups: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """A move for each group of variables, and last an uneven one of them all."""
@@ -137,6 +188,7 @@ def grouped_moves(groups: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return moves
 
 
+@interpreted_twin
 @kernel(allocates=False)
 def ungroup(
     groups: np.ndarray, moves: np.ndarray, changes: np.ndarray, typical: np.ndarray, J: np.ndarray
@@ -156,6 +208,7 @@ def ungroup(
     return True
 
 
+@interpreted_twin
 @kernel(allocates=False)
 def overreach(v: np.ndarray, reach: np.ndarray) -> float:
     """By what v must be divided to move no variable beyond its reach."""
@@ -166,6 +219,7 @@ def overreach(v: np.ndarray, reach: np.ndarray) -> float:
     return most
 
 
+@interpreted_twin
 @kernel(allocates=False)
 def straddle(x: np.ndarray, v: np.ndarray, by: float, points: np.ndarray) -> None:
     for i in range(len(x)):
@@ -173,6 +227,7 @@ def straddle(x: np.ndarray, v: np.ndarray, by: float, points: np.ndarray) -> Non
         points[1, i] = x[i] - by * v[i]
 
 
+@interpreted_twin
 @kernel(allocates=False)
 def clear_of_zero(x: np.ndarray, v: np.ndarray, by: float, out: np.ndarray) -> None:
     """The nearest point to x from which no move of `by` v crosses zero."""
@@ -180,6 +235,7 @@ def clear_of_zero(x: np.ndarray, v: np.ndarray, by: float, out: np.ndarray) -> N
         out[i] = math.copysign(max(abs(x[i]), 2 * by * abs(v[i])), x[i])
 
 
+@interpreted_twin
 @kernel(allocates=False)
 def beside_kink(x: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
     """A point within reach of x, in an irregular direction along which no kink is likely to run."""
@@ -187,6 +243,7 @@ def beside_kink(x: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
         out[i] = x[i] + math.copysign(reach[i], x[i]) * (0.2 + 0.8 * (0.6180339887 * (i + 1) % 1))
 
 
+@interpreted_twin
 @kernel(allocates=False)
 def central(
     values: np.ndarray,

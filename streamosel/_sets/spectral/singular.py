@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.walks import carry
 from streamosel._methods.dichotomy.bidiagonal import multigrid
 from streamosel._methods.sweeps.singular import best_within
+from streamosel._numerics.qr import orthonormal
 from streamosel._sets.spectral.krylov import Eigenproblem
 from streamosel._sets.transfer import Mass, carried_across
 

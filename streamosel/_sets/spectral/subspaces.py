@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
 from streamosel._engine.walks import qr_across
+from streamosel._numerics.qr import orthonormal
 from streamosel._sets.spectral.modes import Modes, leading_modes
 from streamosel._sets.spectral.seba import halfway, memberships, orthonormal_functions
 from streamosel._sets.transfer import Mass, even_shares

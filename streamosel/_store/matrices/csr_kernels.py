@@ -1,10 +1,18 @@
-"""Checks and digests of CSR arrays."""
+"""Checks and digests of CSR arrays. Each kernel follows its twin in NumPy."""
 
 import numpy as np
 
 from streamosel._compiler.jit import kernel
+from streamosel._compiler.twins import interpreted, twin
 
 
+def _rebase_in_numpy(indptr: np.ndarray, base: int, indices: np.ndarray, d: int) -> bool:
+    indptr -= base
+    backwards = indptr[0] < 0 or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any()
+    return not backwards and int(indices.min(initial=0)) >= 0 and int(indices.max(initial=0)) < d
+
+
+@twin(_rebase_in_numpy, sized_by=2)
 @kernel
 def rebase_within_bounds(indptr: np.ndarray, base: int, indices: np.ndarray, d: int) -> bool:
     """Count `indptr` from `base`; say if the products can follow the arrays and not leave them."""
@@ -26,6 +34,16 @@ def _mix(x: np.uint64) -> np.uint64:
     return x ^ (x >> np.uint64(31))
 
 
+def _digest_in_numpy(
+    first_row: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray
+) -> int:
+    mix, entries = interpreted(_mix), slice(indptr[0], indptr[-1])
+    rows = np.arange(first_row + 1, first_row + len(indptr), dtype=np.uint64)
+    places = mix(rows).repeat(np.diff(indptr)) + indices[entries].astype(np.uint64)
+    return int(mix(mix(places) ^ data[entries].view(np.uint64)).sum())
+
+
+@twin(_digest_in_numpy, sized_by=2, cost=8)  # it makes that many passes over the entries
 @kernel
 def digest(first_row: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> np.uint64:
     """A sum of hashes of (row, column, value), so it does not depend on how rows are grouped."""

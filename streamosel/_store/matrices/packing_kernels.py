@@ -3,13 +3,14 @@
 import numpy as np
 
 from streamosel._compiler.jit import kernel
+from streamosel._compiler.twins import PYTHON_COST, interpreted, twin
 
 FAR = -(2**15)  # in place of a difference between columns that 16 bits cannot hold
 MOST_VALUES = 1 << 16
 
 
 @kernel
-def look_up(
+def _look_up(
     bits: np.ndarray, slots: np.ndarray, table: np.ndarray, count: int, codes: np.ndarray
 ) -> int:
     """Find values among the first `count` of a table, adding new ones. Returns the count, or -1.
@@ -31,6 +32,28 @@ def look_up(
     return count
 
 
+def _look_up_distinct(
+    bits: np.ndarray, slots: np.ndarray, table: np.ndarray, count: int, codes: np.ndarray
+) -> int:
+    """Python runs the kernel's loop once for each value, in the order in which they first come."""
+    distinct, firsts, places = np.unique(bits, return_index=True, return_inverse=True)
+    if len(distinct) > MOST_VALUES:
+        return -1
+    order, found = np.argsort(firsts), np.zeros(len(distinct), codes.dtype)
+    count = interpreted(_look_up)(distinct[order], slots, table, count, found)
+    codes[:] = found[np.argsort(order)][places]
+    return count
+
+
+look_up = twin(_look_up_distinct, cost=PYTHON_COST)(_look_up)
+
+
+def _add_up_in_numpy(counts: np.ndarray, indptr: np.ndarray) -> None:
+    indptr[0] = 0
+    np.cumsum(counts, dtype=np.int64, out=indptr[1:])
+
+
+@twin(_add_up_in_numpy)
 @kernel
 def add_up(counts: np.ndarray, indptr: np.ndarray) -> None:
     indptr[0] = total = 0
@@ -39,6 +62,18 @@ def add_up(counts: np.ndarray, indptr: np.ndarray) -> None:
         indptr[row + 1] = total
 
 
+def _follow_in_numpy(differences: np.ndarray, far: np.ndarray, indices: np.ndarray) -> bool:
+    is_far = differences == FAR
+    if np.count_nonzero(is_far) != len(far):
+        return False
+    sums = np.cumsum(differences, dtype=np.int64)
+    # Each far column sets the sums right, from there to the next.
+    corrections = np.append(0, far - sums[is_far])
+    indices[:] = sums + corrections[np.cumsum(is_far)]
+    return True
+
+
+@twin(_follow_in_numpy, cost=8)  # it makes that many passes over the entries
 @kernel
 def follow(differences: np.ndarray, far: np.ndarray, indices: np.ndarray) -> bool:
     """Columns from their differences. False unless `far` has just one column for each FAR."""

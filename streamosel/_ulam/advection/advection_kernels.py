@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from streamosel._compiler.jit import kernel
+from streamosel._compiler.jit import kernel, needs_numba
 from streamosel._numerics.elementary import FUSED, cosine_near_zero, sincos
 from streamosel._numerics.runge_kutta import slope_factors
 
@@ -199,6 +199,7 @@ def _on_sphere(
         slope[0, p] /= 1.0 if poles[p] else narrowing
 
 
+@needs_numba("Moving particles with a flow")
 @kernel(fastmath=FUSED)
 def advect(
     points: np.ndarray,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from numba import carray, types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-from streamosel._compiler.jit import kernel
+from streamosel._compiler.assembly import DOUBLE, on_stack
+from streamosel._compiler.jit import kernel, needs_numba
 from streamosel._numerics.elementary import FUSED
 from streamosel._ulam.builder.cell_kernels import ARRIVED, ON_LAND, Periods, short_way
 
@@ -17,7 +17,7 @@ def _on_stack(_context: Any) -> Any:
     """Room for 24 numbers, which unlike an array's the compiler may keep in registers."""
 
     def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(types.float64), size=24)
+        return on_stack(builder, DOUBLE, 24)
 
     return types.CPointer(types.float64)(), generate
 
@@ -25,6 +25,7 @@ def _on_stack(_context: Any) -> Any:
 _registers: Any = intrinsic(_on_stack)
 
 
+@needs_numba("Building transfer matrices from a flow")
 @kernel(fastmath=FUSED)
 def spread(
     images: np.ndarray,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from streamosel._backends.compiled.gram_schmidt import EPS
 from streamosel._models.tangent.checks.step_size import probe
 from streamosel._models.tangent.differences import changes_that_matter, coarser, value_or_nan
 from streamosel._models.tangent.loops import Differences
 from streamosel._models.tangent.model import USUAL_REACH, Model, Scheme
+from streamosel._numerics.qr import EPS
 
 _ROUGH = 1e-4  # an error worth a warning: a million times that of a smooth function in float64
 _MISSED = 1e-3  # the share by which slopes right beside the orbit may differ, without a warning

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from streamosel._backends.compiled.gram_schmidt import EPS
 from streamosel._engine.inexact.matrix_errors import SINGLE_ROUNDING
 from streamosel._models.tangent.checks import step_size
 from streamosel._models.tangent.checks.difference_error import difference_error
@@ -19,6 +18,7 @@ from streamosel._models.tangent.checks.resets import about_reset, missed_reset
 from streamosel._models.tangent.checks.roughness import roughness_near
 from streamosel._models.tangent.checks.suspects import States
 from streamosel._models.tangent.model import TINY, Model, Scheme
+from streamosel._numerics.qr import EPS
 
 # The errors of a step that are worth a warning. The first is a thousand times what our own choice
 # of substeps aims at. A user's choice is part of the model, unless it is plainly too coarse.

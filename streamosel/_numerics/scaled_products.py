@@ -1,11 +1,8 @@
-"""The product of a period's triangular factors, and complex coefficients carried through them."""
+"""The product of a period's triangular factors, whose rows may differ hugely in size."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-
-from streamosel._compiler.jit import kernel
 
 _NOTHING = -(2**60)  # the power of a row of zeros
 
@@ -56,22 +53,3 @@ def product(R: np.ndarray) -> Scaled:
     for later in left_over[::-1]:
         total = later.after(total)
     return total
-
-
-@kernel
-def solve_rows_backward(R: np.ndarray, C: np.ndarray) -> None:
-    """Fill each complex C[n] from C[-1], with unit rows along those of C[n + 1] R[n]^-T."""
-    _, k, m = C.shape
-    for n in range(len(R) - 1, -1, -1):
-        for j in range(k):
-            c, top, total = C[n, j], 0.0, 0.0
-            for i in range(m - 1, -1, -1):
-                value = C[n + 1, j, i]
-                for later in range(i + 1, m):
-                    value -= R[n, i, later] * c[later]
-                c[i] = value * (1 / R[n, i, i])
-                top = max(top, abs(c[i]))
-            for i in range(m):
-                total += (c[i].real / top) ** 2 + (c[i].imag / top) ** 2
-            for i in range(m):
-                c[i] *= 1 / (top * math.sqrt(total))
