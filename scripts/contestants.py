@@ -117,7 +117,8 @@ def timed(work, items, threads=CORES):
 
 def floor(c, k, vectors, out):
     """Reading the store once, the bare products and writing the result, each over all cores."""
-    from streamosel._backends.compiled.products import Stack, multiply_rows
+    from streamosel._backends.compiled.products import multiply_rows, ready
+    from streamosel._backends.stack import Stack
     from streamosel._engine.job import stream_of
     from streamosel._filesystems.paths import locate
     from streamosel._numerics.buffers import recycled
@@ -126,7 +127,7 @@ def floor(c, k, vectors, out):
         X, Y = np.ones((c.dim, k)), np.empty((c.dim, k))
         for _ in range(rounds):
             for slab in slabs:
-                A, rows = Stack(*slab[1:4], False, *slab[4:]).ready(k), len(slab.indptr) - 1
+                A, rows = ready(Stack(*slab[1:4], False, *slab[4:]), k), len(slab.indptr) - 1
                 for first in range(0, rows, c.dim):
                     multiply_rows(A, first, min(c.dim, rows), X, Y)
 
@@ -136,7 +137,7 @@ def floor(c, k, vectors, out):
     rows = sum(len(slab.indptr) - 1 for slab in slabs)
     if c.dim < 100:  # one call for each tiny matrix would time Python, so stack them
         X, Y, slab = np.ones((c.dim, k)), np.empty((rows, k)), slabs[0]
-        A, rounds = Stack(*slab[1:4], False, *slab[4:]).ready(k), len(c) * c.dim // rows // CORES
+        A, rounds = ready(Stack(*slab[1:4], False, *slab[4:]), k), len(c) * c.dim // rows // CORES
         seconds += timed(
             lambda _: [multiply_rows(A, 0, rows, X, Y) for _ in range(rounds)], range(CORES)
         )

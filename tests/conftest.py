@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,9 @@ from streamosel._building import build, writer
 from streamosel._cocycle import sources
 from streamosel._engine import stream
 from streamosel._store.matrices import blocks, slabs
+
+# Most tests are small enough to get the plain back end, but real jobs get the compiled one.
+os.environ.setdefault("STREAMOSEL_BACKEND", "compiled")
 
 
 def pytest_make_parametrize_id(val):

@@ -68,6 +68,39 @@ def test_imports_point_down(layer):
                 ), module
 
 
+def test_nothing_above_the_back_ends_imports_one():
+    for module in MODULES:
+        if not module.startswith("streamosel._backends"):
+            for name in imports(module):
+                assert not re.match(r"streamosel\._backends\.(plain|compiled)", name), module
+
+
+def test_methods_solvers_and_spectral_sets_import_no_kernels():
+    users = [name for name in MODULES if re.search(r"\._(methods|solvers|sets\.spectral)\b", name)]
+    assert users
+    for module in users:
+        for name in imports(module):
+            assert not re.search(r"^numba|\._compiler\b|_kernels$", name), module
+
+
+def test_one_file_uses_the_private_parts_of_numba():
+    users = {
+        module
+        for module in MODULES
+        for name in imports(module)
+        if name.startswith("numba.") and name != "numba.extending"
+    }
+    assert users == {"streamosel._compiler.internals"}
+
+
+def test_modules_import_each_other_in_the_form_that_the_kernels_cache_follows():
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Import):
+                assert not any(alias.name.startswith("streamosel.") for alias in node.names), module
+            assert not (isinstance(node, ast.ImportFrom) and node.level), module
+
+
 def test_no_imports_form_a_circle():
     graph = {module: set(imports(module)) & set(MODULES) for module in MODULES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
@@ -105,13 +138,22 @@ def test_a_second_run_compiles_nothing(tmp_path):
     assert int(counts[1]) == 0
 
 
-def test_a_change_to_a_called_kernel_reaches_its_callers(tmp_path):
+def test_a_change_to_a_called_kernel_reaches_its_callers_and_no_others(tmp_path):
     shutil.copytree(
         Path(so.__file__).parent, tmp_path / "streamosel", ignore=lambda *_: ["__pycache__"]
     )
-    kernels, jit = tmp_path / "streamosel/_compiler", "from .jit import kernel\n"
-    (kernels / "outer.py").write_text(f"{jit}from .inner import g\n@kernel\ndef f(): return g()")
-    for value in 1, 22:
+    kernels, jit = (
+        tmp_path / "streamosel/_numerics",
+        "from streamosel._compiler.jit import kernel\n",
+    )
+    called = "from streamosel._numerics.inner import g\n"
+    (kernels / "outer.py").write_text(f"{jit}{called}@kernel\ndef f(): return g()")
+    (kernels / "other.py").write_text(f"{jit}@kernel\ndef h(): return 0")
+    program = (
+        "from streamosel._numerics import outer, other\n"
+        "print(outer.f() + other.h(), len(other.h.stats.cache_hits))"
+    )
+    for value, hits in (1, 0), (22, 1):
         (kernels / "inner.py").write_text(f"{jit}@kernel\ndef g(): return {value}")
-        program = "from streamosel._compiler.outer import f; print(f())"
-        assert int(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path)) == value
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+        assert printed.split() == [str(value), str(hits)]

@@ -1,24 +1,23 @@
-import weakref
+"""Each back end by itself, against NumPy and SciPy."""
+
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 
-import numba
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from streamosel._backends.compiled.graded import accumulate, graded_svd
 
-from streamosel._backends.compiled.combinations import combine
-from streamosel._backends.compiled.products import Stack, applied, multiply
-from streamosel._backends.compiled.qr import Basis
-from streamosel._compiler.jit import part
+from streamosel._backends import compiled, plain
+from streamosel._backends.stack import Stack, applied
 from streamosel._numerics.buffers import recycled
+from streamosel._numerics.graded_svd import graded_svd
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 10**6)
+both = pytest.mark.parametrize("backend", [plain, compiled], ids=["plain", "compiled"])
 
 
 def stack(matrices, transposed):
@@ -26,28 +25,33 @@ def stack(matrices, transposed):
     return Stack(A.indptr.astype(np.int64), A.indices.astype(np.int32), A.data, transposed)
 
 
-def walk(A, X, count, every=True, guard=False, shared=()):
+def walk(backend, A, X, count, every=True, guard=False, shared=()):
     R = np.empty((count, X.shape[1], X.shape[1]))
-    return Basis(X, range(count), guard).advance(lambda *_: A, R, every, *shared)[0], R
+    return backend.start_walk(X, range(count), guard).advance(lambda *_: A, R, every, *shared)[0], R
 
 
+@both
 @quick
 @given(seeds, st.integers(1, 600), st.sampled_from([*range(1, 14), 33, 40, 41, 77]), st.booleans())
-def test_products_match_scipy(seed, d, m, transposed):
+def test_products_match_scipy(backend, seed, d, m, transposed):
     rng = np.random.default_rng(seed)
     density = min(1, rng.choice([0.3, 3, 11]) / d)
     A = [sp.random_array((d, d), density=density, random_state=rng) for _ in range(2)]
-    X, Y = rng.standard_normal((d, m)), np.full((d, m), np.nan)
-    multiply(stack(A, transposed).ready(m), 0, X, Y)
-    assert abs(Y - (A[1].T if transposed else A[0]) @ X).max() < 1e-13
+    X, Y = rng.standard_normal((2, d, m)), np.full((2, d, m), np.nan)
+    backend.multiply_each(stack(A, transposed), transposed, X, Y)
+    for n in range(2):
+        assert abs(Y[n] - (A[n].T if transposed else A[n]) @ X[n]).max() < 1e-13
 
 
+@both
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize(
     ("index", "code", "tabled"),
     [("u1", "u1", False), ("u2", "u2", False), ("i4", "f4", False), ("u2", "u1", True)],
 )
-def test_narrow_entries_give_the_same_steps_as_their_values(transposed, index, code, tabled):
+def test_narrow_entries_give_the_same_steps_as_their_values(
+    backend, transposed, index, code, tabled
+):
     rng, d = np.random.default_rng(0), 256 if index == "u1" else 40_000
     # The second matrix annihilates a column, which takes the careful QR and the magnitudes.
     thin = sp.csr_array((np.ones(4), ([0, 1, d - 1, d - 1], [0, d - 1, 0, d - 1])), shape=(d, d))
@@ -57,41 +61,44 @@ def test_narrow_entries_give_the_same_steps_as_their_values(transposed, index, c
     narrow = Stack(A.indptr, A.indices.astype(index), codes, transposed, scale, table)
     wide = A._replace(data=table[codes] if tabled else codes.astype(float) * scale)
     X = np.linalg.qr(rng.standard_normal((d, 3))).Q.copy()
-    (Q, R), (_, known) = walk(narrow, X, 2), walk(wide, X, 2)
+    (Q, R), (_, known) = walk(backend, narrow, X, 2), walk(backend, wide, X, 2)
     assert abs(R - known).max() < 1e-13 * abs(known).max()
     assert R[1 - transposed, 2, 2] == 0 < R[1 - transposed, 1, 1]
     assert abs(Q[1].T @ Q[1] - np.eye(3)).max() < 1e-13
 
 
+@both
 @pytest.mark.parametrize("transposed", [False, True])
-def test_products_too_large_for_the_cache(transposed):
+def test_products_too_large_for_the_cache(backend, transposed):
     rng = np.random.default_rng(0)
     A = sp.random_array((130_001, 130_001), density=2e-5, random_state=rng)
     X = rng.standard_normal((130_001, 9))
-    Y = np.empty_like(X)
-    multiply(stack([A], transposed).ready(9), 0, X, Y)
+    Y = np.zeros_like(X)
+    backend.multiply_band(stack([A], transposed), X, Y)
     assert abs(Y - (A.T if transposed else A) @ X).max() < 1e-13
 
 
-def combination_error(rng, d, k, spare):
+def combination_error(backend, rng, d, k, spare):
     C, Q = rng.standard_normal((2, k, k)), rng.standard_normal((2, d, k + spare))
     V = recycled(2, k, d)
     V[:] = np.nan
-    combine(C, Q, V)
+    backend.combine(C, Q, V)
     return abs(V - np.einsum("nji,nxi->njx", C, Q[:, :, :k])).max()
 
 
+@both
 @quick
 @given(seeds, st.integers(1, 70), st.integers(1, 14), st.integers(0, 2))
-def test_combinations_match_numpy(seed, d, k, spare):
-    assert combination_error(np.random.default_rng(seed), d, k, spare) < 1e-13
+def test_combinations_match_numpy(backend, seed, d, k, spare):
+    assert combination_error(backend, np.random.default_rng(seed), d, k, spare) < 1e-13
 
 
 @pytest.mark.parametrize("d", [400_000, 400_001])
 def test_combinations_too_large_for_the_cache(d):
-    assert combination_error(np.random.default_rng(0), d, 3, 1) < 1e-13
+    assert combination_error(compiled, np.random.default_rng(0), d, 3, 1) < 1e-13
 
 
+@both
 @quick
 @given(
     seeds,
@@ -100,7 +107,7 @@ def test_combinations_too_large_for_the_cache(d):
     st.floats(0, 20),
     st.integers(-250, 250),
 )
-def test_qr_is_accurate_however_the_block_is_conditioned(seed, m, extra, digits, exponent):
+def test_qr_is_accurate_however_the_block_is_conditioned(backend, seed, m, extra, digits, exponent):
     rng = np.random.default_rng(seed)
     U, V = (np.linalg.qr(rng.standard_normal((n, m))).Q for n in (m + extra, m))
     block, scale = U * np.logspace(0, -digits, m) @ V, 10.0**exponent
@@ -109,7 +116,7 @@ def test_qr_is_accurate_however_the_block_is_conditioned(seed, m, extra, digits,
         Y[:] = block * scale
         return applied(0.0, False)
 
-    Q, _ = Basis(U, range(1)).advance(operand, R := np.empty((1, m, m)))
+    Q, _ = backend.start_walk(U, range(1)).advance(operand, R := np.empty((1, m, m)))
     assert abs(Q[0].T @ Q[0] - np.eye(m)).max() < 2e-13
     assert abs(Q[0] @ (R[0] / scale) - block).max() < 1e-13
     assert not np.tril(R[0], -1).any()
@@ -126,7 +133,7 @@ def test_threads_that_share_steps_change_no_bit(d, m, transposed):
     X = np.linalg.qr(rng.standard_normal((d, m))).Q.copy()
     with ThreadPoolExecutor(5) as pool:
         for every, shared in [(True, ()), (True, (pool.map, 5)), (False, (pool.map, 2))]:
-            found.append(walk(stack(A, transposed), X, 150, every, True, shared))
+            found.append(walk(compiled, stack(A, transposed), X, 150, every, True, shared))
     (Q, R), *others = found
     assert all(np.array_equal(R, S) and np.array_equal(Q[-1], P[-1]) for P, S in others)
     for n, B in enumerate([B.T for B in A[::-1]] if transposed else A):
@@ -157,7 +164,7 @@ def test_a_lazy_basis_takes_true_steps_however_they_are_handed_to_it(
         return stack([A[n].T for n in steps[::-1]] if adjoint else [A[n] for n in steps], adjoint)
 
     def swept(cuts, every):
-        basis, R, Q = Basis(X, range(T), lazy=True), np.empty((T, m, m)), [X]
+        basis, R, Q = compiled.start_walk(X, range(T), lazy=True), np.empty((T, m, m)), [X]
         for a, b in pairwise(range(T + 1) if banded else sorted({0, *cuts, T})):
             frames, turns = basis.advance(partial(operand, range(a, b)), R[a:b], every)
             Q += list(frames @ turns)
@@ -176,26 +183,13 @@ def test_a_lazy_basis_takes_true_steps_however_they_are_handed_to_it(
     assert np.array_equal(R, S) and np.array_equal(Q[-1], P[-1])
 
 
-def test_singular_values_beyond_the_range_of_a_float():
+@both
+def test_singular_values_beyond_the_range_of_a_float(backend):
     factors = np.triu(np.random.default_rng(0).uniform(0.5, 1, (400, 3, 3))) * [[1e3], [1], [1e-3]]
     rows, logs = np.eye(3), np.zeros(3)
-    accumulate(factors, rows, logs)
+    backend.accumulate(factors, rows, logs)
     _, values, V = graded_svd(rows, logs)
     volumes = np.log(factors.diagonal(0, 1, 2)).sum(axis=0)
     assert values.sum() == pytest.approx(volumes.sum(), abs=1e-8)
     assert abs(values - volumes).max() < 2
     assert abs(V.T @ V - np.eye(3)).max() < 1e-14
-
-
-def test_views_from_a_part_keep_their_array_alive_and_no_longer():
-    @part
-    def halves(x):
-        return x[:2], x[2:]
-
-    x = np.arange(4.0)
-    watched, (low, high) = weakref.ref(x), numba.njit(lambda x: halves(x))(x)
-    del x, low
-    assert watched() is not None
-    assert high.tolist() == [2, 3]
-    del high
-    assert watched() is None

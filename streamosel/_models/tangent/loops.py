@@ -28,8 +28,8 @@ STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _OUTSIDE = ValueError, ArithmeticError  # raised by a neighbour of the orbit, outside the domain
 _BESIDE_KINK = 2.0**-8  # of the reach: a move that stays well clear of a kink at `beside_kink`
 _BATCH = 1 << 13  # entries of a stage's Jacobians that Python finds together
-# Up to this dimension, NumPy carries a Python model's matrices about as fast as the kernel does.
-_NUMPY_DIM = 16
+# Up to this dimension, a Python model's Runge-Kutta steps are about as fast without the kernels.
+_SMALL_DIM = 8
 
 
 class Differences(NamedTuple):
@@ -111,13 +111,28 @@ class Batch(NamedTuple):
             J[left] = rest.slopes(np.eye(J.shape[1]), reach[left]).mT
 
 
-def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) -> Loops:
+def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool, dim: int) -> Loops:
     # Each function gets copies, since it may work in place.
     def evaluate(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
         try:
             out[:] = function(t, x.copy(), *args)
         except OverflowError:  # Python's floats raise where NumPy's give infinity
             out[:] = np.inf
+
+    def small_runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
+        """As `runge_kutta` to the last bit, in Python's floats."""
+        work[0], start, slopes = x, x.tolist(), []
+        for stage, share in enumerate(STAGE_TIMES):
+            reach, slope = share * h, work[4 + stage]
+            if stage:
+                work[stage] = [a + reach * k for a, k in zip(start, slopes[-1], strict=False)]
+            evaluate(t + reach, work[stage], args, slope)
+            slopes.append(slope.tolist())
+        outer, middle = h / 6, h / 3
+        x[:] = [
+            a + (outer * k1 + middle * k2 + middle * k3 + outer * k4)
+            for a, k1, k2, k3, k4 in zip(start, *slopes, strict=False)
+        ]
 
     def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
         return np.array(tangent(t, x.copy(), V, *args), np.float64)
@@ -133,15 +148,16 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) 
             out[:] = given.toarray() if hasattr(given, "toarray") else given
 
     def carry(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
-        if A.shape[1] > _NUMPY_DIM and is_numba_on():
+        if dim > _SMALL_DIM and is_numba_on():
             return _carry_each(h, J, first, substeps, A)
-        identity = np.eye(A.shape[1])
+        identity = np.eye(dim)
         for s, change in enumerate(substep_changes(h, J), first):
             i, j = divmod(s, substeps)
             A[i] = A[i] + change @ A[i] if j else identity + change
 
     along = _careful(partial(_attempt, function))
-    return Loops(*_steps(evaluate, jacobians, carry, _BATCH, is_map, lambda f: f), along, product)
+    substep = small_runge_kutta if dim <= _SMALL_DIM and not is_map else _substep(evaluate, is_map)
+    return Loops(*_steps(substep, jacobians, carry, _BATCH, is_map, lambda f: f), along, product)
 
 
 def _carry_each(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
@@ -215,7 +231,9 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
                 derive(times[s, i], work[s, i], work[s, 4 + i], how, args, J[s, i])
 
     carry = jit(_carry_each, inline="always")
-    return Loops(*_steps(evaluate, jacobians, carry, 512, is_map, jit), along, product)
+    return Loops(
+        *_steps(jit(_substep(evaluate, is_map)), jacobians, carry, 512, is_map, jit), along, product
+    )
 
 
 def _careful(attempt: Function) -> Function:
@@ -267,16 +285,7 @@ def _careful(attempt: Function) -> Function:
     return along
 
 
-def _steps(
-    evaluate: Function,
-    jacobians: Function,
-    carry: Function,
-    batch: int,
-    is_map: bool,
-    jit: Function,
-) -> tuple[Function, Function, Function]:
-    """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
-
+def _substep(evaluate: Function, is_map: bool) -> Function:
     def runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
         """Move x on. `work` keeps the four stages' points, and then their slopes."""
         assign(work[0], x)
@@ -290,7 +299,18 @@ def _steps(
         evaluate(t, x, args, work[4])
         assign(x, work[4])
 
-    substep = jit(iterate if is_map else runge_kutta)
+    return iterate if is_map else runge_kutta
+
+
+def _steps(
+    substep: Function,
+    jacobians: Function,
+    carry: Function,
+    batch: int,
+    is_map: bool,
+    jit: Function,
+) -> tuple[Function, Function, Function]:
+    """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
 
     @jit
     def advance(x: np.ndarray, n: int, dt: float, substeps: int, args: tuple, out: Any) -> int:

@@ -1,7 +1,7 @@
 """The arithmetic between calls of a user's model: Runge-Kutta stages and finite differences.
 
 Nothing here may be reordered or fused, since an orbit must come out the same to the last bit.
-A kernel's twin serves a small model in plain Python, which then has nothing to compile.
+A kernel's twin serves a model in plain Python while its job is small, or if Numba is off.
 """
 
 import math
