@@ -125,7 +125,7 @@ class Backend(Protocol):
     def backward_steps(
         self, R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.ndarray
     ) -> None:
-        """Fill each C[n] from C[-1], by C[n] ~ C[n + 1] R[n]^-T.
+        """Fill each C[n] from C[-1], by C[n] ~ C[n + 1] R[n]^-T. R may have further columns.
 
         growth[n, 0] gets the vectors' growth factors and growth[n, 1] those of the columns of Q,
         both relative to the largest entry of R[n].

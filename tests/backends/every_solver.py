@@ -72,7 +72,7 @@ def tent(t, x):
 
 def model(function, x0, **options):
     c = so.tangent_cocycle(function, x0, length=12, **options)
-    return {"orbit": np.asarray(c.states), **numbers(so.lyapunov_exponents(c, 2))}
+    return {"orbit": c.orbit.values, **numbers(so.lyapunov_exponents(c, 2))}
 
 
 MODELS = {

@@ -38,8 +38,8 @@ def separate(V: np.ndarray, first: np.ndarray, sines: np.ndarray) -> bool:
 def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.ndarray) -> None:
     modes, sines = np.arange(len(first)), np.empty(len(first))
     has_groups, sizes = (first != modes).any(), abs(R).max(axis=(1, 2))[:, None]
-    # The guard vector may be annihilated.
-    R, diagonals = R.copy(), R.diagonal(0, 1, 2)
+    R = R[:, : len(first), : len(first)].copy()
+    diagonals = R[:, modes, modes]  # of which the guard's may be 0
     R[:, modes, modes] = diagonals = np.where(diagonals == 0, sizes * LEAST_GROWTH, diagonals)
     growth[:, 0] = growth[:, 1] = diagonals / sizes
     for n in reversed(range(len(R))):
