@@ -16,7 +16,7 @@ from streamosel._errors import RunError, inform
 # backward pass. Within both limits that is about as long as merely loading the compiled code takes.
 _FEW_STEPS, _FEW_ENTRIES = 4096, 1 << 21
 # From this dimension and this many vectors, BLAS multiplies a full matrix faster than our loops.
-_DENSE_DIM, _DENSE_WIDTH = 256, 32
+_DENSE_DIM, _DENSE_WIDTH = 768, 80
 
 
 def choose(dim: int, steps: int, entries_per_step: int, width: int, has_few_sweeps: bool) -> str:

@@ -45,11 +45,20 @@ def _tell_of_no_cache(reason: str) -> None:
     )
 
 
-def inner(function: Callable[..., Any] | None = None, fastmath: Any = False) -> Any:
-    """Compile only into the kernels that call it. Called from Python, it is the plain function."""
+def inner(
+    function: Callable[..., Any] | None = None, fastmath: Any = False, gives_views: bool = False
+) -> Any:
+    """Compile only into the compiled back end's kernels. Called from Python, it is plain Python.
+
+    It makes no arrays and counts no references. But if it `gives_views` it must count them
+    whenever its caller does, which is what Numba does by default.
+    """
     if function is None:
-        return partial(inner, fastmath=fastmath)
-    return register_jitable(error_model="numpy", fastmath=fastmath)(function)
+        return partial(inner, fastmath=fastmath, gives_views=gives_views)
+    from streamosel._compiler import internals
+
+    options = {} if gives_views else internals.options(allocates=False)
+    return register_jitable(error_model="numpy", fastmath=fastmath, **options)(function)
 
 
 def needs_numba(task: str) -> Callable[[Any], Any]:

@@ -61,7 +61,7 @@ def new_board(strips: int) -> np.ndarray:
     return np.zeros(_STRIPS + _LINE * strips, np.int64)
 
 
-@inner
+@inner(gives_views=True)
 def _blocks(job: Job, i: int) -> tuple[np.ndarray, np.ndarray]:
     """Before step i, and after it."""
     if i < len(job.frames):
