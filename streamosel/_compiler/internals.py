@@ -27,7 +27,7 @@ os.register_at_fork(
 _libraries: list[Any] = []  # which own the machine code
 
 
-def options(allocates: bool) -> dict[str, bool]:
+def options(allocates: bool) -> dict[str, Any]:
     """For `njit`. Counting references to arrays costs as much as a small matrix's step."""
     return {"_nrt": allocates, "no_cfunc_wrapper": True}
 

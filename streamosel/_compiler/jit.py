@@ -46,7 +46,7 @@ def _tell_of_no_cache(reason: str) -> None:
 
 
 def inner(
-    function: Callable[..., Any] | None = None, fastmath: Any = False, gives_views: bool = False
+    function: Callable[..., Any] | None = None, gives_views: bool = False, **options: Any
 ) -> Any:
     """Compile only into the compiled back end's kernels. Called from Python, it is plain Python.
 
@@ -54,11 +54,13 @@ def inner(
     whenever its caller does, which is what Numba does by default.
     """
     if function is None:
-        return partial(inner, fastmath=fastmath, gives_views=gives_views)
+        return partial(inner, gives_views=gives_views, **options)
     from streamosel._compiler import internals
 
-    options = {} if gives_views else internals.options(allocates=False)
-    return register_jitable(error_model="numpy", fastmath=fastmath, **options)(function)
+    options = {"error_model": "numpy", "fastmath": False, **options}
+    if not gives_views:
+        options |= internals.options(allocates=False)
+    return register_jitable(**options)(function)
 
 
 def needs_numba(task: str) -> Callable[[Any], Any]:

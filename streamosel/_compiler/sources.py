@@ -24,7 +24,8 @@ def digest_of_sources(file: str) -> bytes:
 @cache
 def _read(path: Path) -> tuple[bytes, list[Path]]:
     """A file's digest, and the files that it imports."""
-    content, imported = path.read_bytes(), []
+    content = path.read_bytes()
+    imported: list[Path] = []
     for module, names in _IMPORT.findall(content.decode()):
         place = _PACKAGE.joinpath(*module.split("."))
         if place.is_dir():

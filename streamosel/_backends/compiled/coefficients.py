@@ -116,7 +116,7 @@ def _backward(
                     W[i, j] = C[n, j, i]
 
 
-@inner(fastmath={"reassoc", "contract"})
+@inner(fastmath={"reassoc", "contract"}, forceinline=True)
 def _squared_sine(C: np.ndarray, n: int, i: int, j: int) -> float:
     """Between rows i < j of C[n], also where it is far below rounding error."""
     cosine = total = 0.0

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from streamosel._compiler.settings import is_numba_on
 from streamosel._models.tangent.tangent_kernels import (
     assign,
     beside_kink,
@@ -18,7 +17,6 @@ from streamosel._models.tangent.tangent_kernels import (
     is_finite,
     reaches,
     straddle,
-    substep_changes,
     take_stage,
     ungroup,
 )
@@ -121,7 +119,8 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool, 
 
     def small_runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
         """As `runge_kutta` to the last bit, in Python's floats."""
-        work[0], start, slopes = x, x.tolist(), []
+        slopes: list[list[float]] = []
+        work[0], start = x, x.tolist()
         for stage, share in enumerate(STAGE_TIMES):
             reach, slope = share * h, work[4 + stage]
             if stage:
@@ -147,25 +146,9 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool, 
             given = jacobian(time, x, *args) if jacobian else tangent(time, x, np.eye(d), *args)
             out[:] = given.toarray() if hasattr(given, "toarray") else given
 
-    def carry(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
-        if dim > _SMALL_DIM and is_numba_on():
-            return _carry_each(h, J, first, substeps, A)
-        identity = np.eye(dim)
-        for s, change in enumerate(substep_changes(h, J), first):
-            i, j = divmod(s, substeps)
-            A[i] = A[i] + change @ A[i] if j else identity + change
-
     along = _careful(partial(_attempt, function))
     substep = small_runge_kutta if dim <= _SMALL_DIM and not is_map else _substep(evaluate, is_map)
-    return Loops(*_steps(substep, jacobians, carry, _BATCH, is_map, lambda f: f), along, product)
-
-
-def _carry_each(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
-    """Take the steps' matrices through the substeps from the `first`, with the Jacobians J[s]."""
-    spare = np.empty((3, A.shape[1], A.shape[1]))
-    for s in range(len(J)):
-        i, j = divmod(first + s, substeps)
-        carry_matrix(h, J[s], j == 0, A[i], spare)
+    return Loops(*_steps(substep, jacobians, _BATCH, is_map, lambda f: f), along, product)
 
 
 def _attempt(function: Function, t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
@@ -230,9 +213,8 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
             for i in range(times.shape[1]):
                 derive(times[s, i], work[s, i], work[s, 4 + i], how, args, J[s, i])
 
-    carry = jit(_carry_each, inline="always")
     return Loops(
-        *_steps(jit(_substep(evaluate, is_map)), jacobians, carry, 512, is_map, jit), along, product
+        *_steps(jit(_substep(evaluate, is_map)), jacobians, 512, is_map, jit), along, product
     )
 
 
@@ -303,12 +285,7 @@ def _substep(evaluate: Function, is_map: bool) -> Function:
 
 
 def _steps(
-    substep: Function,
-    jacobians: Function,
-    carry: Function,
-    batch: int,
-    is_map: bool,
-    jit: Function,
+    substep: Function, jacobians: Function, batch: int, is_map: bool, jit: Function
 ) -> tuple[Function, Function, Function]:
     """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
 
@@ -333,7 +310,7 @@ def _steps(
         d, h, count = states.shape[1], dt / substeps, len(states) * substeps
         size, stages = min(max(batch // d**2, 1), count), 1 if is_map else 4
         times, work = np.empty((size, stages)), np.empty((size, 9, d))
-        J = np.empty((size, stages, d, d))
+        J, spare = np.empty((size, stages, d, d)), np.empty((3, d, d))
         for first in range(0, count, size):
             taken = min(size, count - first)
             for s in range(taken):
@@ -345,7 +322,8 @@ def _steps(
             if is_map:
                 J = A[first : first + taken].reshape(taken, 1, d, d)
             jacobians(times[:taken], work, how, args, J)
-            if not is_map:
-                carry(h, J[:taken], first, substeps, A)
+            for s in range(0 if is_map else taken):
+                i, j = divmod(first + s, substeps)
+                carry_matrix(h, J[s], j == 0, A[i], spare)
 
     return substep, advance, matrices

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamosel._compiler.jit import kernel
 from streamosel._compiler.row_sums import add_rows
+from streamosel._compiler.settings import is_numba_on
 from streamosel._compiler.twins import interpreted_twin, twin
 from streamosel._numerics.runge_kutta import slope_factors
 
@@ -91,7 +92,7 @@ def is_finite(x: np.ndarray) -> bool:
 
 
 @kernel(allocates=False)
-def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
+def _carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
     """Take A through a Runge-Kutta step with the four Jacobians J. If `first`, A starts as I.
 
     It adds up as `take_stage` does. Calling that is slower, both to compile and to run.
@@ -122,18 +123,15 @@ def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.n
             A[i, j] += total[i, j]
 
 
-def substep_changes(h: float, J: np.ndarray) -> np.ndarray:
-    """The derivative of each Runge-Kutta step s, less the identity, from its Jacobians J[s].
-
-    `carry_matrix` agrees with this to rounding only, so a model keeps to one of the two.
-    """
-    point, total = np.eye(J.shape[-1]), np.zeros_like(J[:, 0])
+def _carry_in_numpy(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
+    total, point = work[1], work[2]
+    point[:] = A[:] = np.eye(len(A)) if first else A
     for stage in range(4):
-        weight, reach = _slope_factors(stage, h)
-        slope = J[:, stage] @ point
-        total += weight * slope
-        point = np.eye(J.shape[-1]) + reach * slope
-    return total
+        _take_stage_in_numpy(stage, h, A, J[stage] @ point, total, A if stage == 3 else point)
+
+
+# These two agree to rounding only. So they are no twins, and even a small job uses the kernel.
+carry_matrix = _carry_matrix if is_numba_on() else _carry_in_numpy
 
 
 def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
