@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from functools import cache, partial, wraps
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -63,17 +63,18 @@ def inner(
     return register_jitable(**options)(function)
 
 
+def without_numba(stand_in: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Decorate a kernel with what replaces it if Numba is off. Python would run its loops."""
+    return lambda function: function if settings.is_numba_on() else stand_in
+
+
 def needs_numba(task: str) -> Callable[[Any], Any]:
-    """For a kernel that Python cannot run, or only hopelessly slowly: refuse if Numba is off."""
+    """Decorate a kernel that nothing can replace, so that it refuses if Numba is off."""
 
-    def decorate(function: Any) -> Any:
-        @wraps(function)
-        def refuse(*_: Any) -> None:
-            raise InputError(f"{task} needs Numba. Unset NUMBA_DISABLE_JIT, and run again.")
+    def refuse(*_: Any) -> None:
+        raise InputError(f"{task} needs Numba. Unset NUMBA_DISABLE_JIT, and run again.")
 
-        return function if settings.is_numba_on() else refuse
-
-    return decorate
+    return without_numba(refuse)
 
 
 def caching_only(may_cache: Callable[[Any], bool]) -> contextlib.AbstractContextManager[None]:

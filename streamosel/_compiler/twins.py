@@ -11,7 +11,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import typeof_impl
 
 from streamosel._compiler import settings
 from streamosel._errors import inform
@@ -23,7 +22,7 @@ PYTHON_COST = 100  # of an entry in a Python loop, against one in NumPy
 
 
 class Twins:
-    """Compiled code that calls this gets the kernel. Argument `sized_by` measures the work."""
+    """To be called from Python. Argument `sized_by` measures the work."""
 
     def __init__(self, kernel: Any, plain: Callable[..., Any], sized_by: int, cost: int) -> None:
         self.kernel, self.plain, self._sized_by, self._cost = kernel, plain, sized_by, cost
@@ -51,19 +50,9 @@ def _allowance() -> float:
     return 0 if settings.forced() == settings.COMPILED else _ALLOWANCE
 
 
-@typeof_impl.register(Twins)
-def _type_of_the_kernel(twins: Twins, context: Any) -> Any:
-    return typeof_impl(twins.kernel, context)
-
-
 def twin(plain: Callable[..., Any], sized_by: int = 0, cost: int = 1) -> Callable[[Any], Any]:
     """Decorate a kernel with its twin in NumPy."""
     return partial(Twins, plain=plain, sized_by=sized_by, cost=cost)
-
-
-def interpreted_twin(kernel: Any) -> Any:
-    """Decorate a kernel whose twin is its own code, run by Python."""
-    return Twins(kernel, interpreted(kernel), 0, PYTHON_COST)
 
 
 def interpreted(kernel: Any) -> Callable[..., Any]:

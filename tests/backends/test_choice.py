@@ -53,13 +53,13 @@ def test_an_unknown_back_end_is_refused(monkeypatch):
         so.lyapunov_exponents(A, 2)
 
 
-def test_a_small_job_compiles_only_the_kernel_that_forms_a_models_matrices(tmp_path):
+def test_a_small_job_compiles_only_the_kernels_that_step_a_model(tmp_path):
     model = (
         "c = so.tangent_cocycle(lambda t, x: [x[1], -x[0] - x[1]], [1, 0], 50, 0.1, out='o.zarr')\n"
         "so.oseledets_vectors(c, 2, out='v.zarr')\n"
     )
     assert run(SOLVE + model, tmp_path, "").stdout == "4.0 2.0\n"
-    assert ["carry_matrix" in file.name for file in tmp_path.rglob("*.nbc")] == [True]
+    assert {file.name.partition(".")[0] for file in tmp_path.rglob("*.nbc")} == {"tangent_kernels"}
 
 
 def test_a_change_within_numba_means_the_plain_back_end_and_a_warning(tmp_path):

@@ -8,18 +8,16 @@ import pytest
 from streamosel._compiler import twins
 from streamosel._compiler.jit import kernel
 from streamosel._errors import StreamoselWarning
-from streamosel._models.tangent import loops
 from streamosel._models.tangent import tangent_kernels as tangent
 from streamosel._store.matrices.csr_kernels import digest, rebase_within_bounds
 from streamosel._store.matrices.packing_kernels import FAR, MOST_VALUES, add_up, follow, look_up
 
 rng = np.random.default_rng(0)
-x, y, z = rng.standard_normal((3, 40))
+x = rng.standard_normal(40)
 indptr, columns = np.array([0, 7, 7, 30, 40]), rng.integers(0, 200, 40).astype(np.int32)
 differences = np.array([FAR, 3, -9, FAR, FAR, 5], np.int16)
-block = rng.standard_normal((70, 5))
+block = rng.standard_normal((8, 5))
 slots, table = np.full(2 * MOST_VALUES, -1, np.int32), np.zeros(MOST_VALUES, np.uint64)
-bent = np.array([x + y, np.where(z > 1, np.nan, x - y + (z < -1))])
 
 CALLS = [
     (digest, 10**12, indptr, columns, x),
@@ -32,15 +30,7 @@ CALLS = [
     (add_up, np.full(9, 200, np.uint8), np.ones(10, np.int64)),
     (follow, differences, np.array([70_000, 5, 90_000], np.int32), np.zeros(6, np.int32)),
     (look_up, x[columns % 9].view(np.uint64), slots, table, 0, np.zeros(40, np.uint16)),
-    *((tangent.take_stage, stage, 0.1, x, y, z, np.zeros(40)) for stage in range(4)),
-    (tangent.transpose, block, np.zeros((5, 70))),
-    (tangent.copy_columns, block, 1, np.zeros((70, 6)), 3, 2),
-    (tangent.is_finite, x),
-    (tangent.is_finite, np.append(x, np.inf)),
-    (tangent._compress, block[:8], np.zeros(8, np.int64), np.zeros(40, np.int32), np.zeros(40)),
-    (tangent.reaches, x, abs(y) * 1e-9, 2.0**-30),
-    (tangent.beside_kink, x, y, np.zeros(40)),
-    (tangent.central, bent, x, 0.1, 1.0, abs(y), 1e-3, False, np.zeros(40, bool), np.zeros(40)),
+    (tangent._compress, block, np.zeros(8, np.int64), np.zeros(40, np.int32), np.zeros(40)),
 ]
 
 
@@ -56,19 +46,6 @@ def test_twins_agree(call):
 def test_both_twins_refuse_the_wrong_number_of_far_columns(count):
     for version in follow.kernel, follow.plain:
         assert not version(differences, np.zeros(count, np.int32), np.zeros(6, np.int32))
-
-
-def test_a_step_in_python_floats_is_the_same_as_by_the_kernel():
-    found = []
-    for dim in 5, 500:  # which only chooses between the two
-        state, work = x[:5].copy(), np.zeros((9, 5))
-        substep = loops.python_loops(
-            lambda t, x: np.sin(t * x[::-1]), None, None, False, dim
-        ).substep
-        for n in range(50):
-            substep(0.37 * n, 0.37, state, (), work)
-        found.append(np.vstack([state, work[:8]]))
-    assert np.array_equal(*found)
 
 
 def test_the_kernel_takes_over_once_there_is_work_enough(monkeypatch):

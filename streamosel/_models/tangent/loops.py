@@ -26,8 +26,6 @@ STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _OUTSIDE = ValueError, ArithmeticError  # raised by a neighbour of the orbit, outside the domain
 _BESIDE_KINK = 2.0**-8  # of the reach: a move that stays well clear of a kink at `beside_kink`
 _BATCH = 1 << 13  # entries of a stage's Jacobians that Python finds together
-# Up to this dimension, a Python model's Runge-Kutta steps are about as fast without the kernels.
-_SMALL_DIM = 8
 
 
 class Differences(NamedTuple):
@@ -109,29 +107,13 @@ class Batch(NamedTuple):
             J[left] = rest.slopes(np.eye(J.shape[1]), reach[left]).mT
 
 
-def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool, dim: int) -> Loops:
+def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) -> Loops:
     # Each function gets copies, since it may work in place.
     def evaluate(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
         try:
             out[:] = function(t, x.copy(), *args)
         except OverflowError:  # Python's floats raise where NumPy's give infinity
             out[:] = np.inf
-
-    def small_runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
-        """As `runge_kutta` to the last bit, in Python's floats."""
-        slopes: list[list[float]] = []
-        work[0], start = x, x.tolist()
-        for stage, share in enumerate(STAGE_TIMES):
-            reach, slope = share * h, work[4 + stage]
-            if stage:
-                work[stage] = [a + reach * k for a, k in zip(start, slopes[-1], strict=False)]
-            evaluate(t + reach, work[stage], args, slope)
-            slopes.append(slope.tolist())
-        outer, middle = h / 6, h / 3
-        x[:] = [
-            a + (outer * k1 + middle * k2 + middle * k3 + outer * k4)
-            for a, k1, k2, k3, k4 in zip(start, *slopes, strict=False)
-        ]
 
     def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
         return np.array(tangent(t, x.copy(), V, *args), np.float64)
@@ -147,8 +129,7 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool, 
             out[:] = given.toarray() if hasattr(given, "toarray") else given
 
     along = _careful(partial(_attempt, function))
-    substep = small_runge_kutta if dim <= _SMALL_DIM and not is_map else _substep(evaluate, is_map)
-    return Loops(*_steps(substep, jacobians, _BATCH, is_map, lambda f: f), along, product)
+    return Loops(*_steps(evaluate, jacobians, _BATCH, is_map, lambda f: f), along, product)
 
 
 def _attempt(function: Function, t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
@@ -213,9 +194,7 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
             for i in range(times.shape[1]):
                 derive(times[s, i], work[s, i], work[s, 4 + i], how, args, J[s, i])
 
-    return Loops(
-        *_steps(jit(_substep(evaluate, is_map)), jacobians, 512, is_map, jit), along, product
-    )
+    return Loops(*_steps(evaluate, jacobians, 512, is_map, jit), along, product)
 
 
 def _careful(attempt: Function) -> Function:
@@ -267,7 +246,11 @@ def _careful(attempt: Function) -> Function:
     return along
 
 
-def _substep(evaluate: Function, is_map: bool) -> Function:
+def _steps(
+    evaluate: Function, jacobians: Function, batch: int, is_map: bool, jit: Function
+) -> tuple[Function, Function, Function]:
+    """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
+
     def runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
         """Move x on. `work` keeps the four stages' points, and then their slopes."""
         assign(work[0], x)
@@ -281,13 +264,7 @@ def _substep(evaluate: Function, is_map: bool) -> Function:
         evaluate(t, x, args, work[4])
         assign(x, work[4])
 
-    return iterate if is_map else runge_kutta
-
-
-def _steps(
-    substep: Function, jacobians: Function, batch: int, is_map: bool, jit: Function
-) -> tuple[Function, Function, Function]:
-    """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
+    substep = jit(iterate if is_map else runge_kutta)
 
     @jit
     def advance(x: np.ndarray, n: int, dt: float, substeps: int, args: tuple, out: Any) -> int:

@@ -82,7 +82,7 @@ class Model:
 
     @cached_property
     def _python(self) -> Loops:
-        return python_loops(self.function, self.jacobian, self.tangent, self.is_map, self.dim)
+        return python_loops(self.function, self.jacobian, self.tangent, self.is_map)
 
     @cached_property
     def _compiled(self) -> Loops:

@@ -1,26 +1,23 @@
 """The arithmetic between calls of a user's model: Runge-Kutta stages and finite differences.
 
 Nothing here may be reordered or fused, since an orbit must come out the same to the last bit.
-A kernel's twin serves a model in plain Python while its job is small, or if Numba is off.
+If Numba is off, NumPy stands in for the busiest kernels, and Python runs the others as they are.
 """
 
 import math
 
 import numpy as np
 
-from streamosel._compiler.jit import kernel
+from streamosel._compiler.jit import kernel, without_numba
 from streamosel._compiler.row_sums import add_rows
-from streamosel._compiler.settings import is_numba_on
-from streamosel._compiler.twins import interpreted_twin, twin
+from streamosel._compiler.twins import twin
 from streamosel._numerics.runge_kutta import slope_factors
-
-_slope_factors = getattr(slope_factors, "py_func", slope_factors)
 
 
 def _take_stage_in_numpy(
     stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
 ) -> None:
-    weight, reach = _slope_factors(stage, h)
+    weight, reach = slope_factors(stage, h)
     if stage:
         total += weight * slope
     else:
@@ -28,7 +25,7 @@ def _take_stage_in_numpy(
     np.add(start, total if stage == 3 else reach * slope, to)
 
 
-@twin(_take_stage_in_numpy, sized_by=2)
+@without_numba(_take_stage_in_numpy)
 @kernel(allocates=False)
 def take_stage(
     stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
@@ -50,14 +47,14 @@ def take_stage(
             to[i] = start[i] + total[i]
 
 
-@twin(np.copyto)
+@without_numba(np.copyto)
 @kernel(allocates=False)
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
-@twin(lambda source, target: np.copyto(target, source.T))
+@without_numba(lambda source, target: np.copyto(target, source.T))
 @kernel(allocates=False)
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
     """Of a long thin block or a short wide one, a cached tile at a time."""
@@ -74,7 +71,7 @@ def _copy_columns_in_numpy(
     target[:, to : to + count] = source[:, first : first + count]
 
 
-@twin(_copy_columns_in_numpy)
+@without_numba(_copy_columns_in_numpy)
 @kernel(allocates=False)
 def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, count: int) -> None:
     for i in range(len(source)):
@@ -82,7 +79,7 @@ def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, co
             target[i, np.uint64(to + j)] = source[i, np.uint64(first + j)]
 
 
-@twin(lambda x: np.count_nonzero(np.isfinite(x)) == len(x))
+@without_numba(lambda x: np.isfinite(x).all())
 @kernel(allocates=False)
 def is_finite(x: np.ndarray) -> bool:
     finite = True
@@ -91,8 +88,16 @@ def is_finite(x: np.ndarray) -> bool:
     return finite
 
 
+def _carry_in_numpy(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
+    total, point = work[1], work[2]
+    point[:] = A[:] = np.eye(len(A)) if first else A
+    for stage in range(4):
+        _take_stage_in_numpy(stage, h, A, J[stage] @ point, total, A if stage == 3 else point)
+
+
+@without_numba(_carry_in_numpy)  # which agrees to rounding
 @kernel(allocates=False)
-def _carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
+def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
     """Take A through a Runge-Kutta step with the four Jacobians J. If `first`, A starts as I.
 
     It adds up as `take_stage` does. Calling that is slower, both to compile and to run.
@@ -123,17 +128,6 @@ def _carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.
             A[i, j] += total[i, j]
 
 
-def _carry_in_numpy(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
-    total, point = work[1], work[2]
-    point[:] = A[:] = np.eye(len(A)) if first else A
-    for stage in range(4):
-        _take_stage_in_numpy(stage, h, A, J[stage] @ point, total, A if stage == 3 else point)
-
-
-# These two agree to rounding only. So they are no twins, and even a small job uses the kernel.
-carry_matrix = _carry_matrix if is_numba_on() else _carry_in_numpy
-
-
 def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows of these matrices as CSR arrays."""
     rows = matrices.reshape(-1, matrices.shape[2])
@@ -162,7 +156,6 @@ def _compress(rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.
         ends[i] = count
 
 
-@interpreted_twin
 @kernel
 def reaches(x: np.ndarray, least: np.ndarray, share: float) -> np.ndarray:
     """How far to move each variable: further once it has grown, and by what floats can hold."""
@@ -173,7 +166,6 @@ def reaches(x: np.ndarray, least: np.ndarray, share: float) -> np.ndarray:
     return found
 
 
-@interpreted_twin
 @kernel
 def grouped_moves(groups: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """A move for each group of variables, and last an uneven one of them all."""
@@ -186,7 +178,6 @@ def grouped_moves(groups: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return moves
 
 
-@interpreted_twin
 @kernel(allocates=False)
 def ungroup(
     groups: np.ndarray, moves: np.ndarray, changes: np.ndarray, typical: np.ndarray, J: np.ndarray
@@ -206,7 +197,6 @@ def ungroup(
     return True
 
 
-@interpreted_twin
 @kernel(allocates=False)
 def overreach(v: np.ndarray, reach: np.ndarray) -> float:
     """By what v must be divided to move no variable beyond its reach."""
@@ -217,7 +207,6 @@ def overreach(v: np.ndarray, reach: np.ndarray) -> float:
     return most
 
 
-@interpreted_twin
 @kernel(allocates=False)
 def straddle(x: np.ndarray, v: np.ndarray, by: float, points: np.ndarray) -> None:
     for i in range(len(x)):
@@ -225,7 +214,6 @@ def straddle(x: np.ndarray, v: np.ndarray, by: float, points: np.ndarray) -> Non
         points[1, i] = x[i] - by * v[i]
 
 
-@interpreted_twin
 @kernel(allocates=False)
 def clear_of_zero(x: np.ndarray, v: np.ndarray, by: float, out: np.ndarray) -> None:
     """The nearest point to x from which no move of `by` v crosses zero."""
@@ -233,7 +221,6 @@ def clear_of_zero(x: np.ndarray, v: np.ndarray, by: float, out: np.ndarray) -> N
         out[i] = math.copysign(max(abs(x[i]), 2 * by * abs(v[i])), x[i])
 
 
-@interpreted_twin
 @kernel(allocates=False)
 def beside_kink(x: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
     """A point within reach of x, in an irregular direction along which no kink is likely to run."""
@@ -241,7 +228,6 @@ def beside_kink(x: np.ndarray, reach: np.ndarray, out: np.ndarray) -> None:
         out[i] = x[i] + math.copysign(reach[i], x[i]) * (0.2 + 0.8 * (0.6180339887 * (i + 1) % 1))
 
 
-@interpreted_twin
 @kernel(allocates=False)
 def central(
     values: np.ndarray,
