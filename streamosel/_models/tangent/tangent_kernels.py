@@ -1,17 +1,31 @@
 """The arithmetic between calls of a user's model: Runge-Kutta stages and finite differences.
 
 Nothing here may be reordered or fused, since an orbit must come out the same to the last bit.
+If Numba is off, NumPy stands in for the busiest kernels, and Python runs the others as they are.
 """
 
 import math
 
 import numpy as np
 
-from streamosel._backends.compiled.simd import add_rows
-from streamosel._compiler.jit import kernel
+from streamosel._compiler.jit import kernel, without_numba
+from streamosel._compiler.row_sums import add_rows
+from streamosel._compiler.twins import twin
 from streamosel._numerics.runge_kutta import slope_factors
 
 
+def _take_stage_in_numpy(
+    stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
+) -> None:
+    weight, reach = slope_factors(stage, h)
+    if stage:
+        total += weight * slope
+    else:
+        np.multiply(weight, slope, total)
+    np.add(start, total if stage == 3 else reach * slope, to)
+
+
+@without_numba(_take_stage_in_numpy)
 @kernel(allocates=False)
 def take_stage(
     stage: int, h: float, start: np.ndarray, slope: np.ndarray, total: np.ndarray, to: np.ndarray
@@ -33,12 +47,14 @@ def take_stage(
             to[i] = start[i] + total[i]
 
 
+@without_numba(np.copyto)
 @kernel(allocates=False)
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     for i in range(len(target)):
         target[i] = source[i]
 
 
+@without_numba(lambda source, target: np.copyto(target, source.T))
 @kernel(allocates=False)
 def transpose(source: np.ndarray, target: np.ndarray) -> None:
     """Of a long thin block or a short wide one, a cached tile at a time."""
@@ -49,6 +65,13 @@ def transpose(source: np.ndarray, target: np.ndarray) -> None:
                     target[j, i] = source[i, j]
 
 
+def _copy_columns_in_numpy(
+    source: np.ndarray, first: int, target: np.ndarray, to: int, count: int
+) -> None:
+    target[:, to : to + count] = source[:, first : first + count]
+
+
+@without_numba(_copy_columns_in_numpy)
 @kernel(allocates=False)
 def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, count: int) -> None:
     for i in range(len(source)):
@@ -56,6 +79,7 @@ def copy_columns(source: np.ndarray, first: int, target: np.ndarray, to: int, co
             target[i, np.uint64(to + j)] = source[i, np.uint64(first + j)]
 
 
+@without_numba(lambda x: np.isfinite(x).all())
 @kernel(allocates=False)
 def is_finite(x: np.ndarray) -> bool:
     finite = True
@@ -64,6 +88,14 @@ def is_finite(x: np.ndarray) -> bool:
     return finite
 
 
+def _carry_in_numpy(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
+    total, point = work[1], work[2]
+    point[:] = A[:] = np.eye(len(A)) if first else A
+    for stage in range(4):
+        _take_stage_in_numpy(stage, h, A, J[stage] @ point, total, A if stage == 3 else point)
+
+
+@without_numba(_carry_in_numpy)  # which agrees to rounding
 @kernel(allocates=False)
 def carry_matrix(h: float, J: np.ndarray, first: bool, A: np.ndarray, work: np.ndarray) -> None:
     """Take A through a Runge-Kutta step with the four Jacobians J. If `first`, A starts as I.
@@ -105,6 +137,15 @@ def compress(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return indptr, indices[: indptr[-1]], data[: indptr[-1]]
 
 
+def _compress_in_numpy(
+    rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.ndarray
+) -> None:
+    present = rows != 0
+    np.cumsum(present.sum(axis=1), out=ends)
+    indices[: ends[-1]], data[: ends[-1]] = present.nonzero()[1], rows[present]
+
+
+@twin(_compress_in_numpy)
 @kernel(allocates=False)
 def _compress(rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
     count = np.uint64(0)
