@@ -24,9 +24,9 @@ class Answer(NamedTuple):
 def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
     """Do the sweeps now, and return what any task may call for some of the steps."""
     k, alive, dim, growth = method.k, problem.k, problem.run.dim, problem.forward.growth
-    same, groups = problem.first, problem.groups[:alive]
+    repeated, unresolved = problem.repeated_groups[:alive], problem.unresolved_groups[:alive]
     if alive:
-        groupings = [problem.same, groups] if (same != groups).any() else [problem.same]
+        groupings = [repeated, unresolved] if (repeated != unresolved).any() else [repeated]
         found = Ginelli(k, method.window).grouped(problem, groupings)
         plain, errors = found[0], Errors.of(problem, found)
         find = None if method.is_reference else method.solve(problem)
@@ -41,9 +41,9 @@ def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
         if find:
             (V, outputs), W = find(steps), V
             V = np.ascontiguousarray(V)
-            for vectors in V if (same != np.arange(alive)).any() else ():
-                separate(vectors, same, np.empty(alive))
-            own, spaces = own + distances(V, W, same), spaces + distances(V, W, groups)
+            for vectors in V if (repeated != np.arange(alive)).any() else ():
+                separate(vectors, repeated, np.empty(alive))
+            own, spaces = own + distances(V, W, repeated), spaces + distances(V, W, unresolved)
         figures[:, :alive] = np.stack([np.fmin(own, 1), np.fmin(spaces, 1), *outputs], axis=2)
         figures[:, growth.displaced, :2] = 1
         if alive < k:

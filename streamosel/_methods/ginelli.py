@@ -31,7 +31,7 @@ class Backward(NamedTuple):
 class Coefficients:
     sweep: FullSweep
     table: Table[Backward]
-    first: np.ndarray  # of each column's group, which is kept well conditioned
+    groups: np.ndarray  # for each column, the first of its group, which is kept well conditioned
     k: int  # the living modes; a further column is the guard
 
     def C(self, steps: np.ndarray) -> np.ndarray:
@@ -49,15 +49,15 @@ def backward_passes(
     last = np.eye(m)
     last[:k, :k] = end
 
-    def step(first: np.ndarray, later: np.ndarray, segment: range) -> tuple[np.ndarray, Backward]:
+    def step(groups: np.ndarray, later: np.ndarray, segment: range) -> tuple[np.ndarray, Backward]:
         C, growth = recycled(len(segment) + 1, m, m), recycled(len(segment), 2, m)
         C[-1] = later
-        backward_steps(sweep.R[segment], first, C, growth)
+        backward_steps(sweep.R[segment], groups, C, growth)
         return C[0].copy(), Backward(C, growth)
 
-    chains = [Chain(partial(step, first), last.copy, sweep.segments[::-1]) for first in groupings]
+    chains = [Chain(partial(step, groups), last.copy, sweep.segments[::-1]) for groups in groupings]
     scanned = zip(sweep.run.here().scans(chains, "Backward"), groupings, strict=True)
-    return [Coefficients(sweep, table, first, k) for (_, table), first in scanned]
+    return [Coefficients(sweep, table, groups, k) for (_, table), groups in scanned]
 
 
 class Ginelli(StartedMethod):
@@ -65,7 +65,7 @@ class Ginelli(StartedMethod):
     is_reference = True
 
     def solve(self, problem: Problem) -> Coefficients:
-        return self.grouped(problem, [problem.same])[0]
+        return self.grouped(problem, [problem.repeated_groups])[0]
 
     def grouped(self, problem: Problem, groupings: Sequence[np.ndarray]) -> list[Coefficients]:
         run, k = problem.run, problem.k

@@ -24,18 +24,14 @@ class Problem:
     steps: np.ndarray  # ascending
     forward: Forward
     sweep: FullSweep  # the forward one, which gives Q at `steps`
-    same: np.ndarray  # for each column, the first whose exponent it truly shares
-    groups: np.ndarray  # and the first that the data cannot tell from it
+    repeated_groups: np.ndarray  # for each column, the first whose exponent it truly shares
+    unresolved_groups: np.ndarray  # and the first that the data cannot tell from it
     recompute: Callable[[int], np.ndarray | None] = lambda step: None  # a Q that it lacks
 
     @property
     def k(self) -> int:
         """The modes that are not annihilated."""
         return self.forward.growth.alive
-
-    @property
-    def first(self) -> np.ndarray:
-        return self.same[: self.k]
 
     def Q(self, step: int) -> np.ndarray:
         """At one of the `doublings`, where a second sweep is compared with ours."""

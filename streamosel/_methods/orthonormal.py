@@ -15,7 +15,8 @@ from streamosel._methods.method import Problem
 
 def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answer]:
     """Do the sweeps now, and return what any task may call for some of the steps."""
-    alive, groupings = problem.k, (problem.first, problem.groups[: problem.k])
+    alive = problem.k
+    groupings = problem.repeated_groups[:alive], problem.unresolved_groups[:alive]
     if alive:
         found = Ginelli(k, None).solve(problem)
         errors = Errors.of(problem, [found])

@@ -46,7 +46,8 @@ class Svd(Method):
         return bool(self.horizon) or isinstance(self.projections, tuple)
 
     def solve(self, problem: Problem) -> Finder:
-        run, k, first, last = problem.run, problem.k, problem.first, int(problem.steps[-1])
+        run, k, last = problem.run, problem.k, int(problem.steps[-1])
+        groups = problem.repeated_groups[:k]
         if self._is_explicit or (self.projects and self.window and max(self.window) <= SHORT):
             return self._with_own_horizons(problem)
         converge = is_short(run.length // 2, run.dim) if self.window else run.length <= SHORT
@@ -60,8 +61,8 @@ class Svd(Method):
                 return push(run, V, steps, every=True)[0]
             after = np.arange(steps.start + 1, steps.stop + 1)
             # Within a group the adjoint vectors are in no order, so only faster groups are removed.
-            counts = np.outer((last - after) % (self.projections or 1) == 0, first)
-            return push(run, V, steps, True, first, (np.ascontiguousarray(U(after)), counts))[0]
+            counts = np.outer((last - after) % (self.projections or 1) == 0, groups)
+            return push(run, V, steps, True, groups, (np.ascontiguousarray(U(after)), counts))[0]
 
         def step(V: np.ndarray, segment: range) -> tuple[np.ndarray, Any]:
             kept = V if segment.start in problem.sweep.wanted else None

@@ -12,14 +12,12 @@ from streamosel._engine.inexact.twin import matrix_errors, twin_run
 from streamosel._engine.job import Setting, compute
 from streamosel._engine.run import Run
 from streamosel._filesystems.location import PathLike
-from streamosel._methods.floquet.modes import (
-    Modes,
-    cuts_a_tie,
-    find_modes,
+from streamosel._methods.estimates.floquet_errors import (
     multiplier_errors,
     nearest_gaps,
     vector_errors,
 )
+from streamosel._methods.floquet.modes import Modes, cuts_a_tie, find_modes
 from streamosel._methods.floquet.search import block_width
 from streamosel._solvers.footprint import floquet_needs
 from streamosel._solvers.options import check_modes, steps_request
@@ -30,9 +28,9 @@ from streamosel._store.results.result import Result
 if TYPE_CHECKING:
     import xarray as xr
 
-_ACCEPTABLE = 1e-6
-_ASTRAY = 0.1
-_SHARED_MARGIN = 10.0
+_ACCEPTABLE = 1e-6  # a sound problem is solved far better, so a greater error brings a warning
+_ASTRAY = 0.1  # two solutions that are ever this far apart may agree elsewhere only by chance
+_SHARED_MARGIN = 10.0  # for the condition number of an ordinary multiplier
 # A multiplier is called sensitive if the twin moves it this many times as far as an ordinary one.
 _SENSITIVE = 100.0
 

@@ -224,19 +224,21 @@ def _swept(
     def recompute(step: int) -> np.ndarray | None:
         return None if step in served else carry(run.part(range(step)), start())
 
-    return Problem(run, steps, forward, sweep, forward.growth.same, forward.growth.first, recompute)
+    repeated, unresolved = forward.growth.repeated_groups, forward.growth.unresolved_groups
+    return Problem(run, steps, forward, sweep, repeated, unresolved, recompute)
 
 
 def _describe(result: Result, forward: Forward, method: Method, reverse: bool) -> None:
     growth, k = forward.growth, method.k
     put_exponents(result, forward, reverse)
-    result.put("subspace", ("mode",), np.unique(growth.first, return_inverse=True)[1][:k] + 1)
-    result.put("multiplicity", ("mode",), np.bincount(growth.same)[growth.same[:k]])
+    repeated, unresolved = growth.repeated_groups, growth.unresolved_groups
+    result.put("subspace", ("mode",), np.unique(unresolved, return_inverse=True)[1][:k] + 1)
+    result.put("multiplicity", ("mode",), np.bincount(repeated)[repeated[:k]])
     result.attributes.update(method=method.name, adjoint=int(reverse))
     if method.window:
         result.attributes["window"] = list(method.window)
     if growth.cuts_a_group:
-        whole = int(growth.first[k])
+        whole = int(unresolved[k])
         smaller = f", or k = {whole}" if whole else ""
         forward.sweep.run.warn(
             f"k = {k} cuts a group of modes in two: this data cannot tell the exponents of modes "

@@ -57,9 +57,10 @@ def _solve(method: Method, whole: Growth, sensitivity: Sensitivity, run: Run, st
     end = sweep_forward(sweep, start_basis(run, k, width, over, method.random_start))
     # The groups are those of the whole cocycle. Modes that die only elsewhere are told apart.
     dead = np.arange(width) >= whole.alive
-    same, groups = (np.where(dead, np.arange(width), first) for first in (whole.same, whole.first))
+    repeated = np.where(dead, np.arange(width), whole.repeated_groups)
+    unresolved = np.where(dead, np.arange(width), whole.unresolved_groups)
     forward = replace(assessed(sweep, end if method.solver else None), sensitivity=sensitivity)
-    return answers(method, Problem(run, steps, forward, sweep, same, groups))(steps)
+    return answers(method, Problem(run, steps, forward, sweep, repeated, unresolved))(steps)
 
 
 def write_aligned(

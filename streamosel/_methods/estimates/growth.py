@@ -1,19 +1,43 @@
 """What the diagonals of R say: exponents, their errors, the transient, and groups of modes.
 
 Everything here is per step. Growth is in nats, the natural logarithms of factors.
+See "Exponents" in docs/error-estimates.md.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._methods.estimates import groups
+from streamosel._methods.estimates.groups import (
+    Overtaking,
+    are_repeated,
+    are_unresolved,
+    grouping,
+    overtaking,
+)
 from streamosel._methods.estimates.sums import Sums
+from streamosel._methods.estimates.transient import (
+    candidate_transients,
+    choose_transient,
+    left_by_start,
+)
 
-_FORGOTTEN_NATS = 0.15  # a start that leaves less than this in a sum is forgotten
+# Early growth beyond this, a factor of 20, is more than a start in ordinary units gains.
+BURST_NATS = 3.0
+# A start that leaves less than this has turned into its mode, and can hold no more surprises.
+_FORGOTTEN_NATS = 0.15
+# What is left of the start is only a typical size, so it explains a drift up to this many times it.
+_UNEXPLAINED_RATIO = 3.0
+# A drift of the data shows in every sweep. One that shrinks to this share came from the start.
+_GONE_SHARE = 0.25
+_BEARABLE_ERRORS = 2.0  # we tell users that the truth lies within two standard errors
+# Short means, as for Sacker-Sell intervals, need the start to be down to this. They give up one
+# of so many parts of the orbit for that at most.
+_FADED_NATS, _FADING_PARTS = 1e-3, 10
+# With this lead on the guard vector, a factor of 400, a faster mode is unlikely to be still hidden.
 _CLEAR_NATS = 6.0
-BURST_NATS = 3.0  # of early growth, beyond which the start is suspect
 
 
 @dataclass(frozen=True)
@@ -26,11 +50,11 @@ class Growth:
     transient: int
     faded: int  # a step no earlier, from which even short means are free of the start
     deaths: np.ndarray  # the first step that annihilates each column, or -1
-    first: np.ndarray  # of each mode's group of modes that the data cannot tell apart
-    same: np.ndarray  # of each mode's group of truly equal exponents
+    repeated_groups: np.ndarray  # for each mode, the first whose exponent it truly shares
+    unresolved_groups: np.ndarray  # and the first that the data cannot tell from it
     unsettled: np.ndarray  # the modes whose start matters more than their fluctuations
     drifting: dict[int, int]  # the modes whose rate changes, and about when
-    overtaking: groups.Overtaking | None
+    overtaking: Overtaking | None
     complete: bool  # whether the k modes have left all others behind
 
     @property
@@ -56,7 +80,7 @@ class Growth:
 
     @property
     def cuts_a_group(self) -> bool:
-        return self.alive == self.k < len(self.first) and self.first[self.k] < self.k
+        return self.alive == self.k < len(self.rates) and self.unresolved_groups[self.k] < self.k
 
 
 def plain_growth(sums: Sums, k: int) -> Growth:
@@ -64,8 +88,30 @@ def plain_growth(sums: Sums, k: int) -> Growth:
     m = len(sums.deaths)
     alive = int(np.argmax(np.append(sums.deaths >= 0, True)))
     rates = np.where(np.arange(m) < alive, sums.rates(0), -np.inf)
-    first, same = np.full(m, alive), np.maximum(np.arange(m), alive)
-    return Growth(k, rates, np.zeros(m), 0, 0, sums.deaths, first, same, first[:0], {}, None, True)
+    return Growth(
+        k=k,
+        rates=rates,
+        errors=np.zeros(m),
+        transient=0,
+        faded=0,
+        deaths=sums.deaths,
+        repeated_groups=np.maximum(np.arange(m), alive),
+        unresolved_groups=np.full(m, alive),
+        unsettled=np.empty(0, int),
+        drifting={},
+        overtaking=None,
+        complete=True,
+    )
+
+
+class _Cut(NamedTuple):
+    """Where the transient ends, and what the rest of the orbit shows."""
+
+    start: int  # as a position
+    noise: np.ndarray  # of each mode's growth from there on
+    unresolved_groups: np.ndarray
+    drift: np.ndarray  # the nats by which the rate of each mode's group changes, or 0
+    drift_steps: np.ndarray
 
 
 def assess(
@@ -73,105 +119,96 @@ def assess(
 ) -> Growth:
     """`second` sweeps again from another start, which tells the start's drift from the data's."""
     plain = plain_growth(sums, k)
-    rates, errors, first, same, n = plain.rates, plain.errors, plain.first, plain.same, plain.alive
-    if not (alive := int(np.isfinite(rates).sum())):
+    # Both count columns that are not annihilated, and `living` includes the guard vector.
+    alive, living = plain.alive, int(np.isfinite(plain.rates).sum())
+    if not living:
         return plain
 
-    repeats = groups.repeated(sums, alive)
-    same[:alive] = groups.grouping(repeats)
-    left = _left_by_start(sums, same[:alive], dim)
-    candidates = _candidates(sums, transient)
+    repeats = are_repeated(sums, living)
+    repeated_groups = np.append(grouping(repeats), plain.repeated_groups[living:])
+    left = left_by_start(sums, repeated_groups[:living], dim)
+    candidates = candidate_transients(sums, transient)
     noise = sums.noise(candidates)[:, :alive]
 
-    def choose() -> tuple[int, np.ndarray, np.ndarray]:
-        choice = _transient(left[candidates, :n], noise[:, :n])
+    def cut_transient(left: np.ndarray, noise: np.ndarray) -> _Cut:
+        choice = choose_transient(left[candidates, :alive], noise)
         start = candidates[choice]
-        first[:alive] = groups.grouping(groups.unresolved(sums, alive, start) | repeats)
-        nats, when = sums.combined(group_means(first[:n])).drift(start)
-        return choice, nats, when
+        groups = grouping(are_unresolved(sums, living, start) | repeats)
+        drift = sums.combined(group_means(groups[:alive])).drift(start)
+        groups = np.append(groups, plain.unresolved_groups[living:])
+        return _Cut(start, noise[choice], groups, *drift)
 
-    choice, drift, when = choose()
-    overtaking, remains = groups.overtaking(sums, alive), left[candidates[choice], :n]
-    means = group_means(first[:n])
-    burst = sums.combined(means).excess(4).max() > BURST_NATS
+    cut, overtaken = cut_transient(left, noise), overtaking(sums, living)
+
+    means, remains = group_means(cut.unresolved_groups[:alive]), left[cut.start, :alive]
+    burst = sums.combined(means).excess().max() > BURST_NATS
     changing = sums.combined(means).drift(sums.end // 2)[0] > _FORGOTTEN_NATS
-    unexplained = drift > 3 * remains
     suspect = burst | (changing & (remains > _FORGOTTEN_NATS))
-    if (unexplained | suspect).any() and not overtaking:
-        other, start = second(), candidates[choice]
-        own = other.combined(means).drift(start)[0] < drift / 4
-        (blamed,) = np.nonzero(np.where(unexplained, own, suspect))
-        differences = ((sums.totals[::-1, :n] - other.totals[::-1, :n]) @ means)[:, blamed]
-        still = np.maximum.accumulate(differences) - np.minimum.accumulate(differences)
-        left[:, blamed] = np.maximum(left[:, blamed], still[::-1])
+    unexplained = cut.drift > _UNEXPLAINED_RATIO * remains
+    if (suspect | unexplained).any() and not overtaken:
+        other = second()
+        drift_is_gone = other.combined(means).drift(cut.start)[0] < _GONE_SHARE * cut.drift
+        (blamed,) = np.nonzero(np.where(unexplained, drift_is_gone, suspect))
+        measured = _measured_left(sums.combined(means), other.combined(means))
+        left[:, blamed] = np.maximum(left[:, blamed], measured[:, blamed])
         noise[:, blamed] = np.minimum(noise[:, blamed], other.noise(candidates)[:, blamed])
-        choice, drift, when = choose()
+        cut = cut_transient(left, noise)
 
-    start = candidates[choice]
-    span = sums.steps[-1] - sums.steps[start]
-    rates[:alive] = sums.rates(start)[:alive]
-    errors[:alive] = np.hypot(sums.noise(np.array([start]))[0, :alive], left[start]) / span
-    # The growth of a Jordan block only looks like a rate.
-    spread = abs(rates[:alive] - rates[:alive] @ group_means(same[:alive]))
-    errors[:alive] = np.maximum(errors[:alive], spread)
-    complete = alive <= k or (
-        first[k] == k and np.diff(sums.totals[-1, k - 1 : k + 1]) < -_CLEAR_NATS
-    )
-    tied = same[:n] == (same[k] if alive > k else -1)
+    rates, errors = plain.rates, plain.errors
+    rates[:living] = sums.rates(cut.start)[:living]
+    errors[:living] = _standard_errors(sums, cut.start, left, repeated_groups[:living])
+
+    remains = left[cut.start, :alive]
+    drifting = cut.drift > _UNEXPLAINED_RATIO * remains
     # Where the rate is still changing, its fluctuations are no measure of what is left.
-    bearable = np.where(changing, 0, 2 * noise[choice, :n]).clip(_FORGOTTEN_NATS)
-    drifting = drift > 3 * left[start, :n]
-    unsettled = (left[start, :n] > bearable) & ~tied & ~drifting
-    gone = left[: sums.end // 10 + 1, :n] < 1e-3
+    bearable = np.where(changing, 0, _BEARABLE_ERRORS * cut.noise).clip(_FORGOTTEN_NATS)
+    tied_to_guard = repeated_groups[:alive] == (repeated_groups[k] if living > k else -1)
+    faded = cut.start if transient is not None else max(cut.start, _faded(left[:, :alive]))
     return Growth(
-        k,
-        rates,
-        errors,
-        int(sums.steps[start]),
-        int(sums.steps[max(start, 0 if transient is not None else gone.argmax(axis=0).max())]),
-        sums.deaths,
-        first,
-        same,
-        np.flatnonzero(unsettled),
-        {int(j): int(when[j]) for j in np.flatnonzero(drifting)},
-        overtaking,
-        bool(complete),
+        k=k,
+        rates=rates,
+        errors=errors,
+        transient=int(sums.steps[cut.start]),
+        faded=int(sums.steps[faded]),
+        deaths=sums.deaths,
+        repeated_groups=repeated_groups,
+        unresolved_groups=cut.unresolved_groups,
+        unsettled=np.flatnonzero((remains > bearable) & ~tied_to_guard & ~drifting),
+        drifting={int(j): int(cut.drift_steps[j]) for j in np.flatnonzero(drifting)},
+        overtaking=overtaken,
+        complete=living <= k or _has_left_guard(sums, cut.unresolved_groups, k),
     )
 
 
-def group_means(first: np.ndarray) -> np.ndarray:
-    together = first[:, None] == first
+def group_means(groups: np.ndarray) -> np.ndarray:
+    """The matrix that replaces each mode's value by the mean over its group."""
+    together = groups[:, None] == groups
     return together / together.sum(axis=0)
 
 
-def _left_by_start(sums: Sums, same: np.ndarray, dim: int) -> np.ndarray:
-    """The nats that the start may still add to each mode's growth, from each position on.
-
-    A random start holds one part in `dim` of each mode. What else it holds fades as fast as the
-    mode's group separates from its neighbours.
-    """
-    alive = len(same)
-    fading = np.zeros((len(sums.steps), alive + 1))  # at the gap above each mode
-    fading[:, 1:-1] = np.exp(-groups.separations(sums, alive).totals.clip(0))
-    if alive < len(sums.deaths):
-        fading[:, -1] = sums.steps <= min(sums.deaths[alive], alive)
-    elif alive < dim:
-        fading[:, -1] = 1
-    below = np.searchsorted(same, same, "right")
-    return (1 + np.log(dim) / 2) * np.maximum(fading[:, same], fading[:, below])
+def _measured_left(ours: Sums, other: Sums) -> np.ndarray:
+    """The range over which two sweeps' growths still differ, from each position on."""
+    backwards = (ours.totals - other.totals)[::-1]
+    return (np.maximum.accumulate(backwards) - np.minimum.accumulate(backwards))[::-1]
 
 
-def _candidates(sums: Sums, transient: int | None) -> np.ndarray:
-    if transient is not None:
-        return np.searchsorted(sums.steps, [transient])
-    return np.unique(np.geomspace(1, sums.end // 2 + 1, 64).round().astype(int)) - 1
+def _standard_errors(
+    sums: Sums, start: int, left: np.ndarray, repeated_groups: np.ndarray
+) -> np.ndarray:
+    """Of the mean rates from `start` on."""
+    living, span = len(repeated_groups), sums.steps[-1] - sums.steps[start]
+    rates, noise = sums.rates(start)[:living], sums.noise(np.array([start]))[0, :living]
+    # The growth of a Jordan block only looks like a rate.
+    spread = abs(rates - rates @ group_means(repeated_groups))
+    return np.maximum(np.hypot(noise, left[start]) / span, spread)
 
 
-def _transient(left: np.ndarray, noise: np.ndarray) -> int:
-    """The first candidate from which the start is lost in every mode's noise.
+def _faded(left: np.ndarray) -> int:
+    """The position from which the start is gone from every mode that it leaves soon enough."""
+    gone = left[: (len(left) - 1) // _FADING_PARTS + 1] < _FADED_NATS
+    return int(gone.argmax(axis=0).max())
 
-    A mode that never gets there waits for the last, if that is worth the wait.
-    """
-    lost = left <= noise / 2
-    otherwise = np.where(left[-1] < 0.3 * left[0], len(left) - 1, 0)
-    return int(np.where(lost.any(axis=0), lost.argmax(axis=0), otherwise).max())
+
+def _has_left_guard(sums: Sums, unresolved_groups: np.ndarray, k: int) -> bool:
+    lead = sums.totals[-1, k - 1] - sums.totals[-1, k]
+    return bool(unresolved_groups[k] == k and lead > _CLEAR_NATS)

@@ -88,7 +88,7 @@ def measure_sensitivity(
 
 def _gaps(growth: Growth) -> np.ndarray:
     """From each living mode's rate to the nearest outside its group."""
-    alive, first = growth.alive, growth.first
+    alive, first = growth.alive, growth.unresolved_groups
     distances = abs(growth.rates[:alive, None] - growth.rates)
     return np.where(first[:alive, None] == first, np.inf, distances).min(axis=1)
 
@@ -117,7 +117,7 @@ def _compare(
     run, k, batches = run.part(steps), Q.shape[1], min(_BATCHES, len(steps))
     twin = twin_run(run, errors)
     # Within a group the bases drift apart at the least touch, but the growth of its volume holds.
-    means = group_means(growth.first[:k])
+    means = group_means(growth.unresolved_groups[:k])
 
     def compare(state: tuple, segment: range) -> tuple:
         *bases, so_far = state

@@ -1,6 +1,7 @@
 """The logarithmic growth of each column of a sweep, and the statistics of its fluctuations.
 
-It is kept at 2000 steps at most, however long the orbit is. A position counts those.
+It is kept at `_BINS` steps at most, however long the orbit is. A position counts those.
+See "Batch means" in docs/error-estimates.md.
 """
 
 from collections.abc import Iterable
@@ -10,9 +11,19 @@ import numpy as np
 
 from streamosel._backends.compiled.qr import EPS
 
-_BINS = 2000
-_DRIFT_BATCHES = 32
+_BINS = 2000  # enough for every statistic here, and few enough that they cost nothing
+_GOLDEN_RATIO = 0.6180339887  # its multiples fill the unit interval most evenly
+# Few batches see long correlations, and many give a steadier estimate. The greatest is taken.
+_BATCH_COUNTS = (5, 10, 20)
+# At 95%, Student's t exceeds the normal quantile by about this over the degrees of freedom.
+_STUDENT_CORRECTION = 1.4
+_ROUNDINGS = 4  # in one step's growth: of the product, the norm, the logarithm and the sum
+_DRIFT_BATCHES = 32  # these place a change within 3% of the orbit, and still hold many steps
+# The best of all cuts is chosen and batches are correlated, so chance alone reaches about four.
 _DRIFT_DEVIATIONS = 6.0
+_ROUNDING_DRIFT = 1e-9  # a steady cocycle has no scatter, and its rounding errors are no drift
+_BURST_DEVIATIONS = 4.0  # early growth within so many standard deviations is put down to chance
+_FIRST_OCTAVE = 3  # a median needs about 2^3 positions to pass over a brief swing
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,7 @@ class Sums:
         if length > _BINS:
             # Uneven bins, so that no rotation looks slow through them.
             i = np.arange(_BINS)
-            inner = (i + 0.5 * (i * i * 0.6180339887 % 1)) * length / _BINS
+            inner = (i + (i * i * _GOLDEN_RATIO % 1) / 2) * length / _BINS
             steps = np.unique(np.append(inner.astype(int), [cut or 0, length]))
         for logs in pieces:
             if not position:
@@ -59,11 +70,12 @@ class Sums:
     def totals(self) -> np.ndarray:
         return np.outer(self.steps, self.trend) + self.wander
 
-    def excess(self, deviations: float) -> np.ndarray:
+    def excess(self, deviations: float = _BURST_DEVIATIONS) -> np.ndarray:
         """The most that each column's early growth exceeds its later rate, beyond chance."""
         half, found = self.end // 2, [np.zeros(len(self.trend))]
         chance = deviations * self.scatter(half)
-        for i in range(min(3, half.bit_length() - 1), half.bit_length()) if half else ():
+        octaves = half.bit_length()
+        for i in range(min(_FIRST_OCTAVE, octaves - 1), octaves) if half else ():
             # Medians, since brief swings are changes of angle.
             lasting = np.median(self.wander[1 << i : 2 << i], axis=0)
             found.append(lasting - chance * np.sqrt(self.steps[1 << i]))
@@ -93,14 +105,14 @@ class Sums:
         Batch means at three scales, so that correlations up to a fifth of the orbit are seen.
         """
         spans, estimates = (self.steps[-1] - self.steps[starts])[:, None], []
-        for batches in (5, 10, 20):
+        for batches in _BATCH_COUNTS:
             cuts = self._cuts(starts, batches)
             lengths = np.diff(self.steps[cuts], axis=0)[..., None]
             squares = np.diff(self.departures(starts, cuts), axis=0) ** 2 / np.maximum(lengths, 1)
             freedom = np.maximum(np.count_nonzero(lengths, axis=0) - 1, 1)
-            # Student's correction for so few batches, to first order.
-            estimates.append(np.sqrt(squares.sum(axis=0) / freedom * spans) * (1 + 1.4 / freedom))
-        rounding = 4 * EPS * (1 + abs(self.trend)) * spans
+            deviation = np.sqrt(squares.sum(axis=0) / freedom * spans)
+            estimates.append(deviation * (1 + _STUDENT_CORRECTION / freedom))
+        rounding = _ROUNDINGS * EPS * (1 + abs(self.trend)) * spans
         return np.where(spans > 1, np.max(estimates, axis=0) + rounding, np.inf)
 
     def scatter(self, start: int = 0) -> np.ndarray:
@@ -119,5 +131,5 @@ class Sums:
         before, after = self.steps[cuts] - self.steps[start], self.steps[-1] - self.steps[cuts]
         nats = abs(self.departures(start, cuts))
         scaled = nats / np.sqrt(before * after / (before + after))[:, None]
-        clear = scaled.max(axis=0) > _DRIFT_DEVIATIONS * self.scatter(start) + 1e-9
+        clear = scaled.max(axis=0) > _DRIFT_DEVIATIONS * self.scatter(start) + _ROUNDING_DRIFT
         return nats.max(axis=0) * clear, self.steps[cuts[scaled.argmax(axis=0)]]

@@ -10,10 +10,11 @@ import numpy as np
 from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.walks import qr_across
-from streamosel._methods.floquet.period import CLOSED, Projection, lap
+from streamosel._methods.floquet.period import CLOSED, SAME_COSINE, TINY, Projection, lap
 
-_MOST_LAPS = 50
-_TRACE = 1e-200
+_MOST_LAPS = 50  # a space that keeps to states of its own closes in far fewer
+_TRACE = 1e-200  # far too small to change another mode, and yet well within the range of float64
+_LEFT_COSINE = 0.01  # a space that keeps less of itself over a lap has been overtaken again
 _PARTS = 64  # of the period, each of which begins with a new trace
 
 
@@ -24,7 +25,7 @@ def hidden_space(run: Run, X: np.ndarray, least: float, most: int) -> tuple[np.n
     """
     H = X[:, :0]
     while (v := _hidden_mode(run, orthonormal(np.hstack([H, X])), least)) is not None:
-        is_new = np.linalg.norm(H.T @ v) < 0.5
+        is_new = np.linalg.norm(H.T @ v) < SAME_COSINE
         H = orthonormal(np.column_stack([H, v]))
         if H.shape[1] > most or not is_new:
             return H, False
@@ -33,7 +34,7 @@ def hidden_space(run: Run, X: np.ndarray, least: float, most: int) -> tuple[np.n
     Q = H
     for _ in range(_MOST_LAPS):
         end = lap(run, Q)
-        if end.alive < H.shape[1] or np.linalg.norm(H.T @ end.Q, -2) < 0.01:
+        if end.alive < H.shape[1] or np.linalg.norm(H.T @ end.Q, -2) < _LEFT_COSINE:
             break
         seen = Projection(Q, end)
         if seen.misses[-1] < CLOSED:
@@ -55,7 +56,7 @@ def _hidden_mode(run: Run, X: np.ndarray, least: float) -> np.ndarray | None:
                 Q = Q.copy()
                 Q[:, -1] += trace
                 Q, R = qr_across(run, Q, range(start, min(start + size, steps.stop)), traced)
-                total += float(np.log(np.maximum(R[:, -1, -1], 1e-300)).sum())
+                total += float(np.log(np.maximum(R[:, -1, -1], TINY)).sum())
             return Q, total
 
         return run.fold(step, (np.ascontiguousarray(X), 0.0), run.segments(X.shape[1]), "Checking")
@@ -64,4 +65,4 @@ def _hidden_mode(run: Run, X: np.ndarray, least: float) -> np.ndarray | None:
     if total <= least or total <= growth(False)[1] + 1:
         return None
     # What is left of the other modes would overtake it again.
-    return np.where(abs(Q[:, -1]) > 1e-13, Q[:, -1], 0)
+    return np.where(abs(Q[:, -1]) > CLOSED, Q[:, -1], 0)

@@ -11,11 +11,18 @@ import numpy as np
 from streamosel._backends.compiled.periodic import shifted
 from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
-from streamosel._methods.floquet.period import lap, schur_vectors
+from streamosel._methods.floquet.period import TINY, lap, schur_vectors
 
-_BASIS_BYTES = 64 << 20
-_TOLERANCE = 1e-14
+_BASIS_BYTES = 64 * 2**20  # a small share of the default memory
+# A restart keeps half the blocks, so fewer leave no room to grow. With more, the work of
+# orthogonalising outweighs the laps that are saved.
+_FEWEST_BLOCKS, _MOST_BLOCKS = 5, 20
+_TOLERANCE = 1e-14  # a tenth of `CLOSED`, so that the sweeps that judge the basis accept it
+# It gives up after so many restarts in all, or so many that have not halved the residual.
 _MOST_RESTARTS, _PATIENCE = 400, 30
+_GREATEST_POWER = 300  # of two, so that the squares of a block's entries cannot overflow
+# The first pass may leave only rounding error, or nothing, and what replaces that needs two more.
+_ORTHOGONALISATIONS = 3
 
 
 class _Relation(NamedTuple):
@@ -28,7 +35,8 @@ class _Relation(NamedTuple):
 
 def basis_width(width: int, dim: int) -> int:
     """The most vectors that it holds."""
-    return min(width * min(max(_BASIS_BYTES // (8 * dim * width), 5), 20), dim - width)
+    affordable = _BASIS_BYTES // (np.dtype(float).itemsize * dim * width)
+    return min(width * min(max(affordable, _FEWEST_BLOCKS), _MOST_BLOCKS), dim - width)
 
 
 def krylov_basis(run: Run, X: np.ndarray, locked: int, k: int, power: int) -> np.ndarray:
@@ -38,7 +46,7 @@ def krylov_basis(run: Run, X: np.ndarray, locked: int, k: int, power: int) -> np
 
     def image(block: np.ndarray) -> np.ndarray:
         Q, P, _ = lap(run, np.hstack([L, block]))
-        powers = (P.powers[locked:, None] - power).clip(max=300)
+        powers = (P.powers[locked:, None] - power).clip(max=_GREATEST_POWER)
         return Q[:, locked:] @ shifted(P.rows[locked:, locked:], powers)
 
     def restart(old: _Relation) -> _Relation:
@@ -47,7 +55,7 @@ def krylov_basis(run: Run, X: np.ndarray, locked: int, k: int, power: int) -> np
         V[:, :n], S[:n, :p] = old.V, old.S
         while n + b <= most:
             new = W = image(V[:, p:n])
-            for _ in range(3):  # the first may leave only rounding error, or nothing
+            for _ in range(_ORTHOGONALISATIONS):
                 new = orthonormal(new - V[:, :n] @ (V[:, :n].T @ new) - L @ (L.T @ new))
             V[:, n : n + b] = new
             S[: n + b, p:n] = V[:, : n + b].T @ W
@@ -55,7 +63,7 @@ def krylov_basis(run: Run, X: np.ndarray, locked: int, k: int, power: int) -> np
         Z, ends = schur_vectors(S[:p, :p], keep := max(b, p // 2 - 1))
         Z, wanted = Z[:, : ends[ends >= keep][0]], ends[ends >= k - locked][0]
         S = np.vstack([Z.T @ S[:p, :p] @ Z, S[p:n, :p] @ Z])
-        size = np.linalg.norm(S[:, :wanted], axis=0).clip(1e-300)
+        size = np.linalg.norm(S[:, :wanted], axis=0).clip(TINY)
         miss = (np.linalg.norm(S[-b:, :wanted], axis=0) / size).max()
         return _Relation(np.hstack([V[:, :p] @ Z, V[:, p:n]]), S, np.append(old.misses, miss))
 

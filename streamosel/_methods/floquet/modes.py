@@ -1,26 +1,17 @@
-"""Floquet modes at every step, and how wrong they are.
-
-A small residual does not make an eigenvalue of a non-normal or defective product right, and without
-an adjoint its condition is unknown. So all is found twice, from independent starts, which end with
-independent residuals and rounding errors. The distance between the two is the evidence. If the
-matrices are inexact, the second solution is that of their twin, and so shows their errors too.
-"""
+"""Floquet modes at every step, from one sweep of their invariant space and a backward pass."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamosel._backends.compiled.periodic import solve_rows_backward
-from streamosel._backends.compiled.qr import EPS
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.sweep import FullSweep, is_cheaper_to_store
-from streamosel._methods.floquet.period import TIE, Lap, Projection, apart
+from streamosel._methods.floquet.period import TIE, Lap, Projection
 from streamosel._methods.floquet.search import invariant_space
 
-_MARGIN = 10.0
-_TWIN_MARGIN = 5.0  # a twin's errors are already made somewhat larger than the true ones
-_LOST = 0.01  # an error from which on nothing is known
+_EQUAL_ENTRIES = 1e-6  # entries that agree to this share may owe their order to rounding
 
 
 @dataclass(frozen=True)
@@ -73,7 +64,7 @@ def find_modes(
         v, back = _combined(X[:, :m], first[j]), _combined(end.Q[:, :m], last[j])
         residuals[j] = np.linalg.norm(back - np.exp(1j * logs[j].imag) * v)
         # Of entries that are equal but for rounding, the first.
-        top = v[np.argmax(abs(v) >= (1 - 1e-6) * abs(v).max())]
+        top = v[np.argmax(abs(v) >= (1 - _EQUAL_ENTRIES) * abs(v).max())]
         turns[j] = top.conjugate() / abs(top)
     next_log = np.append(search.logs[k:], -np.inf)[0]
     return Modes(logs, residuals, next_log, sweep, C, turns, int(search.hidden))
@@ -81,57 +72,6 @@ def find_modes(
 
 def _combined(Q: np.ndarray, c: np.ndarray) -> np.ndarray:
     return Q @ c.real + 1j * (Q @ c.imag)
-
-
-def multiplier_errors(
-    ours: Modes, other: Modes | None, k: int, length: int, of_twin: bool
-) -> np.ndarray:
-    """Of the logarithms, and so of the phases too."""
-    logs = ours.logs[:k]
-    errors = np.full(len(logs), np.inf)
-    if other:
-        n = min(len(logs), len(other.logs))
-        # Modulus against modulus shows a mode that one of the two has missed.
-        moduli = abs(logs[:n].real - other.logs[:n].real)
-        errors[:n] = np.maximum(apart(logs[:n, None], other.logs).min(axis=1), moduli)
-        # Rounding scatters a defective multiplier on a circle, and twice may do so alike.
-        between = apart(logs[:, None], ours.logs)
-        errors = (
-            np.where(between < 100 * errors[:, None], between / _MARGIN, 0).max(axis=1) + errors
-        )
-    errors *= _TWIN_MARGIN if of_twin else _MARGIN
-    errors += _MARGIN * ours.residuals[:k] + 4 * EPS * (abs(logs) + np.sqrt(length))
-    # Where rounding alone moves a multiplier far, it moves both starts' alike, and much further.
-    # A twin's errors are its own, and so a fair sample until they are as large as the multiplier.
-    lost = 1.0 if of_twin else np.where(ours.residuals[:k] < 1e-10, _LOST / 1000, _LOST)
-    return np.where(errors < lost, errors, np.inf)
-
-
-def vector_errors(
-    ours: Modes, other: Modes | None, steps: np.ndarray, V: np.ndarray, split: float
-) -> np.ndarray:
-    """The sines of V from the other's vectors, or from their space for a repeated multiplier.
-
-    A twin may `split` the logarithm of that by so much.
-    """
-    sines = np.ones(V.shape[:2])
-    if other:
-        nearest = apart(ours.logs[: V.shape[1], None], other.logs).argmin(axis=1)
-        same = apart(other.logs[nearest, None], other.logs) <= split
-        W = other.vectors(steps, np.flatnonzero(same.any(axis=0))[-1] + 1)
-        for j, group in enumerate(same[:, : W.shape[1]]):
-            U, v = W[:, group].mT, V[:, j, :, None]
-            U = np.linalg.qr(U).Q if group.sum() > 1 else U
-            sines[:, j] = np.linalg.norm((v - U @ (U.mT.conj() @ v))[..., 0], axis=1)
-    return np.fmin(_MARGIN * (sines + ours.residuals[: V.shape[1]]) + 4 * EPS, 1)
-
-
-def nearest_gaps(modes: Modes, k: int) -> np.ndarray:
-    """From each log multiplier to the nearest that differs, or 1 if that is less."""
-    known = np.append(modes.logs, modes.next_log)
-    between = apart(modes.logs[:k, None], known[np.isfinite(known)])
-    gaps = np.where(between > TIE, between, 1).min(axis=1, initial=1)
-    return np.pad(gaps, (0, k - len(gaps)), constant_values=1)
 
 
 def cuts_a_tie(modes: Modes, k: int) -> bool:

@@ -18,7 +18,17 @@ from streamosel._engine.walks import qr_across
 
 CLOSED = 1e-13  # a sine by which a space may miss itself, and be invariant to rounding
 TIE = 1e-9  # in log multipliers; of equal moduli, the least turned comes first
-_NEARLY_CLOSED = 1e-6
+TINY = 1e-300  # stands in for zero in a logarithm or a divisor
+SAME_COSINE = 0.5  # above this, a vector lies more or less in a space, and is no new direction
+_NEARLY_CLOSED = 1e-6  # such a space gives its multipliers well enough to put them in order
+# The problem is split at a boundary only across a gap in log modulus, since splitting makes an
+# error of the miss over the gap. A space that is only nearly closed needs a wide one.
+_GAP_IF_CLOSED, _GAP_IF_NEARLY_CLOSED = 1e-3, 2.0
+_AS_CLOSED = 3.0  # misses within this factor differ by chance, so the smaller space is taken
+_ORDER_SLACK = TIE / 10  # allows for rounding, but not for a tie that is in the wrong order
+_EQUAL = TIE / 100  # multipliers that agree to this share are one, which rounding has split
+_UNDERFLOWED = 1e-320  # nearly the least number above zero
+_GREATEST_POWER = 900  # of two, which leaves room for a product before float64 overflows
 _WIDEST_POWERS = 12  # of two, over which one Schur form resolves its eigenvalues
 
 
@@ -45,7 +55,11 @@ def lap(run: Run, X: np.ndarray) -> Lap:
 
 def logarithms(values: np.ndarray, power: int = 0) -> np.ndarray:
     """Of 2^power times the values. One that has underflowed is only very small."""
-    return np.log(np.maximum(abs(values), 1e-320)) + power * np.log(2) + 1j * np.angle(values + 0j)
+    return (
+        np.log(np.maximum(abs(values), _UNDERFLOWED))
+        + power * np.log(2)
+        + 1j * np.angle(values + 0j)
+    )
 
 
 def rank(logs: np.ndarray) -> np.ndarray:
@@ -97,9 +111,10 @@ class Projection:
 
         fine = self._logs(np.flatnonzero(self.misses[:m] < _NEARLY_CLOSED))
         self.gaps = _gaps(fine.real)
-        self.in_order = _gaps(rank(fine)) > -TIE / 10
-        closed, nearly = self.misses < CLOSED, self.misses < _NEARLY_CLOSED
-        self.starts = np.flatnonzero((closed & (self.gaps > 1e-3) | nearly & (self.gaps > 2))[:m])
+        self.in_order = _gaps(rank(fine)) > -_ORDER_SLACK
+        splits = (self.misses < CLOSED) & (self.gaps > _GAP_IF_CLOSED)
+        splits |= (self.misses < _NEARLY_CLOSED) & (self.gaps > _GAP_IF_NEARLY_CLOSED)
+        self.starts = np.flatnonzero(splits[:m])
         self.logs = self._logs(self.starts)
 
     def blocks(self, starts: np.ndarray) -> list[slice]:
@@ -120,7 +135,7 @@ class Projection:
         """The first that closes about as well as any, with the k leading modes before it."""
         k = min(k, self.size)
         misses = np.where(self.in_order, self.misses, np.inf)[k:]
-        return k + int(np.argmax(misses <= max(CLOSED, 3 * misses.min())))
+        return k + int(np.argmax(misses <= max(CLOSED, _AS_CLOSED * misses.min())))
 
     def miss(self, k: int) -> float:
         """The worst of the boundaries on which the k leading modes rest."""
@@ -148,7 +163,7 @@ class Projection:
             logs[at], C[at, at], a = logarithms(values, power), Y.T, at.start
             # The rows of P H c = value c for the faster modes, each divided by its own scale.
             rows = self.P.rows[:a, : at.stop] @ self.H[: at.stop, : at.stop]
-            ratios = shifted(np.ones(a), (power - self.P.powers[:a]).clip(max=900))
+            ratios = shifted(np.ones(a), (power - self.P.powers[:a]).clip(max=_GREATEST_POWER))
             for value, c in zip(values, C[at], strict=True) if a else ():
                 c[:a] = np.linalg.solve(np.diag(value * ratios) - rows[:, :a], rows[:, a:] @ c[at])
         for log in np.unique(logs[logs.imag == 0]):
@@ -171,11 +186,11 @@ def _eigenpairs(B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A repeated eigenvalue gets an orthonormal basis, where rounding would choose any."""
     values, Y = (np.array(part, complex) for part in np.linalg.eig(B))
     for j in range(len(B)):
-        (same,) = np.nonzero(abs(values - values[j]) <= TIE / 100 * abs(values[j]))
+        (same,) = np.nonzero(abs(values - values[j]) <= _EQUAL * abs(values[j]))
         if len(same) > 1 and same[0] == j:
             mean = values[same].mean()
-            mean = mean.real if abs(mean.imag) <= TIE / 100 * abs(mean) else mean
+            mean = mean.real if abs(mean.imag) <= _EQUAL * abs(mean) else mean
             _, singular, rows = np.linalg.svd(B - mean * np.eye(len(B)))
-            if singular[-len(same)] <= TIE / 100 * abs(mean):  # or it is defective
+            if singular[-len(same)] <= _EQUAL * abs(mean):  # or it is defective
                 values[same], Y[:, same] = mean, rows[-len(same) :].conj().T
     return values, Y

@@ -16,6 +16,15 @@ from streamosel._methods.estimates.growth import BURST_NATS, Growth, assess, pla
 from streamosel._methods.estimates.sensitivity import Sensitivity, measure_sensitivity
 from streamosel._methods.estimates.sums import Sums
 
+_FIRST_DOUBLING = 2  # two sweeps are first compared after 2^2 steps, since fewer show nothing
+_JUMP_STEPS = 4  # odd units make a start grow at once, within this many steps
+# A head start only widens an error, and brings no warning, so weaker evidence will do for it.
+_HEAD_START_DEVIATIONS = 2.0
+_SAME_LOGS = 1e-12  # two sweeps whose growths agree to this differ by rounding alone
+# A fresh basis gets one step for each column and this many more, on either side of an annihilation,
+# since a nilpotent part takes a step for each of its states.
+_CONFIRMING_STEPS = 8
+
 
 @dataclass(frozen=True)
 class Forward:
@@ -38,7 +47,7 @@ def guarded(k: int, dim: int) -> int:
 
 def doublings(length: int) -> list[int]:
     """The steps at which a second sweep is compared with the first."""
-    return [*(1 << i for i in range(2, (length - 1).bit_length())), length]
+    return [*(1 << i for i in range(_FIRST_DOUBLING, (length - 1).bit_length())), length]
 
 
 def second_start(run: Run, end: np.ndarray, excess: float) -> np.ndarray:
@@ -63,8 +72,8 @@ def assessed(
     run, length = sweep.run, length or sweep.run.length
     sums = Sums.of(sweep.logs_over(range(length)), length, transient)
     # Chance is no excuse in the very first steps, where odd units show.
-    jump = sums.wander[: min(sums.end // 2, 4) + 1].max()
-    excess = max(sums.excess(4).max(), jump * (jump > BURST_NATS))
+    jump = sums.wander[: min(sums.end // 2, _JUMP_STEPS) + 1].max()
+    excess = max(sums.excess().max(), jump * (jump > BURST_NATS))
 
     def second() -> Sums:
         start = second_start(run, np.asarray(end)[:, : sweep.k], excess)
@@ -76,7 +85,7 @@ def assessed(
         growth = assess(sums, sweep.k, run.dim, transient, second)
     if growth.alive < growth.k:
         _confirm_annihilation(run, growth)
-    head_starts = np.append(separations(sums, len(sums.trend)).excess(2), 0)
+    head_starts = np.append(separations(sums, len(sums.trend)).excess(_HEAD_START_DEVIATIONS), 0)
     exact = Sensitivity(0.0, np.zeros(len(growth.rates)), np.zeros(len(growth.rates)))
     return Forward(sweep, length, growth, excess, head_starts, exact)
 
@@ -110,7 +119,7 @@ def _second_logs(sweep: Sweep, Q: np.ndarray, length: int) -> Iterator[np.ndarra
         Q, agree = run.fold(second.advance, Q, segments, "Checking"), True
         for segment in segments:
             logs, (own,) = second.logs(segment), sweep.logs_over(segment)
-            agree &= np.allclose(logs, own[:, :k], rtol=1e-12, atol=1e-12)
+            agree &= np.allclose(logs, own[:, :k], rtol=_SAME_LOGS, atol=_SAME_LOGS)
             yield logs
         if agree:
             yield from (logs[:, :k] for logs in sweep.logs_over(range(stop, length)))
@@ -124,7 +133,8 @@ def _confirm_annihilation(run: Run, growth: Growth) -> None:
     certain = (growth.deaths[alive:] >= 0).all()
     if certain and m < run.dim:
         # The sweep's basis had converged and cannot see slower modes. A fresh one can.
-        around = range(max(step - m - 8, 0), min(step + m + 8, run.length))
+        reach = m + _CONFIRMING_STEPS
+        around = range(max(step - reach, 0), min(step + reach, run.length))
         _, R = qr_across(run, orthonormal(run.random(2, run.dim, m)), around)
         certain = (R.diagonal(0, 1, 2)[:, alive:] == 0).any(axis=0).all()
     if not certain:

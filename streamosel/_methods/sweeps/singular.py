@@ -15,9 +15,15 @@ from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.walks import carry, qr_across
 
+# The iteration aims at a sine a little above rounding error, and warns above half the digits.
 _TOLERANCE, _ACCEPTABLE = 1e-11, 1e-7
-_MOST_ITERATIONS = 600
-_SPARE = 3
+_MOST_ITERATIONS = 600  # only a backstop, since each costs two sweeps
+# The iterations without progress after which it stops. Crowded values converge by fits and starts,
+# but once the answer is acceptable a pause is more likely to be the floor of rounding error.
+_PATIENCE, _PATIENCE_ONCE_ACCEPTABLE = 80, 5
+_SPARE = 3  # vectors beyond k, which widen the gap that sets the rate of convergence
+_BLOCKS = 3  # the current vectors, their improvements and their predecessors
+SMALL_DIM = 32  # up to here, one sweep of all the states costs less than iterating
 
 
 class Triplets(NamedTuple):
@@ -54,7 +60,7 @@ class _Search(NamedTuple):
 
 def search_width(k: int, dim: int) -> int:
     """The most vectors that the iteration sweeps at once."""
-    return dim if dim <= 32 else min(3 * (k + _SPARE), dim)
+    return dim if dim <= SMALL_DIM else min(_BLOCKS * (k + _SPARE), dim)
 
 
 def best_within(
@@ -95,7 +101,8 @@ def right_singular_vectors(run: Run, k: int, width: int, effort: int | None = No
         return search(orthonormal(np.hstack([s.X, *others])), s.X, s.misses)
 
     def finished(s: _Search) -> bool:
-        n, patience = len(s.misses), 5 if s.misses[-1] < _ACCEPTABLE else 80
+        n = len(s.misses)
+        patience = _PATIENCE_ONCE_ACCEPTABLE if s.misses[-1] < _ACCEPTABLE else _PATIENCE
         stalled = n > patience + 1 and s.misses[-patience:].min() > s.misses[:-patience].min()
         return s.misses[-1] < _TOLERANCE or stalled or n >= (effort or _MOST_ITERATIONS)
 
