@@ -8,6 +8,7 @@ distance of the true vector from our space.
 
 import argparse
 import warnings
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -16,6 +17,18 @@ from error_systems import SYSTEMS
 import streamosel as so
 
 SLICES, FLOOR = 40, 1e-13
+
+
+class VectorShares(NamedTuple):
+    unsafe: float
+    blunt: float
+    worse: float
+
+
+class ExponentShares(NamedTuple):
+    covered: float
+    with_tol: float
+    warned: float
 
 
 @numba.njit(cache=True)
@@ -60,9 +73,9 @@ def sines(V, W):
     return np.maximum(np.nan_to_num(found, nan=1), FLOOR)
 
 
-def long_orbit(system):
+def long_orbit(system, slices=SLICES):
     """The matrices in the system's units, true vectors, where they are sure, and exponents."""
-    A, every = system.matrices(SLICES * system.length), system.length // 100
+    A, every = system.matrices(slices * system.length), system.length // 100
     (true, logs), (again, _) = (plain(A, system.k, every, seed) for seed in (0, 1))
     sure = sines(true, again) < 1e-9
     if system.units is not None:
@@ -70,9 +83,11 @@ def long_orbit(system):
     return A, true, sure, logs[4 * system.length :].mean(axis=0)
 
 
-def vector_row(system, A, true, sure, runs, **options):
+def score_vectors(system, A, true, sure, runs, **options):
+    """How many vectors were judged in the middle slices, and their shares."""
     (T, k), every, rows = (system.length, system.k), system.length // 100, []
-    for seed, i in enumerate(range((SLICES - runs) // 2, (SLICES + runs) // 2)):
+    slices = len(A) // T
+    for seed, i in enumerate(range((slices - runs) // 2, (slices + runs) // 2)):
         own, at = A[i * T : (i + 1) * T], slice(100 * i, 100 * i + 101)
         result = so.oseledets_vectors(own, k, steps=slice(0, None, every), seed=seed, **options)
         stated = np.maximum(result.vector_error.values, FLOOR)
@@ -86,12 +101,12 @@ def vector_row(system, A, true, sure, runs, **options):
         rows.append(np.stack([ours, stated, theirs])[:, sure[at]])
     ours, stated, theirs = np.hstack(rows)
     shares = np.mean([ours > 10 * stated, stated > 1000 * theirs, ours > 1000 * theirs], axis=1)
-    return [f"{len(ours)}", *(f"{share:.1%}" for share in shares)]
+    return len(ours), VectorShares(*shares)
 
 
-def exponent_row(system, A, true):
+def score_exponents(system, A, true):
     T, k, covered, warned = system.length, system.k, [], []
-    for i in range(4, SLICES - 4):
+    for i in range(4, len(A) // T - 4):
         whole = so.lyapunov_exponents(A[i * T : (i + 1) * T], k, seed=i)
         tol = max(1.5 * whole.exponent_error.max().item(), 1e-9)
         stopped = so.lyapunov_exponents(A[i * T : (i + 4) * T], k, tol=tol, seed=i)
@@ -99,7 +114,7 @@ def exponent_row(system, A, true):
             [abs(r.exponents - true) <= 2 * r.exponent_error + FLOOR for r in (whole, stopped)]
         )
         warned.append("warnings" in whole.attrs)
-    return [f"{share:.0%}" for share in (*np.mean(covered, axis=(0, 2)), np.mean(warned))]
+    return ExponentShares(*np.mean(covered, axis=(0, 2)), np.mean(warned))
 
 
 def main():
@@ -114,8 +129,10 @@ def main():
     for name, system in SYSTEMS.items():
         if arguments.only in name:
             A, true, sure, exponents = long_orbit(system)
-            cells = vector_row(system, A, true, sure, arguments.runs, method=arguments.method)
-            cells += exponent_row(system, A, exponents)
+            runs, method = arguments.runs, arguments.method
+            count, shares = score_vectors(system, A, true, sure, runs, method=method)
+            cells = [str(count), *(f"{share:.1%}" for share in shares)]
+            cells += [f"{share:.0%}" for share in score_exponents(system, A, exponents)]
             print(f"| {name} | {system.length} | {' | '.join(cells)} |", flush=True)
 
 
