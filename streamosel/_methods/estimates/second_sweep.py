@@ -72,7 +72,7 @@ class _Plan(NamedTuple):
     def awaited(self) -> np.ndarray:
         """The modes for which the sweep goes on."""
         affordable = np.searchsorted(self.stops, _AWAITED_SHARE * self.stops[-1] + _AWAITED_STEPS)
-        return self.close[: None if self.in_doubt else affordable].any(axis=0)
+        return np.asarray(self.close[: None if self.in_doubt else affordable].any(axis=0))
 
 
 class _Comparison(NamedTuple):
@@ -111,8 +111,7 @@ def _sweep(
 ) -> tuple[list[range], list[_Comparison]]:
     """The segments that it swept, and a comparison at each stop where some mode should be close."""
     run, swept, comparisons = problem.run, [], []
-    worthwhile = plan.close.any(axis=1)
-    stops = [stop for i, stop in enumerate(plan.stops) if worthwhile[i] or stop == run.length]
+    stops = [n for i, n in enumerate(plan.stops) if plan.close[i].any() or n == run.length]
     for stop, leg in legs(run.segments(problem.k, plan.stops), stops):
         Q = run.fold(lambda Q, steps: qr_across(run, Q, steps)[0], Q, leg, "Checking")
         swept += leg
@@ -160,7 +159,7 @@ def _is_enough(plan: _Plan, i: int, comparisons: list[_Comparison]) -> bool:
         return False
     in_doubt = plan.in_doubt or any(each.ratios.max() > _ALARM for each in comparisons)
     goal = plan.converged if in_doubt else plan.close
-    return bool(goal[: i + 1].any(axis=0)[plan.awaited].all())
+    return bool(goal[: i + 1, plan.awaited].any(axis=0).all())
 
 
 def _second_vectors(
