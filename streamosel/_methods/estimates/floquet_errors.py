@@ -10,9 +10,9 @@ See "Floquet modes" in docs/error-estimates.md.
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import EPS
 from streamosel._methods.floquet.modes import Modes
 from streamosel._methods.floquet.period import TIE, apart
+from streamosel._numerics.qr import EPS
 
 # The distance between two solutions is one draw of their error, and is a tenth of its usual size
 # about one time in ten.

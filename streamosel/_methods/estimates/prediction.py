@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.coefficients import errors_from_future, errors_from_past
-from streamosel._backends.compiled.qr import EPS
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.execution.schedule import Chain
 from streamosel._methods.estimates.groups import group_ends
 from streamosel._methods.ginelli import Coefficients
 from streamosel._methods.method import Problem
 from streamosel._numerics.buffers import recycled
+from streamosel._numerics.qr import EPS
 
 # The multiples of other modes at the two ends are ratios of random numbers, with heavy tails. Such
 # a ratio exceeds ten times this margin for about one mode in 200.
@@ -133,12 +132,14 @@ def _passes(problem: Problem, found: Coefficients, typical: Typical) -> tuple[Ch
     def from_past(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E = E + (MARGIN * found.sweep.seams.misses.get(segment.start, 0)) ** 2
         errors = recycled(len(segment) + 1, found.k)
-        errors_from_past(*table[segment], groups, noise_ahead, E, errors)
+        problem.run.backend.errors_from_past(*table[segment], groups, noise_ahead, E, errors)
         return E, errors
 
     def from_future(E: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         E, errors = E.copy(), recycled(len(segment) + 1, found.k)
-        errors_from_future(*table[segment], groups, noise_back, widest, E, errors)
+        problem.run.backend.errors_from_future(
+            *table[segment], groups, noise_back, widest, E, errors
+        )
         return E, errors
 
     return (

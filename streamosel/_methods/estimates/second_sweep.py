@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import EPS
 from streamosel._engine.sweeps.sweep import FullSweep
 from streamosel._engine.walks import qr_across
 from streamosel._methods.estimates.groups import group_ends
@@ -28,6 +27,7 @@ from streamosel._methods.estimates.prediction import (
 from streamosel._methods.ginelli import Coefficients, backward_passes
 from streamosel._methods.method import Problem
 from streamosel._methods.sweeps.forward import doublings, legs, second_start
+from streamosel._numerics.qr import EPS
 
 # From this error on, two sweeps converge linearly, as the prediction assumes. Where the prediction
 # is below the first figure, the measured distance must be below the second.

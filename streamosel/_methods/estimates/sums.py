@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import EPS
+from streamosel._numerics.qr import EPS
 
 _BINS = 2000  # enough for every statistic here, and few enough that they cost nothing
 _GOLDEN_RATIO = 0.6180339887  # its multiples fill the unit interval most evenly

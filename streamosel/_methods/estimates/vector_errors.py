@@ -11,7 +11,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import EPS
 from streamosel._methods.estimates.groups import group_ends
 from streamosel._methods.estimates.prediction import (
     MARGIN,
@@ -25,6 +24,7 @@ from streamosel._methods.estimates.prediction import (
 from streamosel._methods.estimates.second_sweep import check_prediction
 from streamosel._methods.ginelli import Coefficients
 from streamosel._methods.method import Problem
+from streamosel._numerics.qr import EPS
 
 # Our vector's height stands in for the true one's, which may be several times smaller.
 _HEIGHT_MARGIN = 3.0

@@ -7,10 +7,10 @@ mode has come back. That takes exact zeros in the matrices: otherwise rounding k
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._engine.walks import qr_across
 from streamosel._methods.floquet.period import CLOSED, SAME_COSINE, TINY, Projection, lap
+from streamosel._numerics.qr import orthonormal
 
 _MOST_LAPS = 50  # a space that keeps to states of its own closes in far fewer
 _TRACE = 1e-200  # far too small to change another mode, and yet well within the range of float64

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamosel._backends.compiled.periodic import solve_rows_backward
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.sweep import FullSweep, is_cheaper_to_store
@@ -55,7 +54,7 @@ def find_modes(
     def backward(later: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
         C = np.empty((len(segment) + 1, m, m), complex)
         C[-1] = later
-        solve_rows_backward(np.ascontiguousarray(sweep.R[segment][:, :m, :m]), C)
+        run.backend.solve_rows_backward(np.ascontiguousarray(sweep.R[segment][:, :m, :m]), C)
         return C[0].copy(), C
 
     first, C = run.here().scan(backward, last, segments[::-1], "Backward")

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._backends.compiled.qr import orthonormal
 from streamosel._engine.run import Run
 from streamosel._methods.floquet.hidden import hidden_space
 from streamosel._methods.floquet.krylov import krylov_basis
@@ -19,6 +18,7 @@ from streamosel._methods.floquet.period import (
     ordered,
 )
 from streamosel._methods.sweeps.singular import SMALL_DIM
+from streamosel._numerics.qr import orthonormal
 
 _FEWEST_SPARE = 4  # vectors beyond k: room for a complex pair that k cuts, and for the next pair
 _AFFORDABLE_FLOPS = 3e7  # a lap with all the states then takes some hundredths of a second

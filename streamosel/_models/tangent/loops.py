@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from streamosel._compiler.settings import is_numba_on
 from streamosel._models.tangent.tangent_kernels import (
     assign,
     beside_kink,
@@ -17,6 +18,7 @@ from streamosel._models.tangent.tangent_kernels import (
     is_finite,
     reaches,
     straddle,
+    substep_changes,
     take_stage,
     ungroup,
 )
@@ -26,6 +28,8 @@ STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _OUTSIDE = ValueError, ArithmeticError  # raised by a neighbour of the orbit, outside the domain
 _BESIDE_KINK = 2.0**-8  # of the reach: a move that stays well clear of a kink at `beside_kink`
 _BATCH = 1 << 13  # entries of a stage's Jacobians that Python finds together
+# Up to this dimension, a Python model's Runge-Kutta steps are about as fast without the kernels.
+_SMALL_DIM = 8
 
 
 class Differences(NamedTuple):
@@ -107,13 +111,28 @@ class Batch(NamedTuple):
             J[left] = rest.slopes(np.eye(J.shape[1]), reach[left]).mT
 
 
-def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) -> Loops:
+def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool, dim: int) -> Loops:
     # Each function gets copies, since it may work in place.
     def evaluate(t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
         try:
             out[:] = function(t, x.copy(), *args)
         except OverflowError:  # Python's floats raise where NumPy's give infinity
             out[:] = np.inf
+
+    def small_runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
+        """As `runge_kutta` to the last bit, in Python's floats."""
+        work[0], start, slopes = x, x.tolist(), []
+        for stage, share in enumerate(STAGE_TIMES):
+            reach, slope = share * h, work[4 + stage]
+            if stage:
+                work[stage] = [a + reach * k for a, k in zip(start, slopes[-1], strict=False)]
+            evaluate(t + reach, work[stage], args, slope)
+            slopes.append(slope.tolist())
+        outer, middle = h / 6, h / 3
+        x[:] = [
+            a + (outer * k1 + middle * k2 + middle * k3 + outer * k4)
+            for a, k1, k2, k3, k4 in zip(start, *slopes, strict=False)
+        ]
 
     def product(t: float, x: np.ndarray, args: tuple, V: np.ndarray) -> np.ndarray:
         return np.array(tangent(t, x.copy(), V, *args), np.float64)
@@ -128,8 +147,25 @@ def python_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool) 
             given = jacobian(time, x, *args) if jacobian else tangent(time, x, np.eye(d), *args)
             out[:] = given.toarray() if hasattr(given, "toarray") else given
 
+    def carry(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
+        if dim > _SMALL_DIM and is_numba_on():
+            return _carry_each(h, J, first, substeps, A)
+        identity = np.eye(dim)
+        for s, change in enumerate(substep_changes(h, J), first):
+            i, j = divmod(s, substeps)
+            A[i] = A[i] + change @ A[i] if j else identity + change
+
     along = _careful(partial(_attempt, function))
-    return Loops(*_steps(evaluate, jacobians, _BATCH, is_map, lambda f: f), along, product)
+    substep = small_runge_kutta if dim <= _SMALL_DIM and not is_map else _substep(evaluate, is_map)
+    return Loops(*_steps(substep, jacobians, carry, _BATCH, is_map, lambda f: f), along, product)
+
+
+def _carry_each(h: float, J: np.ndarray, first: int, substeps: int, A: np.ndarray) -> None:
+    """Take the steps' matrices through the substeps from the `first`, with the Jacobians J[s]."""
+    spare = np.empty((3, A.shape[1], A.shape[1]))
+    for s in range(len(J)):
+        i, j = divmod(first + s, substeps)
+        carry_matrix(h, J[s], j == 0, A[i], spare)
 
 
 def _attempt(function: Function, t: float, x: np.ndarray, args: tuple, out: np.ndarray) -> None:
@@ -194,7 +230,10 @@ def compiled_loops(function: Function, jacobian: Any, tangent: Any, is_map: bool
             for i in range(times.shape[1]):
                 derive(times[s, i], work[s, i], work[s, 4 + i], how, args, J[s, i])
 
-    return Loops(*_steps(evaluate, jacobians, 512, is_map, jit), along, product)
+    carry = jit(_carry_each, inline="always")
+    return Loops(
+        *_steps(jit(_substep(evaluate, is_map)), jacobians, carry, 512, is_map, jit), along, product
+    )
 
 
 def _careful(attempt: Function) -> Function:
@@ -246,11 +285,7 @@ def _careful(attempt: Function) -> Function:
     return along
 
 
-def _steps(
-    evaluate: Function, jacobians: Function, batch: int, is_map: bool, jit: Function
-) -> tuple[Function, Function, Function]:
-    """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
-
+def _substep(evaluate: Function, is_map: bool) -> Function:
     def runge_kutta(t: float, h: float, x: np.ndarray, args: tuple, work: np.ndarray) -> None:
         """Move x on. `work` keeps the four stages' points, and then their slopes."""
         assign(work[0], x)
@@ -264,7 +299,18 @@ def _steps(
         evaluate(t, x, args, work[4])
         assign(x, work[4])
 
-    substep = jit(iterate if is_map else runge_kutta)
+    return iterate if is_map else runge_kutta
+
+
+def _steps(
+    substep: Function,
+    jacobians: Function,
+    carry: Function,
+    batch: int,
+    is_map: bool,
+    jit: Function,
+) -> tuple[Function, Function, Function]:
+    """`jacobians` fills J[s, stage] from work[s], for substeps of about `batch` entries in all."""
 
     @jit
     def advance(x: np.ndarray, n: int, dt: float, substeps: int, args: tuple, out: Any) -> int:
@@ -287,7 +333,7 @@ def _steps(
         d, h, count = states.shape[1], dt / substeps, len(states) * substeps
         size, stages = min(max(batch // d**2, 1), count), 1 if is_map else 4
         times, work = np.empty((size, stages)), np.empty((size, 9, d))
-        J, spare = np.empty((size, stages, d, d)), np.empty((3, d, d))
+        J = np.empty((size, stages, d, d))
         for first in range(0, count, size):
             taken = min(size, count - first)
             for s in range(taken):
@@ -299,8 +345,7 @@ def _steps(
             if is_map:
                 J = A[first : first + taken].reshape(taken, 1, d, d)
             jacobians(times[:taken], work, how, args, J)
-            for s in range(0 if is_map else taken):
-                i, j = divmod(first + s, substeps)
-                carry_matrix(h, J[s], j == 0, A[i], spare)
+            if not is_map:
+                carry(h, J[:taken], first, substeps, A)
 
     return substep, advance, matrices
