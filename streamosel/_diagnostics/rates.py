@@ -9,6 +9,8 @@ import xarray as xr
 from streamosel._diagnostics import reading
 from streamosel._errors import InputError, warn, whole_number
 
+_UNSURE_DIMENSIONS = 0.5  # a range so wide cannot even be rounded to a whole dimension
+
 
 def finite_time_exponents(result: Any, window: int, *, every: int = 1) -> xr.Dataset:
     """The means of `local_exponents` over a moving window.
@@ -108,7 +110,7 @@ def kaplan_yorke_dimension(exponents: Any) -> float:
         )
     # The dimension jumps where an exponent that should be zero comes out just below it.
     low, high = (_dimension(rates + sign * np.minimum(2 * errors, 1e100)) for sign in (-1, 1))
-    if high - low > 0.5:
+    if high - low > _UNSURE_DIMENSIONS:
         warn(
             f"Within two errors of the exponents, the dimension ranges from {low:.3g} to "
             f"{high:.3g}{' or more' if high == len(rates) else ''}."

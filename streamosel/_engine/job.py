@@ -17,7 +17,7 @@ from streamosel._engine.execution.executors import executing, worker_threads
 from streamosel._engine.execution.interruptions import handling_interruptions
 from streamosel._engine.execution.progress import Progress
 from streamosel._engine.execution.schedule import Scheduler
-from streamosel._engine.execution.spare_threads import Crew
+from streamosel._engine.execution.spare_threads import SpareThreads
 from streamosel._engine.requests import Request
 from streamosel._engine.run import Run
 from streamosel._engine.stream import Stream
@@ -149,13 +149,15 @@ def _running(
     """`landmark` is a file that a worker must see if it shares the workspace."""
     store = store_of(cocycle)
     landmarks = [file for file in (store and store / layout.METADATA, landmark) if file]
-    crew = Crew(plan.threads - 1, slow_reads=not stream.source.is_at_hand(stream.extent))
-    with crew.pool, executing(setting.client, plan.tasks, landmarks) as executor:
-        scheduler = Scheduler(workspace, executor, Progress(setting.progress), crew)
+    spare_threads = SpareThreads(
+        plan.threads - 1, slow_reads=not stream.source.is_at_hand(stream.extent)
+    )
+    with spare_threads.pool, executing(setting.client, plan.tasks, landmarks) as executor:
+        scheduler = Scheduler(workspace, executor, Progress(setting.progress), spare_threads)
         try:
-            yield Run(replace(stream, crew=crew), scheduler, setting.seed)
+            yield Run(replace(stream, spare_threads=spare_threads), scheduler, setting.seed)
         finally:
-            crew.stopped = True
+            spare_threads.stopped = True
 
 
 @dataclass

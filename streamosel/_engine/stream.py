@@ -15,7 +15,7 @@ from streamosel._backends.interface import Backend
 from streamosel._backends.stack import Operand, Stack, applied
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.sources import Source, Unread
-from streamosel._engine.execution.spare_threads import Crew
+from streamosel._engine.execution.spare_threads import SpareThreads
 from streamosel._errors import InputError
 from streamosel._store.matrices.slabs import (
     SLAB_BYTES,
@@ -49,7 +49,7 @@ class Stream:
 
     source: Source
     extent: range
-    crew: Crew = field(default_factory=Crew)
+    spare_threads: SpareThreads = field(default_factory=SpareThreads)
     mirrored: bool = False
     held: tuple[Slab, ...] = ()
     backend_name: str = choice.PLAIN  # a name, so that it travels to a cluster's workers
@@ -170,7 +170,7 @@ class Stream:
         return Stack(slab.indptr, slab.indices, slab.data, self.mirrored, slab.scale, slab.table)
 
     def _apply_operator(self, step: int, X: np.ndarray, Y: np.ndarray) -> Stack:
-        Y[:] = self.source.apply(step, X, self.mirrored, self.crew.together)
+        Y[:] = self.source.apply(step, X, self.mirrored, self.spare_threads.together)
         return applied(self.backend.longest_column(Y), self.mirrored)
 
     def _apply_bands(self, bands: list[Unread], X: np.ndarray, Y: np.ndarray) -> Stack:
@@ -183,13 +183,17 @@ class Stream:
         if self.mirrored:  # every band adds to all of Y, so they take turns
             Y[:] = 0
             return applied(max(map(multiply, self._read(bands))), True)
-        return applied(max(self.crew.together(lambda band: multiply(_narrow(band)), bands)), False)
+        return applied(
+            max(self.spare_threads.together(lambda band: multiply(_narrow(band)), bands)), False
+        )
 
     def _read(self, slabs: Iterable[Unread]) -> Iterator[Narrow]:
-        if self.held or not self.crew.helpers:
+        if self.held or not self.spare_threads.helpers:
             return map(_narrow, slabs)
         # Waking a thread is dear, so it is given several.
-        return self.crew.ahead(_narrow, in_batches(slabs, lambda slab: slab.nbytes, SLAB_BYTES))
+        return self.spare_threads.ahead(
+            _narrow, in_batches(slabs, lambda slab: slab.nbytes, SLAB_BYTES)
+        )
 
 
 class _Reading:
@@ -202,7 +206,7 @@ class _Reading:
 
     def until(self, stop: int) -> Iterator[Piece]:
         while (start := self.position) < stop:
-            self.stream.crew.raise_if_stopped()
+            self.stream.spare_threads.raise_if_stopped()
             (count, operand), self._left_over = self._left_over or next(self._operands), None
             self.position = min(start + count, stop)
             if (beyond := start + count - stop) > 0:

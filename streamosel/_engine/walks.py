@@ -72,13 +72,15 @@ def qr_walk(
     """
     if not steps:
         return
-    crew, m = run.stream.crew, Q.shape[1]
+    spare_threads, m = run.stream.spare_threads, Q.shape[1]
     # An operator's products are only as exact as its own code, and must not be asked for twice.
     walk = run.backend.start_walk(Q, steps, guard, lazy and run.stream.source.has_matrices)
     for taken, operand in run.stream.pieces(steps):
         at = slice(taken.start - steps.start, taken.stop - steps.start)
         R = recycled(len(taken), m, m) if factors is None else factors[at]
-        found = walk.advance(operand, R, every, crew.together, 1 + crew.idle_cores)
+        found = walk.advance(
+            operand, R, every, spare_threads.together, 1 + spare_threads.idle_cores
+        )
         if not np.isfinite(R).all():
             step = taken[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
             raise InputError(f"The product overflows near step {step}. Scale the matrices down.")

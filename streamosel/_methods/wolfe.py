@@ -1,6 +1,6 @@
 """Oseledets vectors by Wolfe and Samelson's method.
 
-Vector j lies in the span of the first j forward vectors S, and is orthogonal to the first j - 1
+Vector j lies in the span of the first j columns S of Q, and is orthogonal to the first j - 1
 adjoint vectors U. Its coefficients are therefore the null vector of U^T S.
 
 Wolfe and Samelson, Tellus A 59, 355; algorithm 4.6 of Froyland et al.

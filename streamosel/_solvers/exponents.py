@@ -22,6 +22,10 @@ from streamosel._store.results.result import Result
 if TYPE_CHECKING:
     import xarray as xr
 
+# With `tol`, the errors are looked at after so many steps, and then whenever the run has grown by
+# this factor. Looking only now and then keeps a lucky dip in the estimate from ending the run.
+_FIRST_LOOK, _LOOK_AGAIN = 100, 1.25
+
 
 def lyapunov_exponents(
     c: Any,
@@ -100,10 +104,9 @@ def lyapunov_exponents(
 
 
 def _until_within(run: Run, k: int, tol: float, transient: int | None) -> Forward:
-    # Looking only now and then keeps a lucky dip in the estimate from ending the run.
-    stops = [100 + (transient or 0)]
+    stops = [_FIRST_LOOK + (transient or 0)]
     while stops[-1] < run.length:
-        stops.append(stops[-1] * 5 // 4)
+        stops.append(int(stops[-1] * _LOOK_AGAIN))
     stops[-1] = run.length
     width = guarded(k, run.dim)
     sweep, Q = Sweep(run, run.segments(width, stops), k), start_basis(run, k, width)

@@ -7,7 +7,7 @@ from streamosel._methods.sweeps.adjoint import adjoint_basis
 
 
 class Intersection(Method):
-    """Vector j lies in the span of j forward vectors, and is orthogonal to j - 1 adjoint ones."""
+    """Vector j lies in the span of j columns of Q, and is orthogonal to j - 1 adjoint ones."""
 
     name = "intersection"
     outputs = {"overlap": "float64"}  # noqa: RUF012

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from streamosel._engine.checkpoints.workspace import Workspace, checkpoint_seconds
 from streamosel._engine.execution.executors import Executor, Inline
 from streamosel._engine.execution.progress import Progress
-from streamosel._engine.execution.spare_threads import Crew
+from streamosel._engine.execution.spare_threads import SpareThreads
 from streamosel._engine.stream import reading_on
 
 _MOST_ITEMS = 512  # in one graph
@@ -30,7 +30,7 @@ class Scheduler:
     workspace: Workspace
     executor: Executor = field(default_factory=Inline)
     progress: Progress = field(default_factory=lambda: Progress(False))
-    crew: Crew = field(default_factory=Crew)
+    spare_threads: SpareThreads = field(default_factory=SpareThreads)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """On a worker, a task does its own work."""
@@ -95,13 +95,13 @@ class Scheduler:
             return [taken for taken, _ in answers]
 
         def counted(steps: int) -> None:
-            self.crew.raise_if_stopped()
+            self.spare_threads.raise_if_stopped()
             count(steps)
 
-        self.crew.crowded = len(tasks) > 1 and self.executor.slots > 1
+        self.spare_threads.crowded = len(tasks) > 1 and self.executor.slots > 1
         executor = self.executor if label or len(tasks) > 1 else Inline()
         taken = executor.run([partial(task, counted) for task in tasks])
-        self.crew.crowded = False
+        self.spare_threads.crowded = False
         return taken
 
 

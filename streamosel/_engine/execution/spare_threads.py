@@ -14,7 +14,7 @@ class StoppedError(Exception):
     """The run is ending, so this task need not finish."""
 
 
-class Crew:
+class SpareThreads:
     """The spare threads that read ahead for a task, or share a heavy step with it."""
 
     def __init__(self, size: int = 0, slow_reads: bool = False) -> None:
@@ -25,7 +25,7 @@ class Crew:
         self.crowded = self.stopped = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Crew, (0, self.slow_reads)
+        return SpareThreads, (0, self.slow_reads)
 
     @property
     def helpers(self) -> int:

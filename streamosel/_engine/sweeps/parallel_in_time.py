@@ -29,6 +29,8 @@ SEAM_TOLERANCE = 1e-12
 _HEAVY_FLOPS = 2e7
 _WARM_UP_NATS = 40.0  # the tolerance, the smallness of a random start, and some to spare
 _MOST_GAIN_NATS = 18.0  # lifts a rounding error to 1e-8
+_FEWEST_SEGMENTS = 8  # for a serial pilot and two lanes with their warm-up
+_STATES_PER_VECTOR = 8  # with fewer, joining the lanes would cost as much as they save
 _PROBE_STEPS = 128
 
 
@@ -86,8 +88,7 @@ def sweep_forward(
 
 def _slots(sweep: Sweep, segments: list[range]) -> int:
     run, executor = sweep.run, sweep.run.scheduler.executor
-    # With k near d, the small sweep that joins the lanes would cost as much as they save.
-    if len(segments) < 8 or run.dim < 8 * (sweep.k + 1):
+    if len(segments) < _FEWEST_SEGMENTS or run.dim < _STATES_PER_VECTOR * (sweep.k + 1):
         return 1
     if executor.is_remote:
         return executor.slots

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamosel._compiler.jit import kernel, without_numba
 from streamosel._compiler.row_sums import add_rows
-from streamosel._compiler.twins import twin
+from streamosel._compiler.stand_ins import with_stand_in
 from streamosel._numerics.runge_kutta import slope_factors
 
 
@@ -145,7 +145,7 @@ def _compress_in_numpy(
     indices[: ends[-1]], data[: ends[-1]] = present.nonzero()[1], rows[present]
 
 
-@twin(_compress_in_numpy)
+@with_stand_in(_compress_in_numpy)
 @kernel(allocates=False)
 def _compress(rows: np.ndarray, ends: np.ndarray, indices: np.ndarray, data: np.ndarray) -> None:
     count = np.uint64(0)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._engine.stream import Crew
+from streamosel._engine.stream import SpareThreads
 
 # A residual bounds the error in its eigenvalue, and rounding keeps it from going far below this.
 _ROUNDING = 1e-10
@@ -30,10 +30,12 @@ def basis_blocks(dim: int, width: int) -> int:
 class _Strips:
     """Products of long rows, shared among threads. The answer does not depend on how many."""
 
-    crew: Crew
+    spare_threads: SpareThreads
 
     def _each(self, work: Callable[[slice], Any], d: int) -> list[Any]:
-        return self.crew.together(work, [slice(a, a + _STRIP) for a in range(0, d, _STRIP)])
+        return self.spare_threads.together(
+            work, [slice(a, a + _STRIP) for a in range(0, d, _STRIP)]
+        )
 
     def inner(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         """A @ B.T"""
@@ -84,7 +86,7 @@ class Eigenproblem:
 
     def solve(self, run: Run, start: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, bool]:
         """Vectors, values, and whether the first k converged within `most` applications."""
-        (width, d), strips = start.shape, _Strips(run.stream.crew)
+        (width, d), strips = start.shape, _Strips(run.stream.spare_threads)
         room = width * (3 if self.precondition else basis_blocks(d, width))
 
         def cycle(kept: np.ndarray, images: np.ndarray, used: int) -> _Restart:

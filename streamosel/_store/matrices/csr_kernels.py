@@ -1,9 +1,9 @@
-"""Checks and digests of CSR arrays. Each kernel follows its twin in NumPy."""
+"""Checks and digests of CSR arrays. Each kernel follows its stand-in in NumPy."""
 
 import numpy as np
 
 from streamosel._compiler.jit import kernel
-from streamosel._compiler.twins import interpreted, twin
+from streamosel._compiler.stand_ins import interpreted, with_stand_in
 
 
 def _rebase_in_numpy(indptr: np.ndarray, base: int, indices: np.ndarray, d: int) -> bool:
@@ -12,7 +12,7 @@ def _rebase_in_numpy(indptr: np.ndarray, base: int, indices: np.ndarray, d: int)
     return not backwards and int(indices.min(initial=0)) >= 0 and int(indices.max(initial=0)) < d
 
 
-@twin(_rebase_in_numpy, sized_by=2)
+@with_stand_in(_rebase_in_numpy, sized_by=2)
 @kernel
 def rebase_within_bounds(indptr: np.ndarray, base: int, indices: np.ndarray, d: int) -> bool:
     """Count `indptr` from `base`; say if the products can follow the arrays and not leave them."""
@@ -43,7 +43,7 @@ def _digest_in_numpy(
     return int(mix(mix(places) ^ data[entries].view(np.uint64)).sum())
 
 
-@twin(_digest_in_numpy, sized_by=2, cost=8)  # it makes that many passes over the entries
+@with_stand_in(_digest_in_numpy, sized_by=2, cost=8)  # it makes that many passes over the entries
 @kernel
 def digest(first_row: int, indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> np.uint64:
     """A sum of hashes of (row, column, value), so it does not depend on how rows are grouped."""

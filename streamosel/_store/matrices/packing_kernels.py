@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamosel._compiler.jit import kernel
-from streamosel._compiler.twins import PYTHON_COST, interpreted, twin
+from streamosel._compiler.stand_ins import PYTHON_COST, interpreted, with_stand_in
 
 FAR = -(2**15)  # in place of a difference between columns that 16 bits cannot hold
 MOST_VALUES = 1 << 16
@@ -45,7 +45,7 @@ def _look_up_distinct(
     return count
 
 
-look_up = twin(_look_up_distinct, cost=PYTHON_COST)(_look_up)
+look_up = with_stand_in(_look_up_distinct, cost=PYTHON_COST)(_look_up)
 
 
 def _add_up_in_numpy(counts: np.ndarray, indptr: np.ndarray) -> None:
@@ -53,7 +53,7 @@ def _add_up_in_numpy(counts: np.ndarray, indptr: np.ndarray) -> None:
     np.cumsum(counts, dtype=np.int64, out=indptr[1:])
 
 
-@twin(_add_up_in_numpy)
+@with_stand_in(_add_up_in_numpy)
 @kernel
 def add_up(counts: np.ndarray, indptr: np.ndarray) -> None:
     indptr[0] = total = 0
@@ -73,7 +73,7 @@ def _follow_in_numpy(differences: np.ndarray, far: np.ndarray, indices: np.ndarr
     return True
 
 
-@twin(_follow_in_numpy, cost=8)  # it makes that many passes over the entries
+@with_stand_in(_follow_in_numpy, cost=8)  # it makes that many passes over the entries
 @kernel
 def follow(differences: np.ndarray, far: np.ndarray, indices: np.ndarray) -> bool:
     """Columns from their differences. False unless `far` has just one column for each FAR."""

@@ -1,4 +1,4 @@
-"""The boxes that the images of small cells cover. The arguments are those of `cells.py`."""
+"""The boxes that the images of small cells cover. The arguments are as in `cell_kernels.py`."""
 
 import math
 from typing import Any

@@ -122,7 +122,9 @@ def test_a_step_shared_by_threads_is_the_same_step(
     tiny_pieces(slab=slab, block=4_000_000, segment=2_400_000)
     c, found = so.generate("sparse-exact", tmp_path / "c.zarr", length=40, dim=3300), []
     for cores in 0, 3:
-        monkeypatch.setattr("streamosel._engine.execution.spare_threads.Crew.idle_cores", cores)
+        monkeypatch.setattr(
+            "streamosel._engine.execution.spare_threads.SpareThreads.idle_cores", cores
+        )
         found.append(so.oseledets_vectors(c, 2, adjoint=adjoint))
     xr.testing.assert_equal(*found)
 

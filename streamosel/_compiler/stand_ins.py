@@ -1,6 +1,6 @@
-"""Kernels with a plain twin that gives the very same bits, so that small jobs compile nothing.
+"""Kernels with a plain stand-in that gives the very same bits, so that small jobs compile nothing.
 
-The twin runs until it has had enough work to repay loading the kernel, and the kernel from then
+The stand-in runs until it has had enough work to repay loading the kernel, and the kernel from then
 on. No answer depends on when that is.
 """
 
@@ -21,7 +21,7 @@ _ALLOWANCE, _CALL = 1 << 22, 16
 PYTHON_COST = 100  # of an entry in a Python loop, against one in NumPy
 
 
-class Twins:
+class KernelWithStandIn:
     """To be called from Python. Argument `sized_by` measures the work."""
 
     def __init__(self, kernel: Any, plain: Callable[..., Any], sized_by: int, cost: int) -> None:
@@ -50,9 +50,11 @@ def _allowance() -> float:
     return 0 if settings.forced() == settings.COMPILED else _ALLOWANCE
 
 
-def twin(plain: Callable[..., Any], sized_by: int = 0, cost: int = 1) -> Callable[[Any], Any]:
-    """Decorate a kernel with its twin in NumPy."""
-    return partial(Twins, plain=plain, sized_by=sized_by, cost=cost)
+def with_stand_in(
+    plain: Callable[..., Any], sized_by: int = 0, cost: int = 1
+) -> Callable[[Any], Any]:
+    """Decorate a kernel with its stand-in in NumPy."""
+    return partial(KernelWithStandIn, plain=plain, sized_by=sized_by, cost=cost)
 
 
 def interpreted(kernel: Any) -> Callable[..., Any]:

@@ -1,11 +1,11 @@
-"""A kernel and its plain twin give the same bits, since either may serve any call."""
+"""A kernel and its plain stand-in give the same bits, since either may serve any call."""
 
 import copy
 
 import numpy as np
 import pytest
 
-from streamosel._compiler import twins
+from streamosel._compiler import stand_ins
 from streamosel._compiler.jit import kernel
 from streamosel._errors import StreamoselWarning
 from streamosel._models.tangent import tangent_kernels as tangent
@@ -35,7 +35,7 @@ CALLS = [
 
 
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call[0].kernel.__name__)
-def test_twins_agree(call):
+def test_stand_ins_agree(call):
     pair, *arguments = call
     one, other = copy.deepcopy(arguments), copy.deepcopy(arguments)
     assert np.array_equal(pair.kernel(*one), pair.plain(*other))
@@ -50,13 +50,13 @@ def test_both_twins_refuse_the_wrong_number_of_far_columns(count):
 
 def test_the_kernel_takes_over_once_there_is_work_enough(monkeypatch):
     monkeypatch.delenv("STREAMOSEL_BACKEND")
-    pair = twins.twin(lambda x: "plain")(lambda x: "kernel")
+    pair = stand_ins.with_stand_in(lambda x: "plain")(lambda x: "kernel")
     served = [pair(np.empty(size)) for size in (10, 10**6, 10**7, 10)]
     assert served == ["plain", "plain", "kernel", "kernel"]
 
 
 def test_the_twin_stands_in_for_a_kernel_that_does_not_compile(monkeypatch):
     monkeypatch.setenv("STREAMOSEL_BACKEND", "compiled")
-    pair = twins.twin(np.sum)(kernel(lambda x: x.no_such_thing))
+    pair = stand_ins.with_stand_in(np.sum)(kernel(lambda x: x.no_such_thing))
     with pytest.warns(StreamoselWarning, match="Numba cannot compile"):
         assert pair(np.ones(3)) == 3
