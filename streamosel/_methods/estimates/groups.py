@@ -15,6 +15,7 @@ import numpy as np
 from streamosel._methods.estimates.sums import Sums
 
 # The separation in a Jordan block of size p + 1 grows like p log(t). Larger blocks are rare.
+_SETTLING_NATS = 1.0  # a separation that moved further was growing, and not just settling
 _JORDAN_POWERS = (1, 2)
 # The second half of the orbit must add this many nats. A Jordan block adds only p log(2).
 _STEADY_NATS = 2.0
@@ -95,7 +96,7 @@ def are_repeated(sums: Sums, count: int) -> np.ndarray:
 def _becomes_constant(series: np.ndarray, end: int) -> np.ndarray:
     earlier = np.ptp(series[end // _PARTS : end // 2], axis=0)
     late = np.ptp(series[end // 2 :], axis=0)
-    return (late < _CONSTANT_SHARE * earlier + _ROUNDING_NATS) & (earlier < 1)
+    return (late < _CONSTANT_SHARE * earlier + _ROUNDING_NATS) & (earlier < _SETTLING_NATS)
 
 
 def _is_level(series: np.ndarray) -> np.ndarray:
