@@ -189,9 +189,11 @@ def description_of(cocycle: Cocycle) -> Description:
 
 def closure_record(cocycle: Cocycle) -> dict[str, Any]:
     """For the provenance of a copy, which has no orbit to show whether it is a period."""
-    whole = len(cocycle) and cocycle._source.period_length == cocycle._source.length
-    mismatch = cocycle._source.mismatch(cocycle._steps) if whole else None
-    return {"closure": {"steps": len(cocycle), **mismatch._asdict()}} if mismatch else {}
+    source, length = cocycle._source, len(cocycle)
+    if not length or not (mismatch := source.mismatch(cocycle._steps)):
+        return {}
+    period = min(source.period_length, length)
+    return {"closure": {"length": length, "period": period, **mismatch._asdict()}}
 
 
 def fingerprint(cocycle: Cocycle) -> str:

@@ -205,9 +205,20 @@ class StoredMatrices(Source):
         block = self.blocks[bisect.bisect_right(self.blocks, row, key=lambda b: b.first_row) - 1]
         return (self.location / f"blocks/{block.name}/data/c.0").is_at_hand()
 
+    @property
+    def _closure(self) -> dict[str, Any]:
+        """What is on record of the orbit behind the matrices, unless more have been appended."""
+        closure = self.description.provenance.get("closure", {})
+        return closure if closure.get("length") == self.length else {}
+
+    @property
+    def period_length(self) -> int:
+        return self._closure.get("period", self.length)
+
     def mismatch(self, period: range) -> Mismatch | None:
-        closure = dict(self.description.provenance.get("closure", {}))
-        return Mismatch(**closure) if period == range(closure.pop("steps", 0)) else None
+        if not self._closure or len(period) % self.period_length:
+            return None
+        return Mismatch(*(self._closure[name] for name in Mismatch._fields))
 
     def steps_of(self, rows: range) -> range:
         return range(rows.start // self.dim, -(-rows.stop // self.dim))

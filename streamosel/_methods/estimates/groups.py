@@ -15,7 +15,6 @@ import numpy as np
 from streamosel._methods.estimates.sums import Sums
 
 # The separation in a Jordan block of size p + 1 grows like p log(t). Larger blocks are rare.
-_SETTLING_NATS = 1.0  # a separation that moved further was growing, and not just settling
 _JORDAN_POWERS = (1, 2)
 # The second half of the orbit must add this many nats. A Jordan block adds only p log(2).
 _STEADY_NATS = 2.0
@@ -31,6 +30,7 @@ _PARTS = 8
 _FEWEST_FOR_CONSTANT, _FEWEST_FOR_LEVEL, _FEWEST_FOR_JORDAN = 16, 80, 256
 # A separation has become constant if its range has shrunk to this share, or to rounding error.
 _CONSTANT_SHARE, _ROUNDING_NATS = 0.01, 1e-9
+_SETTLING_NATS = 1.0  # a separation that moved further was growing, and not just settling
 # Only over several doublings of time does a logarithm differ from a line.
 _OCTAVES = 5
 # A wrong power would move the rest by log(2) = 0.7 in each octave. What the right one leaves has
