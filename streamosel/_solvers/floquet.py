@@ -167,9 +167,8 @@ def _solve(run: Run, result: Result, k: int, steps: np.ndarray) -> None:
     expected = max(min(_SENSITIVE * shared, _ASTRAY), shared)
     doubtful = errors > max(_ACCEPTABLE, expected)
     if ours:
-        doubtful[:alive] |= (sines > np.maximum(_ACCEPTABLE, expected / nearest_gaps(ours, k)))[
-            :alive
-        ]
+        turned = sines > np.maximum(_ACCEPTABLE, expected / nearest_gaps(ours, k))
+        doubtful[:alive] |= turned[:alive]
     if len(loose := np.setdiff1d(np.flatnonzero(doubtful), open_)) and hidden < 0 and closes:
         run.warn(_about_sensitive(loose, inexact))
     if alive < k:
