@@ -194,7 +194,9 @@ def test_a_vortex_round_the_pole_is_one_set(tmp_path):
     lat = so.ulam(file, tmp_path / "c.zarr", boxes="72x24", dt="1d").grid.axes[1].centres
     shifts, east = 60 * np.exp(-(((90 - lat) / 4) ** 2)), np.roll(np.eye(72), 1, axis=0)
     rows = [np.roll((1 - s % 1) * np.eye(72) + s % 1 * east, int(s), axis=0) for s in shifts]
-    c = so.append_cocycle(tmp_path / "c.zarr", [sp.block_diag(rows, "csr")] * 2)
+    c = so.append_cocycle(
+        tmp_path / "c.zarr", [sp.block_diag([*map(sp.csr_array, rows)], "csr")] * 2
+    )
     with pytest.warns(so.StreamoselWarning, match="on a pole"):
         sets = local(c[1:], geojson=tmp_path / "g")
     assert counts(sets) == [1] * 3 and sets.centre_lat[1, 0] > 89.5 and sets.sense[1, 0] == 1
