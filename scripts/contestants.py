@@ -15,6 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 os.environ["TQDM_DISABLE"] = "1"
+# The warm-up is a small job, and would otherwise leave the compiled code unloaded.
+os.environ.setdefault("STREAMOSEL_BACKEND", "compiled")
 
 import numpy as np
 import scipy.linalg
