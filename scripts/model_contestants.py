@@ -20,6 +20,9 @@ import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+# The warm-up is a small job, and would otherwise leave the compiled code unloaded.
+os.environ.setdefault("STREAMOSEL_BACKEND", "compiled")
+
 DT, FORCING = 2**-7, 8.0  # a power of two, so that a peer that adds up time takes exactly T steps
 FEW = 16
 NEUTRAL = slice(10, 17)  # of d = 40; the exponents about zero are too close to tell one mode apart
