@@ -33,12 +33,17 @@ def with_limits(data):
     return packed(data)
 
 
+def computed_lazily(data, folder):
+    with xr.set_options(keep_attrs=True):  # which older versions of xarray do not by default
+        return opened(data, folder, chunks={"time": 2}) * 1
+
+
 FORMS = {
     "undecoded": lambda d, folder: d,
     "decoded": lambda d, folder: xr.decode_cf(d),
     "another calendar": lambda d, folder: in_calendar(d, "360_day"),
     "lazy": opened,
-    "dask": lambda d, folder: opened(d, folder, chunks={"time": 2}) * 1,
+    "dask": computed_lazily,
     "unpacked, with packed limits": lambda d, folder: opened(with_limits(d), folder),
     "several": lambda d, folder: [d[["v"]], d[["u"]]],
 }
