@@ -130,7 +130,7 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
 
 def _warn_of_mixing(place: Location, old: Description, new: Description) -> None:
     if old.sampling.error is not None and new.sampling.error is None:
-        warn(f"The new matrices have no sampling error, so that of {place} is no longer known.")
+        inform(f"The new matrices have no sampling error, so that of {place} is no longer known.")
     elif old.transfer and old.sampling.error is None and new.sampling.error is not None:
         warn(
             f"The matrices in {place} have no sampling error, so they were made otherwise than the "
