@@ -209,6 +209,12 @@ def test_a_stored_copy_knows_that_its_orbit_is_open(tmp_path):
         so.floquet_modes(so.write_cocycle(tmp_path / "part.zarr", whole[:36]), 2)
 
 
+def test_an_orbit_that_ends_at_the_edge_of_its_domain_can_be_stored(tmp_path):
+    table = np.zeros(33)
+    c = so.tangent_cocycle(lambda t, x: x + 1 + table[round(x[0])], [0], 32, kind="map")
+    assert so.write_cocycle(tmp_path / "c.zarr", c).provenance["closure"]["is_open"]
+
+
 def mathieu(t, x):
     return [x[1], -(1 + 0.3 * np.cos(t)) * x[0] - 0.1 * x[1]]
 

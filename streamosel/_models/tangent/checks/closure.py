@@ -5,6 +5,8 @@ as with an angle that has gone round, a linear equation or a travelling wave; an
 while a forcing has not.
 """
 
+import contextlib
+
 import numpy as np
 
 from streamosel._cocycle.sources import Mismatch
@@ -24,11 +26,13 @@ def mismatch_between(
     model: Model, scheme: Scheme, first: np.ndarray, last: np.ndarray, steps: range, noise: float
 ) -> Mismatch:
     """`first` and `last` are the states at the two ends of `steps`; `noise` is a matrix's error."""
-    with np.errstate(all="ignore"):
-        try:
-            apart, share = _compared(model, scheme, (first, last), steps, steps.stop)
-        except Exception:  # the model need not hold beyond the times that were asked for
-            apart, share = _compared(model, scheme, (first, last), steps, steps.start)
+    # The model need not hold beyond the times that were asked for, so its first times are tried
+    # next. If it fails at those too, the orbit has left its domain, and is no period.
+    apart = share = 1.0
+    for again in (steps.stop, steps.start):
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            apart, share = _compared(model, scheme, (first, last), steps, again)
+            break
     of_states = float(np.max(abs(last - first) / np.maximum(scheme.scale, abs(first))))
     is_open = share > _OPEN and apart > _ABOVE_NOISE * noise
     if of_states < _MEANT_TO_RETURN:
