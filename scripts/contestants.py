@@ -129,9 +129,9 @@ def floor(c, k, vectors, out):
         X, Y = np.ones((c.dim, k)), np.empty((c.dim, k))
         for _ in range(rounds):
             for slab in slabs:
-                A, rows = ready(Stack(*slab[1:4], False, *slab[4:]), k), len(slab.indptr) - 1
+                A, rows = ready(Stack(*slab[1:4], False, *slab[4:]), c.dim, k), len(slab.indptr) - 1
                 for first in range(0, rows, c.dim):
-                    multiply_rows(A, first, min(c.dim, rows), X, Y)
+                    multiply_rows(A, first, min(c.dim, rows), 0, min(c.dim, rows), X, Y)
 
     source = stream_of(c).source
     seconds = timed(read, chunks(source.location.path))
@@ -139,9 +139,13 @@ def floor(c, k, vectors, out):
     rows = sum(len(slab.indptr) - 1 for slab in slabs)
     if c.dim < 100:  # one call for each tiny matrix would time Python, so stack them
         X, Y, slab = np.ones((c.dim, k)), np.empty((rows, k)), slabs[0]
-        A, rounds = ready(Stack(*slab[1:4], False, *slab[4:]), k), len(c) * c.dim // rows // CORES
+        A, rounds = (
+            ready(Stack(*slab[1:4], False, *slab[4:]), c.dim, k),
+            len(c) * c.dim // rows // CORES,
+        )
         seconds += timed(
-            lambda _: [multiply_rows(A, 0, rows, X, Y) for _ in range(rounds)], range(CORES)
+            lambda _: [multiply_rows(A, 0, rows, 0, rows, X, Y) for _ in range(rounds)],
+            range(CORES),
         )
     else:
         rounds = round(len(c) * c.dim / rows / CORES)

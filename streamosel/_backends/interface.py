@@ -49,16 +49,20 @@ class Walk(Protocol):
         """Fill R, and return the block after `every` step or after the last, with its turns.
 
         Q is the block times its turn; without turns it is the block. An annihilated column has
-        R_jj = 0. Later calls may reuse the blocks' memory. `together` is a `map` that has up to
-        so many `threads`.
+        R_jj = 0. Later calls may reuse the blocks' memory. Threads are as for `multiply_band`.
         """
 
 
 class Backend(Protocol):
     # Products of the matrices with thin blocks.
 
-    def multiply_band(self, A: Stack, X: np.ndarray, Y: np.ndarray) -> float:
-        """Y = A @ X, or Y += A.T @ X, for some rows of one matrix. Returns their entries' size."""
+    def multiply_band(
+        self, A: Stack, X: np.ndarray, Y: np.ndarray, together: Map = map, threads: int = 1
+    ) -> float:
+        """Y = A @ X, or Y += A.T @ X, for some rows of one matrix. Returns their entries' size.
+
+        `together` is a `map` that has up to so many `threads`.
+        """
 
     def longest_column(self, Y: np.ndarray) -> float:
         """The greatest length of a column, without overflow."""

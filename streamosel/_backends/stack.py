@@ -9,7 +9,9 @@ import numpy as np
 class Stack(NamedTuple):
     """Consecutive d x d matrices, stacked as one CSR matrix, for a back end to step through.
 
+    The columns of each row are in ascending order.
     When `transposed`, step i applies the transpose of the i-th matrix from the end.
+    Dense matrices have no `indices`, and their `data` is float64, row after row.
     A stack with no rows stands for one step whose product is in place already (see `applied`).
     """
 
@@ -23,6 +25,10 @@ class Stack(NamedTuple):
     @property
     def is_applied(self) -> bool:
         return not len(self.indptr)
+
+    @property
+    def is_dense(self) -> bool:
+        return not self.is_applied and len(self.indices) < len(self.data)
 
     @property
     def size(self) -> float:
@@ -51,5 +57,5 @@ def applied(size: float, transposed: bool) -> Stack:
 
 def dense_stack(matrices: np.ndarray) -> Stack:
     count, d, _ = matrices.shape
-    indices = np.tile(np.arange(d, dtype=np.int32), count * d)
-    return Stack(np.arange(count * d + 1, dtype=np.int64) * d, indices, matrices.flatten(), False)
+    indptr = np.arange(count * d + 1, dtype=np.int64) * d
+    return Stack(indptr, np.empty(0, np.int32), matrices.flatten(), False)

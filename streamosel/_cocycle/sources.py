@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import copy
+import itertools
 import random
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
@@ -25,10 +26,11 @@ from streamosel._store.matrices.slabs import (
     Slab,
     concatenated,
     csr_bytes,
+    dense_slab,
     describe_step,
     to_slabs,
 )
-from streamosel._store.matrices.validation import check_real, check_shape
+from streamosel._store.matrices.validation import check_real, check_shape, dense_matrix
 from streamosel._store.sampling import Sampling
 
 _MARKS = 12
@@ -286,7 +288,7 @@ def _of_function(at: Callable[[int], Any], length: int, key: str | None) -> Evid
 
 
 class HeldMatrices(Source):
-    """A user's own sequence, converted a slab at a time."""
+    """A user's own sequence, converted a slab at a time. Dense matrices stay dense."""
 
     copies, entries_per_step = 3, 0
 
@@ -303,9 +305,36 @@ class HeldMatrices(Source):
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         count = max(1, SLAB_BYTES // csr_bytes(self.dim, self.entries_per_step))
         for start in steps[::count][:: -1 if backward else 1]:
-            matrices = map(self.at, range(start, min(start + count, steps.stop)))
-            slabs = [slab for slab, _ in to_slabs(matrices, start, self.dim)]
-            yield from map(Unread.held, slabs[:: -1 if backward else 1])
+            found = list(self._slabs(range(start, min(start + count, steps.stop))))
+            yield from found[:: -1 if backward else 1]
+
+    def _slabs(self, steps: range) -> Iterator[Unread]:
+        d, step = self.dim, steps.start
+        for is_dense, alike in itertools.groupby(map(self.at, steps), _is_dense):
+            if not is_dense:
+                for slab, _ in to_slabs(alike, step, d):
+                    yield Unread.held(slab)
+                step = slab.rows.stop // d
+                continue
+            arrays = list(map(self._array, alike, itertools.count(step)))
+            rows = range(step * d, (step + len(arrays)) * d)
+            yield Unread(rows, 8 * d * len(rows), partial(dense_slab, arrays, step))
+            step += len(arrays)
+
+    def _array(self, matrix: Any, step: int) -> np.ndarray:
+        is_clean = type(matrix) is np.ndarray and matrix.dtype == np.float64
+        if self._is_in_memory and is_clean and matrix.shape == (self.dim, self.dim):
+            return matrix
+        return dense_matrix(matrix, self.dim, describe_step(step))
+
+    @cached_property
+    def _is_in_memory(self) -> bool:
+        """Anything else may use one buffer for all its matrices, so they are copied."""
+        return type(getattr(self.at, "__self__", None)) in (list, tuple, np.ndarray)
+
+
+def _is_dense(matrix: Any) -> bool:
+    return isinstance(matrix, np.ndarray) or not sp.issparse(matrix)
 
 
 class Operators(Source):

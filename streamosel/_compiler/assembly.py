@@ -57,6 +57,9 @@ class Emitter:
     def place(self, row: Any, stride: Any, column: Any = 0) -> Any:
         return self.b.add(self.b.mul(_index(row), _index(stride)), _index(column))
 
+    def least(self, a: Any, b: Any) -> Any:
+        return self.b.select(self.b.icmp_signed("<", a, b), a, b)
+
     def at(self, block: Any, row: Any, stride: Any, column: Any = 0) -> Any:
         return self.b.gep(block, [self.place(row, stride, column)])
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamosel._backends import compiled, plain
-from streamosel._backends.stack import Stack, applied
+from streamosel._backends.stack import Stack, applied, dense_stack
 from streamosel._numerics.buffers import recycled
 from streamosel._numerics.graded_svd import graded_svd
 
@@ -21,7 +21,7 @@ both = pytest.mark.parametrize("backend", [plain, compiled], ids=["plain", "comp
 
 
 def stack(matrices, transposed):
-    A = sp.vstack(matrices, format="csr")
+    A = sp.vstack(list(matrices), format="csr").sorted_indices()
     return Stack(A.indptr.astype(np.int64), A.indices.astype(np.int32), A.data, transposed)
 
 
@@ -41,6 +41,36 @@ def test_products_match_scipy(backend, seed, d, m, transposed):
     backend.multiply_each(stack(A, transposed), transposed, X, Y)
     for n in range(2):
         assert abs(Y[n] - (A[n].T if transposed else A[n]) @ X[n]).max() < 1e-13
+
+
+@both
+@settings(quick, max_examples=40)
+@given(seeds, st.integers(1, 300), st.sampled_from([1, 3, 21, 40]), st.booleans())
+def test_dense_products_match_numpy_and_their_full_sparse_form(backend, seed, d, m, transposed):
+    rng = np.random.default_rng(seed)
+    A, X = rng.standard_normal((3, d, d)), rng.standard_normal((3, d, m))
+    A[1, 0, 0] = 0  # so that this one is not full
+    forms = dense_stack(A)._replace(transposed=transposed), stack(map(sp.csr_array, A), transposed)
+    dense, full = np.full((2, *X.shape), np.nan)
+    for form, Y in zip(forms, (dense, full), strict=True):
+        backend.multiply_each(form, transposed, X, Y)
+        assert abs(Y - (A.mT if transposed else A) @ X).max() < 1e-12
+    assert np.array_equal(dense[::2], full[::2])
+
+
+@settings(quick, max_examples=40)
+@given(seeds, st.sampled_from([0.002, 0.05, 1]), st.sampled_from([3, 41]), st.booleans())
+def test_threads_that_share_a_band_change_no_bit(seed, density, m, transposed):
+    rng, (rows, d) = np.random.default_rng(seed), (130, 300)
+    A = sp.random_array((rows, d), density=density, random_state=rng)
+    X = rng.standard_normal((rows if transposed else d, m))
+    start = rng.standard_normal((d, m)) if transposed else np.full((rows, m), np.nan)
+    found = []
+    for threads in 1, 2, 7:
+        found.append(start.copy())
+        compiled.multiply_band(stack([A], transposed), X, found[-1], map, threads)
+    assert abs(found[0] - (start + A.T @ X if transposed else A @ X)).max() < 1e-12
+    assert all(np.array_equal(found[0], other) for other in found)
 
 
 @both

@@ -7,7 +7,7 @@ import numpy as np
 from streamosel._backends.compiled.simd import PER_REGISTER
 from streamosel._compiler.jit import inner
 from streamosel._compiler.row_sums import add_rows
-from streamosel._numerics.qr import GREATEST_SQUARE, LEAST_SQUARE, TWO_PASSES
+from streamosel._numerics.qr import EPS, GREATEST_SQUARE, LEAST_SQUARE, TWO_PASSES
 
 
 @inner(fastmath={"reassoc", "contract"})
@@ -22,12 +22,32 @@ def _finish_row(row: np.ndarray, inverse: np.ndarray, j: int, G: np.ndarray) -> 
     return condition
 
 
+@inner(fastmath={"reassoc", "contract"})
+def _factor_near_identity(G: np.ndarray, R: np.ndarray, inverse: np.ndarray) -> bool:
+    """Say if G = I + E with E^2 below rounding, as in most second passes. R is then linear in E."""
+    m, square = len(G), 0.0
+    for i in range(m):
+        square += (G[i, i] - 1) ** 2
+        for j in range(i + 1, m):
+            square += 2 * G[i, j] ** 2
+        if not square < EPS / 4:
+            return False
+    for i in range(m):
+        for j in range(m):
+            R[i, j] = G[i, j] if j > i else 0.0
+            inverse[i, j] = -R[i, j]
+        R[i, i], inverse[i, i] = 1 + (G[i, i] - 1) / 2, 1 - (G[i, i] - 1) / 2
+    return True
+
+
 @inner
 def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, k: int) -> tuple[float, float]:
     """G = R^T R. Returns the squared condition numbers of all the columns, and of the first k.
 
     They are infinite if this way to R is not safe.
     """
+    if _factor_near_identity(G, R, inverse):
+        return 1.0, 1.0
     m = len(G)
     worst = leading = 0.0
     for j in range(m):  # the inverse is transposed until the end, so that it too comes in rows

@@ -21,7 +21,7 @@ def push_steps(
     off: np.ndarray,
     first: np.ndarray,
 ) -> None:
-    _push_steps(ready(A, X.shape[1]), X, Y, V, growth, U, off, first)
+    _push_steps(ready(A, *X.shape), X, Y, V, growth, U, off, first)
 
 
 @kernel

@@ -4,12 +4,14 @@ import numpy as np
 
 from streamosel._backends.compiled import qr_steps
 from streamosel._backends.compiled.products import TILE, ready
-from streamosel._backends.compiled.simd import NARROW, gram_rows, triangle_rows
+from streamosel._backends.compiled.simd import gram_rows, triangle_rows
 from streamosel._backends.interface import Map, Walk
 from streamosel._backends.stack import Operand
 from streamosel._numerics.buffers import recycled
 
-_MOST_STRIPS = 64
+# A strip has at least so many rows, and twice as many as columns, to outweigh its Gram matrix.
+# Beyond a few strips, which balance the threads, they grow to two tiles before more are made.
+_LEAST_STRIP, _FEW_STRIPS, _MOST_STRIPS = 120, 8, 64
 _TALL = 1024  # rows from which leaving a block unturned saves more than it costs
 
 
@@ -25,7 +27,8 @@ class _Walk:
         d, m = Q.shape
         self.modes, self.lazy = m - guard, lazy and d >= max(_TALL, 16 * m)
         self.turn: np.ndarray | None = None  # Q = X @ turn
-        self.strips = max(min(d // max(2 * TILE if m <= NARROW else TILE, 2 * m), _MOST_STRIPS), 1)
+        wanted = min(max(d // (2 * TILE), _FEW_STRIPS), _MOST_STRIPS)
+        self.strips = max(min(wanted, d // max(_LEAST_STRIP, 2 * m)), 1)
         self._room = np.empty((2, m, m)), np.empty((self.strips, m, m)), np.empty(self.strips)
         self._loops = gram_rows(m), triangle_rows(m)
         self._buffers = [np.empty((0, d, m))] * 2
@@ -43,12 +46,13 @@ class _Walk:
         turns, board = np.empty(((count + 1) * self.lazy, m, m)), qr_steps.new_board(self.strips)
         if self.turn is not None:
             turns[0], board[qr_steps.UNTURNED] = self.turn, 1
-        numbers = self.step, self.end, self.modes
+        threads = min(threads, self.strips)
+        numbers = self.step, self.end, self.modes, threads
         job = qr_steps.Job(
             self.X, frames, other, R, turns, *self._room, board, *self._loops, *numbers
         )
         A = operand(self.X, frames[0])
-        steps, threads = ready(A, m), min(threads, self.strips // (3 if m <= NARROW else 1))
+        steps = ready(A, *self.X.shape)
 
         def work(thread: int) -> None:
             if thread:
@@ -64,7 +68,8 @@ class _Walk:
             if A.is_applied and (board[qr_steps.UNTURNED] or board[qr_steps.KIND]):
                 qr_steps.turn(job, 0)
                 again = operand(self.X, frames[0])
-            qr_steps.careful_steps(ready(again, m), ready(again, m, absolute=True), job, done)
+            magnitudes = ready(again, *self.X.shape, absolute=True)
+            qr_steps.careful_steps(ready(again, *self.X.shape), magnitudes, job, done)
 
         list(together(work, range(threads)) if threads > 1 else map(work, [0]))
         if not every and not count % 2:

@@ -6,6 +6,9 @@ may be left as it is, with the small triangle that would turn it into Q.
 A step's rows are cut into strips. One thread leads, and announces on a board each pass over them;
 it and any helpers then claim strips until none is left. So nobody waits for a helper that has not
 come. The strips do not depend on the threads, so neither does the answer.
+
+A transposed product has a pass of its own, in as few parts as there are threads, since each part
+goes through the whole matrix.
 """
 
 import math
@@ -32,8 +35,8 @@ from streamosel._numerics.qr import LEAST_REMAINDER, ONE_PASS
 # The board: what the leader writes, the count of finished strips, and then each strip's last pass.
 # Those that different threads write are a cache line apart.
 _PASS, _STEP, KIND, CLOSED, UNTURNED, _STAYS, _FINISHED, _STRIPS, _LINE = 0, 1, 2, 3, 4, 5, 8, 16, 8
-# The kinds of pass. The last two repeat the first two, if the block is not yet orthonormal.
-PRODUCT, _TRIANGLE, _GRAM_AGAIN, _TRIANGLE_AGAIN = range(4)
+# The kinds of pass. The last two repeat the two before, if the block is not yet orthonormal.
+_TRANSPOSE, PRODUCT, _TRIANGLE, _GRAM_AGAIN, _TRIANGLE_AGAIN = range(-1, 4)
 # A block is left unturned up to this squared condition number, which hardly adds to rounding.
 _NEARLY_ORTHOGONAL = 3.0
 _FURTHEST = 1e10  # that its lengths may be from 1
@@ -55,6 +58,7 @@ class Job(NamedTuple):
     step: int  # the number of the first
     end: int  # the step after which the block is turned in any case
     modes: int  # a further column is a guard
+    threads: int
 
 
 def new_board(strips: int) -> np.ndarray:
@@ -78,21 +82,39 @@ def _reopen(job: Job, Q: np.ndarray, step: int) -> None:
 
 
 @inner
+def _transposed_part(A: Ready, job: Job, i: int, strip: int) -> None:
+    """The strip at which a thread begins stands for all that thread's rows of the product."""
+    (X, Y), (d, m), strips = _blocks(job, i), job.X.shape, len(job.grams)
+    for thread in range(job.threads):
+        if strips * thread // job.threads == strip:
+            following = strips * (thread + 1) // job.threads
+            first, last = d * strip // strips, d * following // strips
+            flat = Y.reshape(Y.size)[first * m : last * m]
+            for entry in range(len(flat)):
+                flat[entry] = 0.0
+            multiply_tile(A, first_row(A, i, d), d, first, last, X, Y)
+
+
+@inner
 def _take_strips(A: Ready, job: Job, number: int, start: int) -> None:
     """Of pass `number`. Each thread begins at its own `start`, so strips stay in one cache."""
     board, strips, (d, m) = job.board, len(job.grams), job.X.shape
-    tiles = (d + TILE - 1) // TILE
     for n in range(start, start + strips):
         strip = n % strips
         if not claim(board, _STRIPS + _LINE * strip, number):
             continue
         i, kind, G, size = board[_STEP], board[KIND], job.grams[strip], A.size
         (X, Y), top = _blocks(job, i), first_row(A, i, d)
+        if kind == _TRANSPOSE:
+            _transposed_part(A, job, i, strip)
+            count_up(board, _FINISHED)
+            continue
         for row in range(m):
             for column in range(m):
                 G[row, column] = 0.0
-        for tile in range(tiles * strip // strips, tiles * (strip + 1) // strips):
-            first, last = tile * TILE, min(tile * TILE + TILE, d)
+        stop = d * (strip + 1) // strips
+        for first in range(d * strip // strips, stop, TILE):
+            last = min(first + TILE, stop)
             if kind == PRODUCT and len(A.indptr):
                 if not A.transposed:
                     multiply_tile(A, top, d, first, last, X, Y)
@@ -154,15 +176,10 @@ def _factor(job: Job, i: int, kind: int) -> float:
 @kernel(allocates=False)
 def cholesky_steps(A: Ready, job: Job, start: int) -> int:
     """From step `start`, until one is not safe. Returns that."""
-    board, (d, m) = job.board, job.X.shape
+    board, first_kind = job.board, _TRANSPOSE if A.transposed and len(A.indptr) else PRODUCT
     for i in range(start, len(job.R)):
-        (X, Y), condition = _blocks(job, i), 0.0
-        if A.transposed and len(A.indptr):  # every row adds to all of Y, so it cannot be shared
-            for row in range(d):
-                for column in range(m):
-                    Y[row, column] = 0.0
-            multiply_tile(A, first_row(A, i, d), d, 0, d, X, Y)
-        for kind in range(4):
+        Y, condition = _blocks(job, i)[1], 0.0
+        for kind in range(first_kind, _TRIANGLE_AGAIN + 1):
             if (kind == _TRIANGLE and board[_STAYS]) or (
                 kind == _GRAM_AGAIN and condition <= ONE_PASS
             ):
@@ -172,7 +189,7 @@ def cholesky_steps(A: Ready, job: Job, start: int) -> int:
             _take_strips(A, job, number, 0)
             while peek(board, _FINISHED) < number * len(job.grams):
                 give_way()
-            if not kind % 2:
+            if kind in (PRODUCT, _GRAM_AGAIN):
                 condition = _factor(job, i, kind)
                 if condition == math.inf:
                     return i

@@ -29,7 +29,7 @@ def deflated_steps(
     H: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    _deflated_steps(ready(A, X.shape[1]), backward, scale, X, Y, source, Q, H, out)
+    _deflated_steps(ready(A, *X.shape), backward, scale, X, Y, source, Q, H, out)
 
 
 @kernel

@@ -14,6 +14,7 @@ from streamosel._compiler.assembly import DOUBLE, INDEX, INT32, Emitter, loop, r
 NARROW = 12  # up to this width, a whole triangle fits the registers
 PER_REGISTER = 8
 _TILE_ROWS, _TILE_COLUMNS = 4, 16 if binding.get_host_cpu_features().get("avx512f") else 8
+_STREAMED_ROWS = 16  # of a matrix that are read side by side; the processor follows no more ahead
 
 
 def gram_rows(m: int) -> int:
@@ -24,6 +25,14 @@ def gram_rows(m: int) -> int:
 def triangle_rows(m: int) -> int:
     """Q[first:last] = Y[first:last] @ U, for a triangle U. Q may be Y. (Y, U, Q), (first, last)."""
     return loop(_narrow_triangle if m <= NARROW else _wide_triangle, 5, m)
+
+
+def dense_rows(m: int, transposed: bool) -> int:
+    """Y[first:last] = (A @ X)[first:last], or += (A.T @ X)[first:last], for a dense A.
+
+    (A, X, Y), (first, last, rows, columns), where the last two are the shape of A.
+    """
+    return loop(_dense_transposed if transposed else _dense, 7, m)
 
 
 def combined_rows(m: int, uncached: bool) -> int:
@@ -116,6 +125,36 @@ def _wide_triangle(e: Emitter, m: int, Y: Any, U: Any, Q: Any, first: Any, last:
             e.store(total, target)
 
     _cover(e, m, lambda c, n: _in_fours(e, first, last, partial(tile, c, n)))
+
+
+def _dense(e: Emitter, m: int, A: Any, X: Any, Y: Any, *numbers: Any) -> None:
+    (A, X, Y), (first, last, _, columns) = map(e.array, (A, X, Y)), numbers
+
+    def tile(row: Any, height: int, column: Any, width: int) -> None:
+        def factor(i: int, n: Any) -> Any:
+            return e.item(e.at(A, e.place(row, 1, i), columns), n)
+
+        B, C = e.at(X, 0, m, column), e.at(Y, row, m, column)
+        for total, target in _tile_sums(e, m, height, width, (0, columns), factor, B, C):
+            e.store(total, target)
+
+    _in_fours(e, first, last, lambda row, height: _cover(e, m, partial(tile, row, height)))
+
+
+def _dense_transposed(e: Emitter, m: int, A: Any, X: Any, Y: Any, *numbers: Any) -> None:
+    (A, X, Y), (first, last, rows, columns) = map(e.array, (A, X, Y)), numbers
+
+    def tile(terms: tuple[Any, Any], row: Any, height: int, column: Any, width: int) -> None:
+        def factor(i: int, n: Any) -> Any:
+            return e.item(e.at(A, n, columns, row), i)
+
+        B, C = e.at(X, 0, m, column), e.at(Y, row, m, column)
+        for total, target in _tile_sums(e, m, height, width, terms, factor, B, C):
+            e.add_product(target, DOUBLE(1.0), total)
+
+    with e.each(0, rows, _STREAMED_ROWS) as top:
+        terms = top, e.least(e.place(top, 1, _STREAMED_ROWS), rows)
+        _in_fours(e, first, last, lambda row, n: _cover(e, m, partial(tile, terms, row, n)))
 
 
 def _combined_rows(e: Emitter, m: int, uncached: bool, *rest: Any) -> None:

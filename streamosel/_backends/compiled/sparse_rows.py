@@ -7,14 +7,14 @@ an infinity in the block may therefore reach further rows of its own column.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 
 from streamosel._backends.compiled.simd import NARROW, PER_REGISTER
-from streamosel._compiler.assembly import DOUBLE, INDEX, INT32, Emitter, loop, runs_of
+from streamosel._compiler.assembly import DOUBLE, INDEX, INT32, Emitter, loop, on_stack, runs_of
 
 _HELD = 32  # columns of a row that are summed at once
 _VERY_NARROW = 5  # up to this width, even eight entries cost less than a wrong guess
@@ -30,12 +30,12 @@ class Entries(NamedTuple):
 
 
 def sparse_rows(m: int, transposed: bool, entries: Entries) -> int:
-    """Y[first:last] = A[first:last] @ X, or if `transposed`, Y += A[first:last].T @ X[first:last].
+    """Y[first:last] = (A @ X)[first:last], or if `transposed`, += (A.T @ X)[first:last].
 
-    It takes (indptr, indices, codes, values, X, Y) and (first, last, ahead, rows), and asks the
-    cache for what the row `ahead` of this one needs.
+    It takes (indptr, indices, codes, values, X, Y) and (first, last, ahead, rows), where A has so
+    many rows, and asks the cache for what the row `ahead` of this one needs.
     """
-    return loop(_sparse_rows, 10, m, transposed, entries)
+    return loop(_transposed_rows if transposed else _sparse_rows, 10, m, entries)
 
 
 def _llvm(kind: np.dtype) -> Any:
@@ -58,6 +58,24 @@ class _Matrix:
     def column(self, entry: Any) -> Any:
         return self.e.b.zext(self.e.item(self.indices, entry), INDEX)
 
+    def within(self, row: Any, low: Any, high: Any) -> tuple[Any, Any]:
+        """The ends of the row's entries whose columns are from `low` and below `high`."""
+        e, b, (start, end) = self.e, self.e.b, self.ends(row)
+        ends = [on_stack(b, INDEX) for _ in range(2)]
+        b.store(start, ends[0])
+        b.store(end, ends[1])
+        with b.if_then(b.icmp_signed("<", start, end), likely=True):
+            least, greatest = self.column(start), self.column(b.sub(end, INDEX(1)))
+            is_cut = b.or_(b.icmp_signed("<", least, low), b.icmp_signed(">=", greatest, high))
+            with b.if_then(is_cut, likely=False):
+                b.store(start, ends[1])
+                meets = b.and_(b.icmp_signed(">=", greatest, low), b.icmp_signed("<", least, high))
+                with b.if_then(meets), e.each(start, end) as entry:
+                    for place, bound in zip(ends, (low, high), strict=True):
+                        is_before = b.icmp_signed("<", self.column(entry), bound)
+                        b.store(b.add(b.load(place), b.zext(is_before, INDEX)), place)
+        return b.load(ends[0]), b.load(ends[1])
+
     def weights(self, places: list[Any], in_a_row: bool = False) -> Any:
         """The entries at these places as a vector, without their scale."""
         e, count = self.e, len(places)
@@ -76,59 +94,85 @@ class _Matrix:
             found = e.b.select(e.b.fcmp_ordered("<", found, floats(None)), e.b.fneg(found), found)
         return found
 
+    def weight(self, entry: Any) -> Any:
+        return self.e.b.extract_element(self.weights([entry]), INT32(0))
+
     def scaled(self, vector: Any) -> Any:
         if self.scale is None:
             return vector
         return self.e.b.fmul(self.e.spread(self.scale, vector.type.count), vector)
 
 
-def _sparse_rows(e: Emitter, m: int, transposed: bool, entries: Entries, *rest: Any) -> None:
+def _prefetch_rows(
+    e: Emitter, A: _Matrix, ends: tuple[Any, Any], block: Any, m: int, column: Any, width: int
+) -> None:
+    """Those of the block that these entries will need."""
+    with e.each(*ends) as entry:
+        other = e.at(block, A.column(entry), m, column)
+        for offset in sorted({*range(0, width, PER_REGISTER), width - 1}):
+            e.prefetch(other, offset)
+
+
+def _in_passes(e: Emitter, m: int, one_pass: Callable[[Any, int], None]) -> None:
+    """Call `one_pass(column, width)` to cover the block. A few columns over go with the last."""
+    if passes := max(m - PER_REGISTER - 1, 0) // _HELD:
+        with e.each(0, passes) as n:
+            one_pass(e.place(n, _HELD), _HELD)
+    one_pass(passes * _HELD, m - passes * _HELD)
+
+
+def _sparse_rows(e: Emitter, m: int, entries: Entries, *rest: Any) -> None:
     *arrays, first, last, ahead, count = rest
     A, (X, Y) = _Matrix(e, entries, arrays), map(e.array, arrays[4:])
-    in_order, scattered = (X, Y) if transposed else (Y, X)
 
     @contextlib.contextmanager
     def rows(column: Any, width: int) -> Iterator[Any]:
         with e.each(first, last) as row:
             with e.b.if_then(e.b.icmp_signed("<", soon := e.b.add(row, ahead), count)):
-                e.prefetch(e.at(in_order, soon, m, column))
-                with e.each(*A.ends(soon)) as entry:
-                    other = e.at(scattered, A.column(entry), m, column)
-                    for offset in sorted({*range(0, width, PER_REGISTER), width - 1}):
-                        e.prefetch(other, offset)
+                e.prefetch(e.at(Y, soon, m, column))
+                _prefetch_rows(e, A, A.ends(soon), X, m, column, width)
             yield row
 
     def one_by_one(column: Any, width: int) -> None:
-        runs = runs_of(width)
         with rows(column, width) as row:
-            own = [e.run(e.at(in_order, row, m, column), *run) for run in runs]
-            held = [
-                A.scaled(e.load(p)) if transposed else e.variable(p.type.pointee.count) for p in own
-            ]
+            sums = {run: e.variable(run[1]) for run in runs_of(width)}
             with e.each(*A.ends(row)) as entry:
-                value = e.b.extract_element(A.weights([entry]), INT32(0))
-                other = e.at(scattered, A.column(entry), m, column)
-                for run, part in zip(runs, held, strict=True):
-                    if transposed:
-                        e.add_product(e.run(other, *run), value, part)
-                    else:
-                        e.add_product(part, value, e.load(e.run(other, *run)))
-            for part, target in () if transposed else zip(held, own, strict=True):
-                e.store(A.scaled(e.load(part)), target)
+                value, x = A.weight(entry), e.at(X, A.column(entry), m, column)
+                for run, total in sums.items():
+                    e.add_product(total, value, e.load(e.run(x, *run)))
+            for run, total in sums.items():
+                e.store(A.scaled(e.load(total)), e.run(e.at(Y, row, m, column), *run))
 
-    if m <= NARROW and not transposed:
-        stop = e.item(A.indptr, count)
-        has_room = e.b.icmp_signed("<=", e.place(e.item(A.indptr, last), 1, 8), stop)
-        with e.b.if_else(has_room) as branches:
-            for branch, limit in zip(branches, (None, stop), strict=True):
-                with branch, rows(0, m) as row:
-                    _four_at_once(e, A, m, row, limit, X, Y)
+    if m > NARROW:
+        _in_passes(e, m, one_by_one)
         return
-    # A few columns over go with the last pass, not in one of their own.
-    if passes := max(m - PER_REGISTER - 1, 0) // _HELD:
-        with e.each(0, passes) as n:
-            one_by_one(e.place(n, _HELD), _HELD)
-    one_by_one(passes * _HELD, m - passes * _HELD)
+    stop = e.item(A.indptr, count)
+    has_room = e.b.icmp_signed("<=", e.place(e.item(A.indptr, last), 1, 8), stop)
+    with e.b.if_else(has_room) as branches:
+        for branch, limit in zip(branches, (None, stop), strict=True):
+            with branch, rows(0, m) as row:
+                _four_at_once(e, A, m, row, limit, X, Y)
+
+
+def _transposed_rows(e: Emitter, m: int, entries: Entries, *rest: Any) -> None:
+    """A row of Y gets its terms in the same order, whichever others are made with it."""
+    *arrays, first, last, ahead, count = rest
+    A, (X, Y) = _Matrix(e, entries, arrays), map(e.array, arrays[4:])
+
+    def one_pass(column: Any, width: int) -> None:
+        with e.each(0, count) as row:
+            with e.b.if_then(e.b.icmp_signed("<", soon := e.b.add(row, ahead), count)):
+                _prefetch_rows(e, A, A.within(soon, first, last), Y, m, column, width)
+            start, end = A.within(row, first, last)
+            with e.b.if_then(e.b.icmp_signed("<", start, end)):
+                x = e.at(X, row, m, column)
+                held = {run: A.scaled(e.load(e.run(x, *run))) for run in runs_of(width)}
+                with e.each(start, end) as entry:
+                    value, y = A.weight(entry), e.at(Y, A.column(entry), m, column)
+                    for run, part in held.items():
+                        e.add_product(e.run(y, *run), value, part)
+
+    _in_passes(e, m, one_pass)
 
 
 def _four_at_once(e: Emitter, A: _Matrix, m: int, row: Any, stop: Any, X: Any, Y: Any) -> None:

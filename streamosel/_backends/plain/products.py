@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from streamosel._backends.interface import Map
 from streamosel._backends.stack import Stack
 
 _DENSE_SHARE = 0.25  # of the entries, from which filling in the zeros for BLAS pays
@@ -31,15 +32,16 @@ def _rows(A: Stack, indptr: np.ndarray, d: int) -> tuple[Any, float]:
     elif values.dtype != np.float64:
         values = np.multiply(values, A.scale, dtype=np.float64)
     size = max(values.max(initial=0), -values.min(initial=0))
-    is_full = len(values) == shape[0] * d
-    if is_full and (columns.reshape(shape) == np.arange(d, dtype=columns.dtype)).all():
+    if len(values) == shape[0] * d:
         return values.reshape(shape), size
     matrix = sp.csr_array((values, columns.astype(np.int32), indptr - indptr[0]), shape)
     return matrix.toarray() if len(values) >= _DENSE_SHARE * shape[0] * d else matrix, size
 
 
 @np.errstate(all="ignore")
-def multiply_band(A: Stack, X: np.ndarray, Y: np.ndarray) -> float:
+def multiply_band(
+    A: Stack, X: np.ndarray, Y: np.ndarray, together: Map = map, threads: int = 1
+) -> float:
     band, size = _rows(A, A.indptr, len(Y if A.transposed else X))
     if A.transposed:
         Y += band.T @ X

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._backends.interface import NEARLY_PARALLEL
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.execution.schedule import Chain
 from streamosel._methods.estimates.groups import group_ends
@@ -78,15 +79,24 @@ def _typical(found: Coefficients) -> Typical:
     samples = [[part[steps[at] - s.start] for part in table[s]] for s, at in table.split(steps)]
     C, growth = map(np.concatenate, zip(*samples, strict=True))
     heights = np.maximum(C.diagonal(0, 1, 2), TINY)
-    sines = np.stack([((c[:, None] - (c @ c.T)[:, :, None] * c) ** 2).sum(axis=2) for c in C])
     growth = np.maximum(growth[:, 0], TINY)
     return Typical(
         multiples=np.quantile(abs(C) / heights[:, :, None], _TYPICAL_QUANTILE, axis=0),
-        widest=sines.max(axis=0),
+        widest=_widest(C),
         growth=np.median(growth, axis=0),
         magnification=np.median(lean(C, found.groups) / growth, axis=0),
         height=np.quantile(heights, _TYPICAL_QUANTILE, axis=0),
     )
+
+
+def _widest(C: np.ndarray) -> np.ndarray:
+    """The greatest squared sine between each two rows, over the first axis."""
+    cosines = C @ C.mT
+    widest = (1 - cosines**2).max(axis=0)
+    for j, is_close in enumerate(abs(cosines).min(axis=0) >= NEARLY_PARALLEL):
+        outside = C[:, j, None] - cosines[:, j, is_close, None] * C[:, is_close]
+        widest[j, is_close] = (outside**2).sum(axis=2).max(axis=0)
+    return widest
 
 
 def _start_errors(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from streamosel._numerics.buffers import recycled
 from streamosel._store.matrices.validation import dense_matrix, not_finite, sparse_matrix
 
 T = TypeVar("T")
@@ -51,7 +52,10 @@ class Slab(NamedTuple):
 
 
 class Narrow(NamedTuple):
-    """A slab with its indices and values in the types in which they are stored."""
+    """A slab with its indices and values in the types in which they are stored.
+
+    Dense matrices from memory have no indices, and every entry in `data`.
+    """
 
     first_row: int
     indptr: np.ndarray
@@ -61,6 +65,8 @@ class Narrow(NamedTuple):
     table: np.ndarray | None = None
 
     def widened(self) -> Slab:
+        if len(self.indices) < len(self.data):
+            return _without_zeros(self.data.reshape(len(self.indptr) - 1, -1), self.first_row)
         data = self.data if self.table is None else self.table[self.data]
         if data.dtype != np.float64:
             data = np.multiply(data, self.scale, dtype=np.float64)
@@ -144,22 +150,44 @@ def _join(
     matrices: list[Any], first_step: int, d: int, origin: Callable[[int], str] | None
 ) -> Slab:
     if isinstance(matrices[0], np.ndarray):
-        rows = np.concatenate(matrices)
-        if not (finite := np.isfinite(rows)).all():
-            row, column = np.argwhere(~finite)[0]
-            where = describe_step(first_step + row // d, origin)
-            raise not_finite(where, rows[row, column], row % d, column)
-        present = rows != 0
-        counts, data = present.sum(axis=1), rows[present]
-        indices = np.broadcast_to(np.arange(d, dtype=np.int32), rows.shape)[present]
-    else:
-        counts = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
-        indices, data = matrices[0].indices, matrices[0].data
-        if len(matrices) > 1:
-            indices = np.concatenate([matrix.indices for matrix in matrices])
-            data = np.concatenate([matrix.data for matrix in matrices])
+        return dense_slab(matrices, first_step, origin).widened()
+    counts = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
+    indices, data = matrices[0].indices, matrices[0].data
+    if len(matrices) > 1:
+        indices = np.concatenate([matrix.indices for matrix in matrices])
+        data = np.concatenate([matrix.data for matrix in matrices])
     indptr = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
     return Slab(first_step * d, indptr, indices.astype(np.int32, copy=False), data)
+
+
+def dense_slab(
+    matrices: list[np.ndarray], first_step: int, origin: Callable[[int], str] | None = None
+) -> Narrow:
+    """Of square float64 arrays, which must be finite. A single one is copied only if need be."""
+    d = len(matrices[0])
+    if len(matrices) == 1:
+        rows = np.require(matrices[0], requirements=["C", "A", "W"])  # as the kernels take them
+    else:
+        rows = np.concatenate(matrices, out=recycled(len(matrices) * d, d))
+    data = rows.reshape(-1)
+    with np.errstate(all="ignore"):
+        is_suspect = not np.isfinite(data @ data)  # far quicker than a look at each entry
+    if is_suspect and not (finite := np.isfinite(rows)).all():
+        row, column = np.argwhere(~finite)[0]
+        where = describe_step(first_step + row // d, origin)
+        raise not_finite(where, rows[row, column], row % d, column)
+    indptr = np.arange(0, len(data) + 1, d, dtype=np.int64)
+    return Narrow(first_step * d, indptr, np.empty(0, np.int32), data)
+
+
+def _without_zeros(rows: np.ndarray, first_row: int) -> Slab:
+    present = rows != 0
+    columns = np.broadcast_to(np.arange(rows.shape[1], dtype=np.int32), rows.shape)
+    if present.all():
+        indptr = np.arange(0, rows.size + 1, rows.shape[1], dtype=np.int64)
+        return Slab(first_row, indptr, columns.flatten(), rows.flatten())
+    indptr = np.concatenate([[0], np.cumsum(present.sum(axis=1), dtype=np.int64)])
+    return Slab(first_row, indptr, columns[present], rows[present])
 
 
 def _bands(slab: Slab) -> Iterator[Slab]:
