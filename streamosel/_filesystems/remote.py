@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,9 +15,10 @@ from streamosel._errors import InputError, RunError, StreamoselError, install
 from streamosel._filesystems.location import Location, Reader
 from streamosel._filesystems.markers import JOURNAL, METADATA
 from streamosel._filesystems.temporary import temporary_tag
-from streamosel._filesystems.waiting import patiently
+from streamosel._filesystems.waiting import patiently, started
 
 _REQUESTS_AT_ONCE = 8
+_IO_THREAD = "fsspecIO"  # which carries out every request
 # By process and protocol. A forked child must not collect its parent's file system, since closing
 # those connections would also take them out of the parent's event loop.
 _IN_USE: dict[tuple[int, str], Any] = {}
@@ -172,6 +174,10 @@ class RemoteLocation(Location):
 
     def remove(self) -> None:
         """The commit record goes first, and the journal, which marks the rest as ours, last."""
+        if threading.current_thread().name == _IO_THREAD:
+            # A finaliser can run on any thread, and this one would wait for itself.
+            started(self.remove)
+            return
         with contextlib.suppress(FileNotFoundError), self._files() as files:
             keys = self._ask(files.find, self.path)
             root = files._strip_protocol(self.path)

@@ -41,20 +41,25 @@ def allow_waits() -> None:
     _deadline = _Deadline()
 
 
-def patiently(request: Callable[[], T], server: str, advice: str) -> T:
+def started(request: Callable[[], T]) -> Future[T]:
     """`request()`, on a thread that nothing has to wait for, not even the interpreter's exit."""
     answer: Future[T] = Future()
-    answered = threading.Event()
 
     def ask() -> None:
         try:
             answer.set_result(request())
         except BaseException as error:
             answer.set_exception(error)
-        answered.set()
 
-    deadline, began = _deadline, time.monotonic()
     threading.Thread(target=ask, name="streamosel-request", daemon=True).start()
+    return answer
+
+
+def patiently(request: Callable[[], T], server: str, advice: str) -> T:
+    """`request()`, with a word to the user if it takes long. A signal cuts the wait short."""
+    deadline, began = _deadline, time.monotonic()
+    answer, answered = started(request), threading.Event()
+    answer.add_done_callback(lambda _: answered.set())
     while not answered.wait(_POLL_SECONDS):
         now = time.monotonic()
         if now > deadline.at:

@@ -294,6 +294,15 @@ def test_a_forked_pool_solves_and_reads_what_its_parent_made(bucket, tmp_path):
         assert run.wait(600) == 0, run.log.read_text()
 
 
+def test_a_finaliser_on_the_thread_of_the_requests_does_not_wait_for_itself(s3, bucket):
+    scratch = locate(f"{bucket}/scratch")
+    (scratch / "file").write([b"orbit"])
+    s3.loop.call_soon_threadsafe(scratch.remove)
+    deadline = time.monotonic() + 60
+    while fsspec.asyn.sync(s3.loop, s3._ls, bucket, timeout=60):
+        assert time.monotonic() < deadline
+
+
 def foreign_lease(bucket, age):
     lease = {"machine": "another", "pid": 1, "renewed": time.time() - age}
     RemoteLocation(f"{bucket}/.c.zarr.lease").write([json.dumps(lease).encode()])
