@@ -1,9 +1,10 @@
 """What a store holds, and whether all of it is intact."""
 
+import contextlib
 import json
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,16 +12,26 @@ from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.sources import StoredMatrices
 from streamosel._errors import DamageError
 from streamosel._filesystems.location import Location, PathLike
+from streamosel._filesystems.overlap import COPIES
 from streamosel._filesystems.paths import locate
 from streamosel._store import layout
 from streamosel._store.matrices import blocks
 from streamosel._store.matrices.commit import mask_array
+from streamosel._store.matrices.slabs import SLAB_BYTES
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import stored_arrays
 
 _Damage = tuple[str, range]
 _CheckNode = Callable[[str, dict[str, Any], range], Iterator[_Damage]]
 _CHECKSUM_BYTES = 4
+_FETCHING_BYTES = 64 << 20  # that the checks under way may hold, of a store on a server
+
+
+class _Check(NamedTuple):
+    """A part of `verify` that needs no other, so that a server can be asked for many at once."""
+
+    damage: Iterable[_Damage]  # lazy: nothing is read until it is iterated over
+    nbytes: int = 0  # that it then holds
 
 
 def describe_cocycle(cocycle: Cocycle) -> dict[str, Any]:
@@ -81,14 +92,19 @@ def info(path: PathLike) -> dict[str, Any]:
 def reading_bytes(path: PathLike) -> int:
     """What `verify` holds of a store at once."""
     store = locate(path)
+    fetching = 0 if store.is_local else _FETCHING_BYTES
     if layout.read_record(store)["kind"] == "cocycle":
-        return blocks.BLOCK_BYTES
-    # Rows are read, joined and cut; and the steps are held throughout.
+        return max(blocks.BLOCK_BYTES, fetching)
+    # The steps are held throughout.
     return max(
-        3 * np.dtype(array.dtype).itemsize * array.rows * math.prod(array.shape[1:])
-        + 16 * array.shape[0]
+        max(_rows_bytes(array), fetching) + 16 * array.shape[0]
         for array in stored_arrays(store).values()
     )
+
+
+def _rows_bytes(array: Array) -> int:
+    """Rows are read, joined and cut."""
+    return 3 * np.dtype(array.dtype).itemsize * array.rows * math.prod(array.shape[1:])
 
 
 def verify(path: PathLike) -> dict[str, Any]:
@@ -161,44 +177,63 @@ def _root_damage(store: Location, root: dict[str, Any]) -> Iterator[_Damage]:
         yield f"{store / layout.METADATA} is changed", range(0)
 
 
+def _carry_out(store: Location, checks: Iterable[_Check]) -> Iterator[_Damage]:
+    for found in store.ahead(
+        lambda check: list(check.damage),
+        checks,
+        size_of=lambda check: check.nbytes,
+        most_bytes=_FETCHING_BYTES,
+    ):
+        yield from found
+
+
 def _cocycle_damage(
     store: Location, record: dict[str, Any], check_node: _CheckNode
 ) -> Iterator[_Damage]:
     if grid := record["description"]["grid"]:
-        mask = mask_array(store, grid)
-        yield from check_node("mask", mask.metadata(), range(0))
-        yield from _chunk_damage("mask", mask, record, None)
-    yield from check_node("blocks", layout.group_metadata(), range(0))
-    dim = record["dim"]
+        yield from _array_damage(store, {"mask": mask_array(store, grid)}, record, check_node, None)
+    yield from _carry_out(store, _block_checks(store, record, check_node))
 
-    def steps_of(rows: range) -> range:
-        return range(rows.start // dim, -(-rows.stop // dim))
 
-    for block in (blocks.Block(*line) for line in record["blocks"]):
-        steps = steps_of(block.extent)
-        try:
-            reader = blocks.BlockReader(store, block, dim)
-        except DamageError as error:
-            yield str(error), steps
+def _block_checks(
+    store: Location, record: dict[str, Any], check_node: _CheckNode
+) -> Iterator[_Check]:
+    yield _Check(check_node("blocks", layout.group_metadata(), range(0)))
+    dim, listed = record["dim"], [blocks.Block(*line) for line in record["blocks"]]
+    for block, reader in blocks.readers(store, listed, dim):
+        steps = _steps_of(block.extent, dim)
+        if isinstance(reader, DamageError):
+            yield _Check([(str(reader), steps)])
             continue
         for name, expected in blocks.metadata(block, dim, reader.contents).items():
-            yield from check_node(f"blocks/{block.name}/{name}".rstrip("/"), expected, steps)
-            if name and _is_too_long(chunk := reader.folder / name / "c.0", expected):
-                yield f"{chunk} has bytes beyond its checksum", steps
-        for slab in (range(i, i + 1) for i in reader.every):
-            try:
-                reader.read(slab)
-            except DamageError as error:
-                yield str(error), steps_of(reader.rows(slab))
+            yield _Check(check_node(f"blocks/{block.name}/{name}".rstrip("/"), expected, steps))
+            if name:
+                yield _Check(_surplus(reader.folder / name / "c.0", expected, steps))
+        # A request is dear, whereas a single slab from a disk stays in the processor's cache.
+        for slabs in reader.reads(block.extent, 0 if store.is_local else SLAB_BYTES):
+            yield _Check(_slab_damage(reader, slabs), COPIES * reader.nbytes(slabs))
 
 
-def _is_too_long(chunk: Location, metadata: dict[str, Any]) -> bool:
+def _steps_of(rows: range, dim: int) -> range:
+    return range(rows.start // dim, -(-rows.stop // dim))
+
+
+def _slab_damage(reader: blocks.BlockReader, slabs: range) -> Iterator[_Damage]:
+    try:
+        reader.read(slabs)
+        return
+    except DamageError as error:
+        damage = str(error), _steps_of(reader.rows(slabs), reader.dim)
+    singles = [range(i, i + 1) for i in slabs] if len(slabs) > 1 else []
+    yield from [found for slab in singles for found in _slab_damage(reader, slab)] or [damage]
+
+
+def _surplus(chunk: Location, metadata: dict[str, Any], steps: range) -> Iterator[_Damage]:
     """We read only the bytes that we expect, while zarr reads the whole file."""
     size = metadata["shape"][0] * np.dtype(metadata["data_type"]).itemsize
-    try:
-        return len(chunk.reader().read(size, _CHECKSUM_BYTES + 1)) > _CHECKSUM_BYTES
-    except FileNotFoundError:  # which the reading of its slabs reports
-        return False
+    with contextlib.suppress(FileNotFoundError):  # which the reading of its slabs reports
+        if len(chunk.reader().read(size, _CHECKSUM_BYTES + 1)) > _CHECKSUM_BYTES:
+            yield f"{chunk} has bytes beyond its checksum", steps
 
 
 def _result_damage(
@@ -211,16 +246,19 @@ def _result_damage(
         steps = arrays["step"].read(0, arrays["step"].shape[0]) if "step" in arrays else None
     except DamageError:
         steps = None  # reported below
-    for name, array in arrays.items():
-        yield from check_node(name, array.metadata(), range(0))
-        yield from _chunk_damage(name, array, record, steps)
+    yield from _array_damage(store, arrays, record, check_node, steps)
 
 
-def _chunk_damage(
-    name: str, array: Array, record: dict[str, Any], steps: np.ndarray | None
+def _array_damage(
+    store: Location,
+    arrays: dict[str, Array],
+    record: dict[str, Any],
+    check_node: _CheckNode,
+    steps: np.ndarray | None,
 ) -> Iterator[_Damage]:
-    sound = True
-    for start in range(0, array.shape[0], array.rows):
+    unsound = set()
+
+    def rows_damage(name: str, array: Array, start: int) -> Iterator[_Damage]:
         stop = min(start + array.rows, array.shape[0])
         try:
             array.read(start, stop)
@@ -228,8 +266,19 @@ def _chunk_damage(
             affected = range(start, stop) if array.dims[0] == "interval" else range(0)
             if array.dims[0] == "time" and steps is not None:
                 affected = range(int(steps[start]), int(steps[stop - 1]) + 1)
-            sound = False
+            unsound.add(name)
             yield str(error).rstrip("."), affected
-    sealed = record.get("chunks", {}).get(name)  # which earlier releases did not record
-    if sound and sealed and array.seal(growing=record["kind"] == "orbit") != sealed:
-        yield f"{array.folder} holds a chunk from another place or another run", range(0)
+
+    def checks() -> Iterator[_Check]:
+        for name, array in arrays.items():
+            yield _Check(check_node(name, array.metadata(), range(0)))
+            for start in range(0, array.shape[0], array.rows):
+                yield _Check(rows_damage(name, array, start), _rows_bytes(array))
+
+    def seal_damage(name: str, array: Array) -> Iterator[_Damage]:
+        sealed = record.get("chunks", {}).get(name)  # which earlier releases did not record
+        if name not in unsound and sealed and array.seal(record["kind"] == "orbit") != sealed:
+            yield f"{array.folder} holds a chunk from another place or another run", range(0)
+
+    yield from _carry_out(store, checks())
+    yield from _carry_out(store, (_Check(seal_damage(*named)) for named in arrays.items()))

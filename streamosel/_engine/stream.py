@@ -17,6 +17,7 @@ from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.sources import Source, Unread
 from streamosel._engine.execution.spare_threads import SpareThreads
 from streamosel._errors import InputError
+from streamosel._filesystems.overlap import AT_ONCE, COPIES, overlapped
 from streamosel._store.matrices.slabs import (
     SLAB_BYTES,
     Narrow,
@@ -30,6 +31,7 @@ from streamosel._store.matrices.slabs import (
 SEGMENT_BYTES = 32 << 20
 _SEGMENT_READ = 64 << 20
 _SEGMENT_STEPS, _OPERATOR_STEPS = 8192, 64
+_FETCHES_AT_ONCE = AT_ONCE // 2  # each is three or four requests
 
 
 class Piece(NamedTuple):
@@ -87,8 +89,8 @@ class Stream:
         if self.held or too_large or not self.extent or not self.source.has_matrices:
             return self
         slabs = []
-        for unread in self.source.slabs(self.extent):
-            slabs.append(unread.read())
+        for slab in self._read(self.source.slabs(self.extent)):
+            slabs.append(slab.widened())
             if (allowance := allowance - slabs[-1].nbytes) < 0:
                 return self
         return replace(self, held=tuple(slabs))
@@ -156,15 +158,27 @@ class Stream:
                 yield 1, partial(self._apply_operator, step)
             return
         d = self.source.dim
-        slabs = self._unread(steps)
+        slabs, arriving = self._unread(steps), None
+        if self._is_fetched:  # one flow of requests, which does not pause between banded steps
+            slabs, upcoming = itertools.tee(slabs)
+            arriving = self._read(upcoming)
         for banded, group in itertools.groupby(slabs, lambda unread: banded_step(unread.rows, d)):
             if banded is not None:
-                yield 1, partial(self._apply_bands, list(group))
+                yield from self._banded_operand(list(group), arriving)
                 continue
-            for slab in self._read(group):
+            for slab in (next(arriving) for _ in group) if arriving else self._read(group):
                 first = max(steps.start * d - slab.first_row, 0)
                 indptr = slab.indptr[first : steps.stop * d - slab.first_row + 1]
                 yield (len(indptr) - 1) // d, self._stack(slab._replace(indptr=indptr))
+
+    def _banded_operand(
+        self, bands: list[Unread], arriving: Iterator[Narrow] | None
+    ) -> Iterator[tuple[int, Callable[..., Stack]]]:
+        """The bands that are `arriving` serve once. A step that is taken again reads them again."""
+        unused = [itertools.islice(arriving, len(bands))] if arriving else []
+        yield 1, lambda X, Y: self._apply_bands(bands, unused.pop() if unused else None, X, Y)
+        for _ in unused.pop() if unused else ():  # the step was passed over
+            pass
 
     def _stack(self, slab: Narrow) -> Stack:
         return Stack(slab.indptr, slab.indices, slab.data, self.mirrored, slab.scale, slab.table)
@@ -173,7 +187,9 @@ class Stream:
         Y[:] = self.source.apply(step, X, self.mirrored, self.spare_threads.together)
         return applied(self.backend.longest_column(Y), self.mirrored)
 
-    def _apply_bands(self, bands: list[Unread], X: np.ndarray, Y: np.ndarray) -> Stack:
+    def _apply_bands(
+        self, bands: list[Unread], arriving: Iterator[Narrow] | None, X: np.ndarray, Y: np.ndarray
+    ) -> Stack:
         def multiply(slab: Narrow) -> float:
             first = slab.first_row % len(X)
             rows = slice(first, first + len(slab.indptr) - 1)
@@ -182,12 +198,21 @@ class Stream:
 
         if self.mirrored:  # every band adds to all of Y, so they take turns
             Y[:] = 0
-            return applied(max(map(multiply, self._read(bands))), True)
+        if self.mirrored or self._is_fetched:
+            return applied(max(map(multiply, arriving or self._read(bands))), self.mirrored)
         return applied(
             max(self.spare_threads.together(lambda band: multiply(_narrow(band)), bands)), False
         )
 
+    @property
+    def _is_fetched(self) -> bool:
+        """Whether its matrices come from a server. Of an orbit, only a few states do."""
+        return bool(self.spare_threads.fetching and not (self.held or self.source.checkpoint_every))
+
     def _read(self, slabs: Iterable[Unread]) -> Iterator[Narrow]:
+        if self._is_fetched:
+            room = self.spare_threads.fetching_bytes
+            return overlapped(_narrow, slabs, _FETCHES_AT_ONCE, lambda s: COPIES * s.nbytes, room)
         if self.held or not self.spare_threads.helpers:
             return map(_narrow, slabs)
         # Waking a thread is dear, so it is given several.

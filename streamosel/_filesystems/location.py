@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from streamosel._errors import StreamoselError
 from streamosel._filesystems.direct_io import is_cached, read_directly, write_directly
 from streamosel._filesystems.temporary import is_left_over, temporary_tag
 from streamosel._numerics.buffers import recycled
+
+T = TypeVar("T")
 
 PathLike = str | os.PathLike[str]
 TEMPORARY = ".streamosel-tmp"
@@ -80,6 +82,14 @@ class Location:
 
     def reader(self) -> "Reader":
         return Reader(self)
+
+    def together(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        """`work` for each item, where it reads or writes here. A server is asked many at a time."""
+        return list(map(work, items))
+
+    def ahead(self, work: Callable[[Any], T], items: Iterable[Any], **limits: Any) -> Iterator[T]:
+        """A `map` for work that reads here. A server is asked early, as `overlapped` limits it."""
+        return map(work, items)
 
     def write(self, parts: Iterable[Any], durable: bool = True) -> None:
         """Replace the file at once. Unless `durable`, call `sync` before relying on it."""

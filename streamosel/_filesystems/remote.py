@@ -5,19 +5,22 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from streamosel._errors import InputError, RunError, StreamoselError, install
 from streamosel._filesystems.location import Location, Reader
 from streamosel._filesystems.markers import JOURNAL, METADATA
+from streamosel._filesystems.overlap import AT_ONCE, all_together, overlapped
 from streamosel._filesystems.temporary import temporary_tag
 from streamosel._filesystems.waiting import patiently, started
+from streamosel._forks import fork_safe_lock
 
-_REQUESTS_AT_ONCE = 8
+T = TypeVar("T")
+
+_CONNECTIONS = 2 * AT_ONCE  # to S3, where botocore would allow only 10
 _IO_THREAD = "fsspecIO"  # which carries out every request
 # By process and protocol. A forked child must not collect its parent's file system, since closing
 # those connections would also take them out of the parent's event loop.
@@ -34,9 +37,12 @@ class RemoteLocation(Location):
         """The file system, with its failures explained. A missing file raises as on a disk."""
         import fsspec
 
-        protocol = self.path.partition("://")[0]
+        protocol, options = self._protocol, {}
+        if protocol == "s3":  # the user's own settings count for more
+            chosen = fsspec.config.conf.get("s3", {}).get("config_kwargs") or {}
+            options["config_kwargs"] = {"max_pool_connections": _CONNECTIONS, **chosen}
         try:
-            files = fsspec.filesystem(protocol, use_listings_cache=False)
+            files = fsspec.filesystem(protocol, use_listings_cache=False, **options)
         except (ImportError, ValueError) as error:
             remedy = install("s3") if protocol == "s3" else "use a path or s3://"
             raise InputError(f"Cannot open {self} ({error}): {remedy}.") from error
@@ -75,6 +81,10 @@ class RemoteLocation(Location):
             f"Cannot reach {self}: {error}. Check the network and AWS_ENDPOINT_URL; "
             "the same command then resumes."
         )
+
+    @property
+    def _protocol(self) -> str:
+        return self.path.partition("://")[0]
 
     @property
     def _is_on_the_web(self) -> bool:
@@ -138,6 +148,12 @@ class RemoteLocation(Location):
     def reader(self) -> Reader:
         return _RemoteReader(self)
 
+    def together(self, work: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+        return all_together(work, items)
+
+    def ahead(self, work: Callable[[Any], T], items: Iterable[Any], **limits: Any) -> Iterator[T]:
+        return overlapped(work, items, **limits)
+
     def read_range(self, start: int, end: int | None) -> bytes:
         with self._files() as files:
             try:
@@ -154,7 +170,8 @@ class RemoteLocation(Location):
 
     def create(self, content: bytes) -> bool:
         began = time.monotonic()
-        if self.exists():
+        with contextlib.suppress(FileNotFoundError):
+            self.read()  # one request, where `exists` would also look for a folder
             return False
         try:
             with self._files() as files:
@@ -179,8 +196,13 @@ class RemoteLocation(Location):
             started(self.remove)
             return
         with contextlib.suppress(FileNotFoundError), self._files() as files:
-            keys = self._ask(files.find, self.path)
             root = files._strip_protocol(self.path)
+            parent, _, name = root.rpartition("/")
+            if self._protocol == "s3" and parent:  # one request finds a file, a folder or nothing
+                alike = self._ask(files.find, parent, prefix=name)
+                keys = [key for key in alike if f"{key}/".startswith(f"{root}/")]
+            else:
+                keys = self._ask(files.find, self.path)
             remove = partial(self._ask, files.rm_file)
             _in_order(remove, keys, first=f"{root}/{METADATA}", last=f"{root}/{JOURNAL}")
 
@@ -206,13 +228,25 @@ class RemoteLocation(Location):
 
 class _RemoteReader(Reader):
     location: RemoteLocation
-    _whole: memoryview | None = None  # from a server that ignores ranges, fetched only once
+
+    def __init__(self, location: RemoteLocation) -> None:
+        super().__init__(location)
+        self._whole: memoryview | None = None  # from a server that ignores ranges
+        self._may_ignore_ranges, self._finding_out = location._is_on_the_web, fork_safe_lock()
 
     def read(self, offset: int, count: int) -> np.ndarray:
         if not count:
             return np.empty(0, np.uint8)
-        found = self._whole or memoryview(self.location.read_range(offset, offset + count))
-        if self._whole or len(found) > count:
+        with self._finding_out:  # so that a whole file is fetched only once
+            if self._may_ignore_ranges:
+                found, self._may_ignore_ranges = self._fetched(offset, count), False
+                return found
+        return self._fetched(offset, count)
+
+    def _fetched(self, offset: int, count: int) -> np.ndarray:
+        whole = self._whole
+        found = whole or memoryview(self.location.read_range(offset, offset + count))
+        if whole or len(found) > count:
             self._whole, found = found, found[offset : offset + count]
         return np.array(found, np.uint8)
 
@@ -220,8 +254,7 @@ class _RemoteReader(Reader):
 def _in_order(action: Callable[[str], Any], names: Sequence[str], first: str, last: str) -> None:
     if first in names:
         action(first)
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-        list(pool.map(action, [name for name in names if name not in (first, last)]))
+    all_together(action, [name for name in names if name not in (first, last)])
     if last in names:
         action(last)
 

@@ -124,6 +124,15 @@ def write_metadata(node: Location, metadata: dict[str, Any], durable: bool = Fal
     return file
 
 
+def write_nodes(folder: Location, nodes: dict[str, Any]) -> list[Location]:
+    """The metadata of each node, by its path in `folder`. The files are yet to be synced."""
+
+    def write(name: str) -> Location:
+        return write_metadata(folder / name if name else folder, nodes[name])
+
+    return folder.together(write, nodes)
+
+
 def sealed(record: dict[str, Any], version: int = FORMAT) -> dict[str, Any]:
     """Attributes that hold a record as text, with its checksum and the format version."""
     text = canonical(record)

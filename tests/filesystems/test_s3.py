@@ -162,8 +162,8 @@ def test_an_interrupted_replacement_is_completed(s3, bucket, monkeypatch, stop_a
                 raise ConnectionError("cut off")
         real(key, *more)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(fsspec.filesystem("s3", use_listings_cache=False), stop_at, failing)
+    with monkeypatch.context() as patch, locate(url)._files() as files:
+        patch.setattr(files, stop_at, failing)
         with pytest.raises(so.RunError, match="resumes"):
             so.generate("exact", url, length=7, overwrite=True)
     assert "zarr.json" not in names(url)

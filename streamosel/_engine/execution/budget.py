@@ -17,6 +17,8 @@ BYTES_PER_STEP = 16  # for each wanted step: its number, and a working copy of t
 BYTES_PER_SEGMENT = 1000  # a few lists and sets of segments, at about 150 bytes an entry
 READ_AHEAD = 3
 _LARGEST_CACHE = 256 << 20
+# For further requests to a server. It covers a delay of 70 ms at a gigabyte a second.
+_MOST_FETCHING = 128 << 20
 
 
 class TooLittleMemoryError(InputError):
@@ -41,6 +43,7 @@ class Plan:
     threads: int  # for reading and multiplying within one task
     tasks: int  # at once
     cache_bytes: int  # for checkpoints, and as much again for matrices that are read repeatedly
+    fetching_bytes: int = 0  # that the tasks share, to read further ahead from a server
 
 
 def memory_bytes(memory: str | float) -> int:
@@ -67,21 +70,28 @@ def require(least: int, memory: str | float, advice: str = "") -> int:
     raise error
 
 
-def plan(needs: Needs, memory: str | float, worker_threads: int | None = None) -> Plan:
-    """A cluster's worker could run `worker_threads` tasks at once, and runs as many as fit."""
+def plan(
+    needs: Needs, memory: str | float, worker_threads: int | None = None, fetches: bool = False
+) -> Plan:
+    """A cluster's worker could run `worker_threads` tasks at once, and runs as many as fit.
+
+    A computation `fetches` if its matrices come from a server.
+    """
     reading = (READ_AHEAD + 1) * SLAB_BYTES
     task = needs.task + reading
     spare = require(BASE_BYTES + needs.caller + task, memory, needs.advice)
+    fetching = min(spare // 3, _MOST_FETCHING) if fetches else 0
+    spare -= fetching
     if worker_threads:
         tasks = min(worker_threads, 1 + spare // task)
         spare -= (tasks - 1) * task
-        return Plan(1, tasks, min(spare // (4 * tasks), _LARGEST_CACHE))
+        return Plan(1, tasks, min(spare // (4 * tasks), _LARGEST_CACHE), fetching)
     # A few more tasks than cores keep the cores busy while some wait for the disk.
     tasks = min(CPU_COUNT + min(1 + CPU_COUNT // 4, 4), 1 + spare // task)
     spare -= (tasks - 1) * task
     threads = min(CPU_COUNT, tasks + spare // reading)
     spare -= max(threads - tasks, 0) * reading
-    return Plan(threads, tasks, min(spare // (4 + 2 * tasks), _LARGEST_CACHE))
+    return Plan(threads, tasks, min(spare // (4 + 2 * tasks), _LARGEST_CACHE), fetching)
 
 
 def check_disk(place: Location, needed: float) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-from streamosel._engine.execution.budget import READ_AHEAD
+from streamosel._engine.execution.budget import READ_AHEAD, Plan
+from streamosel._store.matrices.slabs import SLAB_BYTES
 
 T = TypeVar("T")
 
@@ -15,17 +16,22 @@ class StoppedError(Exception):
 
 
 class SpareThreads:
-    """The spare threads that read ahead for a task, or share a heavy step with it."""
+    """The spare threads that read ahead for a task, or share a heavy step with it.
 
-    def __init__(self, size: int = 0, slow_reads: bool = False) -> None:
+    `fetching` is the run's plan, if its matrices come from a server.
+    """
+
+    def __init__(
+        self, size: int = 0, slow_reads: bool = False, fetching: Plan | None = None
+    ) -> None:
         self.slow_reads, self.size = slow_reads, max(size, READ_AHEAD * slow_reads)
         # A thread for each spare core, so that one reads ahead first and then helps.
         self.pool = ThreadPoolExecutor(max(self.size + slow_reads, 1), "streamosel-read")
-        self._cores = size
+        self._cores, self.fetching = size, fetching
         self.crowded = self.stopped = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SpareThreads, (0, self.slow_reads)
+        return SpareThreads, (0, self.slow_reads, self.fetching)
 
     @property
     def helpers(self) -> int:
@@ -35,6 +41,15 @@ class SpareThreads:
     @property
     def idle_cores(self) -> int:
         return 0 if self.crowded else self._cores
+
+    @property
+    def fetching_bytes(self) -> int:
+        """What one task may hold of matrices that are on their way from a server."""
+        assert self.fetching
+        # A worker has no spare cores, and cannot tell how many of its tasks are running.
+        is_alone = self._cores and not self.crowded
+        sharers = 1 if is_alone else self.fetching.tasks
+        return READ_AHEAD * SLAB_BYTES + self.fetching.fetching_bytes // sharers
 
     def raise_if_stopped(self) -> None:
         if self.stopped:

@@ -17,6 +17,7 @@ from streamosel._store.matrices.slabs import Narrow, Slab, banded_step, csr_byte
 
 BLOCK_BYTES = 64 << 20
 GROWTH = 8  # how many times larger a block is than each of those that were joined into it
+_BLOCKS_AHEAD = 8  # whose metadata a server is asked for; each leads to megabytes of reading
 _CONTENTS = ("slabs", "trailers", "types", "scale", "table")  # of a block's attributes
 
 
@@ -111,9 +112,9 @@ def write_block(store: Location, slabs: Sequence[Slab], dim: int) -> Block:
     block = Block(_name(first_row, contents), first_row, rows, offsets[-1], hashed, total)
 
     folder, nodes = store / "blocks" / block.name, metadata(block, dim, contents)
-    files = [layout.write_metadata(folder, nodes.pop(""))]
-    for name, node in nodes.items():
-        files += [layout.write_metadata(folder / name, node), folder / name / "c.0"]
+    files = layout.write_nodes(folder, nodes)
+    for name in filter(None, nodes):
+        files.append(folder / name / "c.0")
         chunk: Any = [packing.table] if name == "table" else (added for _, added in parts(name))
         files[-1].write(layout.with_checksum(chunk), durable=False)
     store.sync(files)
@@ -172,12 +173,10 @@ class BlockReader:
 
     def read(self, slabs: range) -> Narrow:
         """Consecutive slabs, as one."""
+        listed, wanted = self._listed, {}
         if "table" in self.contents and self.packing.table is None:
             (count, checksum), file = self.contents["table"], (self.folder / "table/c.0").reader()
-            self.packing.table = _checked(
-                file, np.dtype(float), [(range(count), checksum)], checksum
-            )
-        listed, parts = self._listed, {}
+            wanted["table"] = file, np.dtype(float), [(range(count), checksum)], checksum
         for name, own, whole in zip(
             self._types, listed.checksums, self.contents["trailers"], strict=True
         ):
@@ -186,11 +185,29 @@ class BlockReader:
             else:
                 checksums = [(listed.items(name, range(i, i + 1)), own[i]) for i in slabs]
             trailer = whole if slabs.stop == self.every.stop else None
-            parts[name] = _checked(self._files[name], self._types[name], checksums, trailer)
+            wanted[name] = self._files[name], self._types[name], checksums, trailer
+        arrays = self.folder.together(lambda part: _checked(*part), wanted.values())
+        parts = dict(zip(wanted, arrays, strict=True))
+        if "table" in parts:
+            self.packing.table = parts.pop("table")
         first_row, entries = self.rows(slabs).start, listed.items("data", slabs)
         if slab := self.packing.unpacked(first_row, entries, parts, self.dim):
             return slab
         raise DamageError(f"{self.folder} has indices out of range")
+
+
+def readers(
+    store: Location, blocks: Sequence[Block], dim: int
+) -> Iterator[tuple[Block, BlockReader | DamageError]]:
+    """Each block with its reader, or with the reason why it has none."""
+
+    def opened(block: Block) -> tuple[Block, BlockReader | DamageError]:
+        try:
+            return block, BlockReader(store, block, dim)
+        except DamageError as error:
+            return block, error
+
+    return store.ahead(opened, blocks, at_once=_BLOCKS_AHEAD)
 
 
 def _checked(
