@@ -6,6 +6,7 @@ import socket
 import sys
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import fsspec
@@ -284,6 +285,25 @@ def test_a_run_says_that_its_server_has_stalled(bucket, stored, tmp_path, stall_
     resumed = so.lyapunov_exponents(stored, 2, out=f"{bucket}/e.zarr")
     np.testing.assert_allclose(resumed.exponents, so.lyapunov_exponents(MATRICES, 2).exponents)
     assert names(bucket) == ["c.zarr", "e.zarr"]
+
+
+def test_more_requests_reach_the_server_than_botocore_allows_by_default(
+    bucket, tiny_pieces, monkeypatch
+):
+    tiny_pieces(slab=400, block=400)
+    so.write_cocycle(f"{bucket}/c.zarr", MATRICES[:6])
+    port = int(os.environ["AWS_ENDPOINT_URL"].rpartition(":")[2])
+    with StallingProxy(port, b"/c.0") as proxy, ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr("fsspec.config.conf", {"s3": {"endpoint_url": proxy.url}})
+        cocycle = so.open_cocycle(f"{bucket}/c.zarr")
+        unread = list(cocycle._source.slabs(range(6)))
+        read = pool.submit(locate(bucket).together, lambda slab: slab.read(), unread)
+        deadline = time.monotonic() + 60
+        while len(proxy.waiting) < 18 and time.monotonic() < deadline:
+            time.sleep(0.02)
+        in_flight = len(proxy.waiting)
+        proxy.recovered.set()
+        assert (len(read.result()), in_flight) == (6, 18)
 
 
 def test_a_forked_pool_solves_and_reads_what_its_parent_made(bucket, tmp_path):
