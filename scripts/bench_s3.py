@@ -31,7 +31,10 @@ START_SECONDS = 60
 
 
 class Proxy(socketserver.ThreadingTCPServer):
-    """Holds back each request. One is in flight from then until its answer begins."""
+    """Holds back each request. One is in flight from then until its answer begins.
+
+    In a chain, each request begins after the answer to the one before, and so may depend on it.
+    """
 
     daemon_threads, request_queue_size = True, 256
 
@@ -39,20 +42,27 @@ class Proxy(socketserver.ThreadingTCPServer):
         super().__init__((HOST, 0), Connection)
         self.target, self.lock = target, threading.Lock()
         self.delay = multiprocessing.Value("d", 0, lock=False)
-        self.requests, self.in_flight, self.most_in_flight = (
-            multiprocessing.Value("i", 0, lock=False) for _ in range(3)
+        self.requests, self.in_flight, self.most_in_flight, self.chain = (
+            multiprocessing.Value("i", 0, lock=False) for _ in range(4)
         )
 
-    def count(self, change):
+    def begin(self):
+        """Returns the length of the longest chain that ends in this request."""
         with self.lock:
-            self.requests.value += change > 0
-            self.in_flight.value += change
+            self.requests.value += 1
+            self.in_flight.value += 1
             self.most_in_flight.value = max(self.most_in_flight.value, self.in_flight.value)
+            return self.chain.value + 1
+
+    def end(self, chain):
+        with self.lock:
+            self.in_flight.value -= 1
+            self.chain.value = max(self.chain.value, chain)
 
 
 class Connection(socketserver.BaseRequestHandler):
     def handle(self):
-        proxy, client, is_asking = self.server, self.request, False
+        proxy, client, chain = self.server, self.request, 0  # while no request is in flight
         buffer = memoryview(bytearray(1 << 20))
         with contextlib.suppress(OSError), socket.create_connection(proxy.target) as server:
             for end in (client, server):
@@ -61,12 +71,15 @@ class Connection(socketserver.BaseRequestHandler):
                 ready = select.select([client, server], [], [])[0][0]
                 if not (size := ready.recv_into(buffer)):
                     break
-                if is_asking != (ready is client):  # it is the other side's turn
-                    is_asking = not is_asking
-                    proxy.count(1 if is_asking else -1)
-                    time.sleep(proxy.delay.value * is_asking)
+                if ready is client and not chain:
+                    chain = proxy.begin()
+                    time.sleep(proxy.delay.value)
+                elif ready is server and chain:
+                    proxy.end(chain)
+                    chain = 0
                 (server if ready is client else client).sendall(buffer[:size])
-        proxy.count(-is_asking)
+        if chain:
+            proxy.end(chain)
 
 
 def free_ports(count):
@@ -165,14 +178,15 @@ def compare(name, case, proxy, delay, repeats):
     seconds = {0: [], delay: []}
     for _ in range(repeats):
         for proxy.delay.value in seconds:
-            proxy.requests.value = proxy.most_in_flight.value = 0
+            proxy.requests.value = proxy.most_in_flight.value = proxy.chain.value = 0
             began = time.perf_counter()
             case()
             seconds[proxy.delay.value].append(time.perf_counter() - began)
     plain, delayed = map(min, seconds.values())
     print(
         f"{name:18} {plain:5.2f} s, delayed {delayed:5.2f} s, ratio {delayed / plain:.2f}; "
-        f"{proxy.requests.value} requests, at most {proxy.most_in_flight.value} in flight",
+        f"{proxy.requests.value} requests, at most {proxy.most_in_flight.value} in flight, "
+        f"longest chain {proxy.chain.value}",
         flush=True,
     )
 
