@@ -6,6 +6,7 @@ import socket
 import sys
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import fsspec
@@ -162,8 +163,8 @@ def test_an_interrupted_replacement_is_completed(s3, bucket, monkeypatch, stop_a
                 raise ConnectionError("cut off")
         real(key, *more)
 
-    with monkeypatch.context() as patch:
-        patch.setattr(fsspec.filesystem("s3", use_listings_cache=False), stop_at, failing)
+    with monkeypatch.context() as patch, locate(url)._files() as files:
+        patch.setattr(files, stop_at, failing)
         with pytest.raises(so.RunError, match="resumes"):
             so.generate("exact", url, length=7, overwrite=True)
     assert "zarr.json" not in names(url)
@@ -286,12 +287,40 @@ def test_a_run_says_that_its_server_has_stalled(bucket, stored, tmp_path, stall_
     assert names(bucket) == ["c.zarr", "e.zarr"]
 
 
+def test_more_requests_reach_the_server_than_botocore_allows_by_default(
+    bucket, tiny_pieces, monkeypatch
+):
+    tiny_pieces(slab=400, block=400)
+    so.write_cocycle(f"{bucket}/c.zarr", MATRICES[:6])
+    port = int(os.environ["AWS_ENDPOINT_URL"].rpartition(":")[2])
+    with StallingProxy(port, b"/c.0") as proxy, ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr("fsspec.config.conf", {"s3": {"endpoint_url": proxy.url}})
+        cocycle = so.open_cocycle(f"{bucket}/c.zarr")
+        unread = list(cocycle._source.slabs(range(6)))
+        read = pool.submit(locate(bucket).together, lambda slab: slab.read(), unread)
+        deadline = time.monotonic() + 60
+        while len(proxy.waiting) < 18 and time.monotonic() < deadline:
+            time.sleep(0.02)
+        in_flight = len(proxy.waiting)
+        proxy.recovered.set()
+        assert (len(read.result()), in_flight) == (6, 18)
+
+
 def test_a_forked_pool_solves_and_reads_what_its_parent_made(bucket, tmp_path):
     with Processes(tmp_path) as processes:
         run = processes.start(
             sys.executable, Path(__file__).parents[1] / "support/forking.py", bucket
         )
         assert run.wait(600) == 0, run.log.read_text()
+
+
+def test_a_finaliser_on_the_thread_of_the_requests_does_not_wait_for_itself(s3, bucket):
+    scratch = locate(f"{bucket}/scratch")
+    (scratch / "file").write([b"orbit"])
+    s3.loop.call_soon_threadsafe(scratch.remove)
+    deadline = time.monotonic() + 60
+    while fsspec.asyn.sync(s3.loop, s3._ls, bucket, timeout=60):
+        assert time.monotonic() < deadline
 
 
 def foreign_lease(bucket, age):
