@@ -230,12 +230,11 @@ class StoredMatrices(Source):
         first = bisect.bisect_right(self.blocks, start, key=lambda block: block.first_row) - 1
         last = bisect.bisect_left(self.blocks, stop, key=lambda block: block.first_row)
         order = -1 if backward else 1
-        for block in self.blocks[first:last][::order]:
-            try:
-                reader = blocks.BlockReader(self.location, block, self.dim)
-            except DamageError as error:
+        wanted = self.blocks[first:last][::order]
+        for block, reader in blocks.readers(self.location, wanted, self.dim):
+            if isinstance(reader, DamageError):
                 yield Unread(
-                    block.extent, block.nbytes, partial(self._moved, block, block.extent, error)
+                    block.extent, block.nbytes, partial(self._moved, block, block.extent, reader)
                 )
                 continue
             for slabs in list(reader.reads(range(start, stop), SLAB_BYTES))[::order]:

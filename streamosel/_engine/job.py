@@ -128,7 +128,13 @@ def evaluate(
 
 def _plan(cocycle: Cocycle, needs: budget.Needs, setting: Setting) -> budget.Plan:
     needs = replace(needs, task=needs.task + cocycle._source.copies * stream_of(cocycle).step_bytes)
-    return budget.plan(needs, setting.memory, worker_threads(setting.client))
+    return budget.plan(needs, setting.memory, worker_threads(setting.client), _fetches(cocycle))
+
+
+def _fetches(cocycle: Cocycle) -> bool:
+    """Whether its matrices come from a server."""
+    store = store_of(cocycle)
+    return store is not None and not store.is_local
 
 
 def _on_its_backend(cocycle: Cocycle, needs: budget.Needs) -> Stream:
@@ -150,7 +156,9 @@ def _running(
     store = store_of(cocycle)
     landmarks = [file for file in (store and store / layout.METADATA, landmark) if file]
     spare_threads = SpareThreads(
-        plan.threads - 1, slow_reads=not stream.source.is_at_hand(stream.extent)
+        plan.threads - 1,
+        slow_reads=not stream.source.is_at_hand(stream.extent),
+        fetching=plan if _fetches(cocycle) else None,
     )
     with spare_threads.pool, executing(setting.client, plan.tasks, landmarks) as executor:
         scheduler = Scheduler(workspace, executor, Progress(setting.progress), spare_threads)

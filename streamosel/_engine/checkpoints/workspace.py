@@ -20,6 +20,8 @@ from streamosel._forks import only_in_this_process
 from streamosel._store import layout
 from streamosel._store.outputs.claims import Journal
 
+_SMALL_BYTES = 1 << 19  # of a record; those that are sent together fit the room for reading ahead
+
 
 def checkpoint_seconds() -> float:
     """The work between checkpoints. A kill loses up to twice that, and the segment in hand."""
@@ -101,9 +103,12 @@ class Workspace:
 
     def flush(self) -> None:
         """Make every record, and every file that was noted, durable."""
+        # A server gets small records many at a time. Each is copied as it is sent.
+        if self.folder:
+            small = [name for name, (_, size) in self._cache.items() if size <= _SMALL_BYTES]
+            self.folder.together(self._write_cached, small)
         for name in list(self._cache):
-            self._write(name, self._cache[name][0])
-            self._uncache(name)
+            self._write_cached(name)
         if self.folder:
             type(self.folder)(os.path.dirname(self.folder.path)).sync(self._unsynced)
         self._unsynced = []
@@ -116,8 +121,8 @@ class Workspace:
             self.flush()
             self.journal.progress = dict(self.progress)
             self.journal.save()
-            while self._garbage:
-                self._file(self._garbage.pop()).remove()
+            garbage, self._garbage = self._garbage, []
+            self.journal.file.together(lambda name: self._file(name).remove(), garbage)
             self._checkpointed = time.monotonic()
 
     def unsynced_outside(self) -> list[Location]:
@@ -127,6 +132,11 @@ class Workspace:
     def close(self) -> None:
         self._cache.clear()
         self._remove_spill()
+
+    def _write_cached(self, name: str) -> None:
+        self._write(name, self._cache[name][0])
+        with self._lock:
+            self._uncache(name)
 
     def _uncache(self, name: str) -> None:
         self._cached_bytes -= self._cache.pop(name, (None, 0))[1]

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from streamosel._cocycle.sources import Map, Source, Unread
 from streamosel._engine.inexact.matrix_errors import MatrixErrors, known_errors, recorded_errors
 from streamosel._engine.run import Run
-from streamosel._store.matrices.slabs import Slab
+from streamosel._store.matrices.slabs import Slab, csr_bytes
 
 # Random factors of either sign. None is near 0, so that no entry is left as it was by chance.
 _FACTORS = np.random.default_rng(0).uniform(-1, 1, 4096)
@@ -93,7 +93,8 @@ class Perturbed(Source):
         wanted = range(steps.start * self.dim, steps.stop * self.dim)
         for unread in self.source.slabs(steps, backward):
             rows = range(max(unread.rows.start, wanted.start), min(unread.rows.stop, wanted.stop))
-            yield Unread(rows, unread.nbytes, partial(self._slab, unread, rows))
+            widened = csr_bytes(len(rows), len(rows) * self.entries_per_step // self.dim)
+            yield Unread(rows, max(unread.nbytes, widened), partial(self._slab, unread, rows))
 
     def _slab(self, unread: Unread, wanted: range) -> Slab:
         slab, errors = unread.read().part(wanted), self.errors

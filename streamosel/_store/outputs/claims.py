@@ -80,7 +80,8 @@ def successor_of(final: Location) -> Location:
 def _settle(final: Location) -> None:
     """Finish whatever follows a commit. A kill may interrupt this anywhere."""
     successor, old = final.beside(_NEXT), final.beside(_OLD)
-    if layout.committed_attributes(successor) and (successor / layout.JOURNAL).exists():
+    successor_is_unsettled, is_unsettled = final.together(_is_unsettled, [successor, final])
+    if successor_is_unsettled:
         spare_foreign_files(final)
         old.remove()
         if not final.is_local:
@@ -89,11 +90,15 @@ def _settle(final: Location) -> None:
         elif final.exists():
             final.move(old)
         successor.move(final)
-    if layout.committed_attributes(final) and (final / layout.JOURNAL).exists():
-        old.remove()
-        (final / WORK).remove()
+    if successor_is_unsettled or is_unsettled:
+        final.together(lambda place: place.remove(), [old, final / WORK])
         remove_temporaries(final)
         (final / layout.JOURNAL).remove()
+
+
+def _is_unsettled(store: Location) -> bool:
+    """Whether it is committed, and still has its journal."""
+    return bool(layout.committed_attributes(store)) and (store / layout.JOURNAL).exists()
 
 
 def remove_temporaries(store: Location) -> None:
@@ -187,7 +192,9 @@ def claim(
 def _journal_for(building: Location, request: Any, overwrite: bool) -> Journal:
     journal = Journal.load(building / layout.JOURNAL)
     if journal is None:
-        if building.is_file() or any(not name.endswith(TEMPORARY) for name in building.names()):
+        questions: list[Callable[[], Any]] = [building.is_file, building.names]
+        is_file, names = building.together(lambda ask: ask(), questions)
+        if is_file or any(not name.endswith(TEMPORARY) for name in names):
             raise InputError(
                 f"{building} exists and is not a streamosel store, so it is never overwritten. "
                 "Choose another output, or remove it yourself."

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,7 +14,6 @@ from streamosel._store import layout
 
 CHUNK_BYTES = 4 << 20
 _LARGEST_ROW = 128 << 20  # beyond which each mode is a chunk
-_REQUESTS_AT_ONCE = 16  # to a server, where each waits for a round trip
 
 
 @dataclass
@@ -107,8 +105,7 @@ class Array:
             except FileNotFoundError:
                 raise DamageError(f"{file} is missing.") from None
 
-        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-            checksums = list((map if self.folder.is_local else pool.map)(checksum_of, files))
+        checksums = list(self.folder.ahead(checksum_of, files))
         if rest and growing:
             checksums.append(layout.crc(self.read(self.shape[0] - rest, self.shape[0])))
         return layout.sha256(layout.canonical(checksums))[:16]

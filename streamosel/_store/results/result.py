@@ -49,6 +49,7 @@ class Result:
         self.attributes: dict[str, Any] = {"dt": description.dt}
         self.unsynced: list[Location] = []
         self._coordinates: list[str] = []
+        self._unsent: dict[str, list[np.ndarray]] = {}  # the pieces of small arrays
         if description.sampling.error is not None:
             self.attributes["sampling_error"] = description.sampling.error
         if grid := description.grid:
@@ -66,6 +67,7 @@ class Result:
         **attributes: Any,
     ) -> Array:
         """An array to be filled later, `rows` entries of its first axis at a time."""
+        self._unsent.pop(name, None)
         chunks = Array.chunking(shape, rows, np.dtype(dtype).itemsize)
         folder = self.location / name if self.location else None
         values = None if folder else np.empty(shape, dtype)
@@ -84,10 +86,16 @@ class Result:
         dtype: str = "float64",
         **attributes: Any,
     ) -> None:
-        """An array from consecutive pieces along its first axis."""
-        self.unsynced += self.declare(name, dims, shape, None, dtype, **attributes).write_all(
-            pieces
-        )
+        """An array from consecutive pieces along its first axis.
+
+        Small arrays go to a server all together, when the result is committed.
+        """
+        array = self.declare(name, dims, shape, None, dtype, **attributes)
+        is_small = math.prod(shape) * np.dtype(dtype).itemsize <= _SMALL_BYTES
+        if is_small and self.location and not self.location.is_local:
+            self._unsent[name] = [np.array(piece, dtype) for piece in pieces]
+        else:
+            self.unsynced += array.write_all(pieces)
 
     def coordinate(
         self, name: str, dims: tuple[str, ...], values: np.ndarray, **attributes: Any
@@ -135,19 +143,22 @@ class Result:
     def root_metadata(self, request: dict[str, Any]) -> dict[str, Any]:
         """Make everything else durable, and return what commits the result."""
         assert self.location
+        unsent = (self.arrays[name].write_all(pieces) for name, pieces in self._unsent.items())
+        for files in self.location.together(list, unsent):
+            self.unsynced += files
         nodes = {name: array.metadata() for name, array in self.arrays.items()}
         if any(name.startswith(f"{SWEEP}/") for name in nodes):
             nodes[SWEEP] = layout.group_metadata()
-        files = [layout.write_metadata(self.location / name, node) for name, node in nodes.items()]
-        self.location.sync(self.unsynced + files)
+        self.location.sync(self.unsynced + layout.write_nodes(self.location, nodes))
         attributes = self._root_attributes()
         growing = attributes["kind"] == "orbit"
+        seals = self.location.ahead(lambda array: array.seal(growing), self.arrays.values())
         record = {
             "kind": attributes["kind"],
             "request": request,
             "attributes": attributes,
             "nodes": layout.sha256(layout.canonical(nodes)),
-            "chunks": {name: array.seal(growing) for name, array in self.arrays.items()},
+            "chunks": dict(zip(self.arrays, seals, strict=True)),
         }
         root = layout.group_metadata({**attributes, **layout.sealed(record)})
         consolidated = {"kind": "inline", "must_understand": False, "metadata": nodes}
@@ -190,10 +201,13 @@ def open_result(path: PathLike | Location) -> "xr.Dataset":
     store = locate(path)
     stored_arrays(store)
     result = xr.open_zarr(StrictStore(store.zarr_store()), consolidated=True, zarr_format=3)
+    small = []
     for variable in result.variables.values():
         is_field = {"time", "state"} <= set(variable.dims)
         is_quick = variable.chunks and math.prod(map(len, variable.chunks)) <= _FEW_CHUNKS
         if is_quick and variable.nbytes <= _SMALL_BYTES and not is_field:
-            variable.load(scheduler="synchronous")  # here, and not on a user's cluster
+            small.append(variable)
+    # Here, and not on a user's cluster.
+    store.together(lambda variable: variable.load(scheduler="synchronous"), small)
     result.encoding["source"] = store.path
     return result
