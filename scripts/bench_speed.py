@@ -28,20 +28,32 @@ COCYCLES = {
     "long": ("sparse-exact", 7200, 12_000),
     "wide": ("sparse-exact", 72_000, 400),
     "huge": ("sparse-exact", 10**7, 12),
+    # Arrays of normal random numbers, which everyone is handed in memory.
+    "dense-40": (None, 40, 10_000),
+    "dense-200": (None, 200, 400),
+    "dense-1000": (None, 1000, 200),
 }
 ALL = ("numpy loop", "scipy loop", "clvlib", "lyapynov")
-# cocycle, k, vectors, peers
+BEST = ("scipy loop",)
+# cocycle, k, task, peers. The task "vectors" stores them, and "memory" returns them in memory.
 CASES = {
-    **{f"cylinder-exponents-{k}": ("cylinder", k, False, ALL[1:2]) for k in (1, 4, 8)},
-    **{f"cylinder-vectors-{k}": ("cylinder", k, True, ALL[1:2]) for k in (1, 4, 8, 32)},
-    "vectors": ("medium", 8, True, ALL),
-    "large-vectors": ("large", 8, True, ALL[1:3]),  # lyapynov allocates d x d
-    "exponents": ("medium", 8, False, ALL),
-    "large-exponents": ("large", 8, False, ALL[1:3]),
-    "small-vectors": ("small", 8, True, ALL),
-    "k1": ("medium", 1, True, ALL[:2]),
-    "k32": ("short", 32, True, ALL[:2]),
-    "k100": ("short", 100, True, ALL[:2]),
+    **{f"cylinder-exponents-{k}": ("cylinder", k, "exponents", BEST) for k in (1, 4, 8)},
+    **{f"cylinder-memory-{k}": ("cylinder", k, "memory", BEST) for k in (1, 4, 8, 32)},
+    "cylinder-factors-8": ("cylinder", 8, "factors", BEST),
+    **{f"cylinder-vectors-{k}": ("cylinder", k, "vectors", BEST) for k in (1, 4, 8, 32)},
+    **{
+        f"dense-{task}-{d}": (f"dense-{d}", k, task, BEST)
+        for task in ("exponents", "memory")
+        for d, k in ((40, 40), (200, 200), (1000, 20))
+    },
+    "vectors": ("medium", 8, "vectors", ALL),
+    "large-vectors": ("large", 8, "vectors", ALL[1:3]),  # lyapynov allocates d x d
+    "exponents": ("medium", 8, "exponents", ALL),
+    "large-exponents": ("large", 8, "exponents", ALL[1:3]),
+    "small-vectors": ("small", 8, "vectors", ALL),
+    "k1": ("medium", 1, "vectors", ALL[:2]),
+    "k32": ("short", 32, "vectors", ALL[:2]),
+    "k100": ("short", 100, "vectors", ALL[:2]),
 }
 
 
@@ -56,13 +68,15 @@ SCALINGS = {
 
 def stored(cocycle, folder):
     (model, d, T), store = COCYCLES[cocycle], folder / f"{cocycle}.zarr"
+    if model is None:
+        return [d, T], d, T
     size = {} if model == "cylinder" else {"dim": d, "memory": "12GB"}
     so.generate(model, store, length=T, **size)
-    return store, d, T
+    return str(store), d, T
 
 
-def once(name, store, k, vectors, out):
-    request = json.dumps([name, str(store), k, vectors, str(out)])
+def once(name, store, k, task, out):
+    request = json.dumps([name, store, k, task, str(out)])
     script = Path(__file__).with_name("contestants.py")
     try:
         return json.loads(subprocess.check_output([sys.executable, script, request]))
@@ -71,13 +85,15 @@ def once(name, store, k, vectors, out):
 
 
 def compare(case, folder, repeats, invited, cold):
-    cocycle, k, vectors, peers = CASES[case]
+    cocycle, k, task, peers = CASES[case]
     store, d, T = stored(cocycle, folder)
-    names = ("streamosel", "floor", *(peer for peer in peers if peer in invited))
-    runs = {name: [] for name in (*names, *(["cold", "disk"] if cold else []))}
+    names = ["streamosel", *(peer for peer in peers if peer in invited)]
+    if isinstance(store, str):
+        names += ["floor", *(["cold", "disk"] if cold else [])]
+    runs = {name: [] for name in names}
     for _ in range(repeats):
         for name, found in runs.items():
-            found.append(once(name, store, k, vectors, folder / "result.zarr"))
+            found.append(once(name, store, k, task, folder / "result.zarr"))
 
     print(f"\n{case}: d = {d}, T = {T}, k = {k}")
     head = f"{'':12}{'seconds':>9}{'ms a step':>11}{'over ours':>11}{'peak MB':>9}{'error':>9}"
@@ -91,13 +107,15 @@ def compare(case, folder, repeats, invited, cold):
         error = f"{found[0]['error']:.0e}" if "error" in found[0] else ""
         row = f"{name:12}{seconds:9.3f}{seconds / T * 1e3:11.4f}{ratio:11.2f}{peak:>9}{error:>9}"
         print(f"{row}  {min(ratios):.2f} to {max(ratios):.2f}", flush=True)
+    if size := runs["streamosel"][0].get("size"):
+        print(f"The result takes {size / 1e6:.1f} MB.", flush=True)
 
 
 def scale(case, folder, repeats):
     runs, peaks = {stored(cocycle, folder): [] for cocycle in SCALINGS[case]}, {}
     for _ in range(repeats):
         for (store, _, T), found in runs.items():
-            run = once("streamosel", store, 8, True, folder / "result.zarr")
+            run = once("streamosel", store, 8, "vectors", folder / "result.zarr")
             found.append(run["seconds"] / T)
             peaks[store] = max(run["peak"], peaks.get(store, 0))
     print(f"\n{case}: k = 8")

@@ -27,11 +27,17 @@ import streamosel as so
 CORES = os.cpu_count()
 
 
-def ours(c, k, vectors, out):
-    if not vectors:
+def ours(c, k, task, out):
+    if task == "exponents":
         so.lyapunov_exponents(c, k, out=out)
         return None
-    result = so.oseledets_vectors(c, k, out=out, memory="8GB" if c.dim > 10**6 else "2GB")
+    if task == "memory":
+        room = 2e9 + 8 * c.dim * k * len(c)  # the default, besides the result itself
+        result = so.oseledets_vectors(c, k, memory=room)
+    else:
+        result = so.oseledets_vectors(
+            c, k, out=out, keep=task, memory="8GB" if c.dim > 10**6 else "2GB"
+        )
     return lambda: result.vectors[len(c) // 2].values
 
 
@@ -166,23 +172,29 @@ PEERS = {
 }
 
 
-def measure(name, store, k, vectors, out):
-    c = so.open_cocycle(store)
+def measure(name, store, k, task, out):
+    """`store` is a path, or else the dimension and the length of a dense cocycle in memory."""
+    if is_dense := not isinstance(store, str):
+        d, T = store
+        dense = list(np.random.default_rng(0).normal(0, d**-0.5, (T, d, d)))
+        out = None
+    c, vectors = so.as_cocycle(dense if is_dense else store), task != "exponents"
     warm = max(2, min(200, len(c) // 20))
     if name == "floor":
         floor(c[:warm], k, False, out)
-        return {"seconds": floor(c, k, vectors, out)}
+        return {"seconds": floor(c, k, task == "vectors", out)}
     if name == "disk":
         timed(evict, chunks(store))
         return {"seconds": timed(read, chunks(store), CORES + 1)}
     if name in ("streamosel", "cold"):
-        ours(c[: max(warm, 34 if c.dim <= 10**6 else 3)], k, vectors, out)
-        shutil.rmtree(out)
-        for file in chunks(store):
+        ours(c[: max(warm, 34 if c.dim <= 10**6 else 3)], k, task, out)
+        if out:
+            shutil.rmtree(out, ignore_errors=True)
+        for file in () if is_dense else chunks(store):
             (evict if name == "cold" else read)(file)
-        solve, given, threads = ours, (c, k, vectors, out), CORES
+        solve, given, threads = ours, (c, k, task, out), CORES
     else:
-        A = [M.toarray() for M in c] if c.dim < 100 else list(c)
+        A = dense if is_dense else [M.toarray() if c.dim < 100 else M for M in c]
         solve, given, trials = PEERS[name], (A, k, vectors), {}
         for threads in (CORES, 1, CORES):
             with threadpool_limits(threads):
@@ -196,6 +208,8 @@ def measure(name, store, k, vectors, out):
         middle = solve(*given)
         found = {"seconds": time.perf_counter() - began}
     found["peak"] = peak_bytes()
+    if out and solve is ours:
+        found["size"] = sum(file.stat().st_size for file in Path(out).rglob("*") if file.is_file())
     if middle and k <= 8 and c.grid is None:
         V, true = middle(), so.true_vectors(c, k, [len(c) // 2])[0]
         found["error"] = np.linalg.norm(V - true * (V * true).sum(1, keepdims=True), axis=1).max()

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import dask.config
 import pytest
 from click.testing import CliRunner
 
@@ -10,10 +11,14 @@ import streamosel as so
 from streamosel._building import build, writer
 from streamosel._cocycle import sources
 from streamosel._engine import stream
+from streamosel._engine.execution.clusters import WORKER_VARIABLES
 from streamosel._store.matrices import blocks, slabs
 
 # Most tests are small enough to get the plain back end, but real jobs get the compiled one.
 os.environ.setdefault("STREAMOSEL_BACKEND", "compiled")
+# The tests start workers of their own, in this process and in others.
+os.environ.update(WORKER_VARIABLES)
+dask.config.refresh()
 
 
 def pytest_make_parametrize_id(val):

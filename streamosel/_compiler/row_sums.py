@@ -7,6 +7,8 @@ from numba.extending import intrinsic
 
 from streamosel._compiler.assembly import INDEX, Emitter, items_of
 
+PANEL = 32  # columns that are summed at once, in registers
+
 
 def _add_rows(_: Any, out: Any, sign: Any, weights: Any, B: Any, rows: Any, columns: Any) -> Any:
     """out[a:b] += sign * weights[i:j] @ B[i:j, a:b], for rows (i, j) and columns (a, b)."""
@@ -19,7 +21,7 @@ def _add_rows(_: Any, out: Any, sign: Any, weights: Any, B: Any, rows: Any, colu
             context.make_array(signature.args[i])(context, b, args[i]) for i in (0, 2, 3)
         )
         step, m = b.ashr(b.extract_value(weights.strides, 0), INDEX(3)), b.extract_value(B.shape, 1)
-        for width in (32, 8, 4, 1):
+        for width in (PANEL, 8, 4, 1):
             count = b.sdiv(b.sub(stop, column), INDEX(width))
             with e.each(0, count) as n:
                 at, total = e.place(n, width, column), e.variable(width)

@@ -92,7 +92,8 @@ def compute(
         if setting.out is not None:
             dataset = job.to_store(locate(setting.out))
         elif setting.client is None:
-            dataset = job.run(None, Workspace(None, plan.cache_bytes), {}).in_memory()
+            workspace = Workspace(None, plan.cache_bytes, record_bytes=plan.record_bytes)
+            dataset = job.run(None, workspace, {}).in_memory()
         else:
             dataset = job.through_scratch()
     for note in dataset.attrs.get("warnings", "").splitlines():
@@ -216,7 +217,11 @@ class _Job:
                 "streamosel, its back end or the store has changed since the checkpoint."
             )
         output.journal.basis = basis
-        workspace = Workspace(output.building / WORK, self.plan.cache_bytes, output.journal)
+        # A job too large for memory is long enough for checkpoints, which write its records anyway.
+        fits = self.needs.disk <= budget.memory_bytes(self.setting.memory)
+        records = self.plan.record_bytes if fits else 0
+        folder = output.building / WORK
+        workspace = Workspace(folder, self.plan.cache_bytes, output.journal, records)
         try:
             if not output.journal.progress:
                 budget.check_disk(output.building, self.needs.disk)

@@ -1,5 +1,6 @@
 """The matrices of a range of steps, forward or adjoint, a slab at a time and read ahead."""
 
+import copy
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextvars import ContextVar
@@ -21,7 +22,6 @@ from streamosel._filesystems.overlap import AT_ONCE, COPIES, overlapped
 from streamosel._store.matrices.slabs import (
     SLAB_BYTES,
     Narrow,
-    Slab,
     banded_step,
     csr_bytes,
     in_batches,
@@ -31,6 +31,10 @@ from streamosel._store.matrices.slabs import (
 SEGMENT_BYTES = 32 << 20
 _SEGMENT_READ = 64 << 20
 _SEGMENT_STEPS, _OPERATOR_STEPS = 8192, 64
+_MOST_NARROWING = 4  # a store's narrow types take at least this share of the bytes of CSR
+# Reading an entry costs as much as multiplying it by so many columns. A step of the second figure
+# in those units takes 0.4 ms, which is several times as long as waking the other threads.
+_ENTRY_COST, _HEAVY_STEP = 8, 5_000_000
 _FETCHES_AT_ONCE = AT_ONCE // 2  # each is three or four requests
 
 
@@ -53,7 +57,8 @@ class Stream:
     extent: range
     spare_threads: SpareThreads = field(default_factory=SpareThreads)
     mirrored: bool = False
-    held: tuple[Slab, ...] = ()
+    held: tuple[Unread, ...] = ()
+    shares_steps: bool = False
     backend_name: str = choice.PLAIN  # a name, so that it travels to a cluster's workers
 
     @property
@@ -85,15 +90,22 @@ class Stream:
 
     def holding(self, allowance: int) -> "Stream":
         """The same stream from memory, if all of it fits in `allowance`."""
-        too_large = len(self.extent) * self.step_bytes > allowance
+        too_large = len(self.extent) * self.step_bytes > _MOST_NARROWING * allowance
         if self.held or too_large or not self.extent or not self.source.has_matrices:
             return self
         slabs = []
-        for slab in self._read(self.source.slabs(self.extent)):
-            slabs.append(slab.widened())
-            if (allowance := allowance - slabs[-1].nbytes) < 0:
+        for unread in self.source.slabs(self.extent):
+            slabs.append(unread)
+            if (allowance := allowance - unread.nbytes) < 0:
                 return self
-        return replace(self, held=tuple(slabs))
+        # Copied, since the buffers that they are read into are larger than they need be.
+        kept = zip(slabs, map(copy.deepcopy, self._read(slabs)), strict=True)
+        return replace(self, held=tuple(Unread(u.rows, u.nbytes, _constant(s)) for u, s in kept))
+
+    def sharing_if_heavy(self, width: int) -> "Stream":
+        """The same stream. If that pays, it applies each matrix itself, on all the idle cores."""
+        is_heavy = self.source.entries_per_step * (_ENTRY_COST + width) >= _HEAVY_STEP
+        return replace(self, shares_steps=is_heavy and self.spare_threads.idle_cores > 0)
 
     def pieces(self, steps: range) -> Iterator[Piece]:
         route, source = _ROUTE.get(), self.source
@@ -147,7 +159,7 @@ class Stream:
             return self.source.slabs(steps, self.mirrored)
         start, stop = steps.start * self.source.dim, steps.stop * self.source.dim
         return [
-            Unread.held(slab)
+            slab
             for slab in self.held[:: -1 if self.mirrored else 1]
             if slab.rows.start < stop and slab.rows.stop > start
         ]
@@ -169,7 +181,12 @@ class Stream:
             for slab in (next(arriving) for _ in group) if arriving else self._read(group):
                 first = max(steps.start * d - slab.first_row, 0)
                 indptr = slab.indptr[first : steps.stop * d - slab.first_row + 1]
-                yield (len(indptr) - 1) // d, self._stack(slab._replace(indptr=indptr))
+                if not self.shares_steps:
+                    yield (len(indptr) - 1) // d, self._stack(slab._replace(indptr=indptr))
+                    continue
+                for top in range(0, len(indptr) - 1, d)[:: -1 if self.mirrored else 1]:
+                    whole = slab._replace(first_row=0, indptr=indptr[top : top + d + 1])
+                    yield 1, partial(self._apply_in_turn, [whole])
 
     def _banded_operand(
         self, bands: list[Unread], arriving: Iterator[Narrow] | None
@@ -190,19 +207,25 @@ class Stream:
     def _apply_bands(
         self, bands: list[Unread], arriving: Iterator[Narrow] | None, X: np.ndarray, Y: np.ndarray
     ) -> Stack:
-        def multiply(slab: Narrow) -> float:
-            first = slab.first_row % len(X)
-            rows = slice(first, first + len(slab.indptr) - 1)
-            blocks = (X[rows], Y) if self.mirrored else (X, Y[rows])
-            return self.backend.multiply_band(self._stack(slab), *blocks)
-
-        if self.mirrored:  # every band adds to all of Y, so they take turns
-            Y[:] = 0
+        # Each band of a transpose may add to any row of Y, so those cannot go side by side.
         if self.mirrored or self._is_fetched:
-            return applied(max(map(multiply, arriving or self._read(bands))), self.mirrored)
-        return applied(
-            max(self.spare_threads.together(lambda band: multiply(_narrow(band)), bands)), False
-        )
+            return self._apply_in_turn(arriving or self._read(bands), X, Y)
+        sizes = self.spare_threads.together(lambda band: self._multiply(_narrow(band), X, Y), bands)
+        return applied(max(sizes), False)
+
+    def _apply_in_turn(self, bands: Iterable[Narrow], X: np.ndarray, Y: np.ndarray) -> Stack:
+        """The idle cores share each band."""
+        threads = 1 + self.spare_threads.idle_cores
+        if self.mirrored:
+            self.spare_threads.together(lambda part: part.fill(0), np.array_split(Y, threads))
+        return applied(max(self._multiply(band, X, Y, threads) for band in bands), self.mirrored)
+
+    def _multiply(self, band: Narrow, X: np.ndarray, Y: np.ndarray, threads: int = 1) -> float:
+        first = band.first_row % len(X)
+        rows = slice(first, first + len(band.indptr) - 1)
+        blocks = (X[rows], Y) if self.mirrored else (X, Y[rows])
+        together = self.spare_threads.together
+        return self.backend.multiply_band(self._stack(band), *blocks, together, threads)
 
     @property
     def _is_fetched(self) -> bool:
@@ -267,6 +290,10 @@ def reading_on(segments: Sequence[range]) -> Generator[range, None, None]:
 
 def _given(operand: Any) -> Operand:
     return (lambda X, Y: operand) if isinstance(operand, Stack) else operand
+
+
+def _constant(slab: Narrow) -> Callable[[], Narrow]:
+    return lambda: slab
 
 
 def _narrow(unread: Unread) -> Narrow:

@@ -10,9 +10,11 @@ from streamosel._errors import InputError
 from streamosel._numerics.buffers import recycled
 
 
-def _pieces(run: Run, steps: range, adjoint: bool = False) -> Iterator[tuple[slice, Operand]]:
+def _pieces(
+    run: Run, steps: range, width: int, adjoint: bool = False
+) -> Iterator[tuple[slice, Operand]]:
     """The steps' pieces, last first if `adjoint`, each with its place among them."""
-    n, part = len(steps), run.stream.part(steps)
+    n, part = len(steps), run.stream.part(steps).sharing_if_heavy(width)
     for taken, operand in (part.adjoint() if adjoint else part).pieces(range(n)):
         ends = (n - taken.stop, n - taken.start) if adjoint else (taken.start, taken.stop)
         yield slice(*ends), operand
@@ -21,7 +23,7 @@ def _pieces(run: Run, steps: range, adjoint: bool = False) -> Iterator[tuple[sli
 def apply(run: Run, X: np.ndarray, steps: range) -> np.ndarray:
     """The columns of X after `steps`, neither rescaled nor kept apart."""
     X, Y = np.array(X, np.float64, order="C"), np.empty(X.shape)
-    for _, operand in _pieces(run, steps):
+    for _, operand in _pieces(run, steps, X.shape[1]):
         run.backend.multiply_through(operand(X, Y), X, Y)
     return X
 
@@ -29,7 +31,7 @@ def apply(run: Run, X: np.ndarray, steps: range) -> np.ndarray:
 def apply_each(run: Run, X: np.ndarray, steps: range, adjoint: bool = False) -> np.ndarray:
     """Each step's matrix, or its transpose, times that step's X[n]."""
     Y = np.empty_like(X := np.ascontiguousarray(X))
-    for at, operand in _pieces(run, steps, adjoint):
+    for at, operand in _pieces(run, steps, X.shape[2], adjoint):
         run.backend.multiply_each(operand(X[at][0], Y[at][0]), adjoint, X[at], Y[at])
     return Y
 
@@ -49,7 +51,7 @@ def deflated(
     Each X goes to out[n]. Without `out`, it runs backward through the transposes.
     """
     adjoint, X, Y = out is None, X.copy(), np.empty_like(X)
-    for at, operand in _pieces(run, steps, adjoint):
+    for at, operand in _pieces(run, steps, X.shape[1], adjoint):
         target = X[None] if out is None else out[at]
         A = operand(X, Y)
         run.backend.deflated_steps(A, adjoint, scale, X, Y, source[at], Q[at], H[at], target)
@@ -75,16 +77,17 @@ def qr_walk(
     spare_threads, m = run.stream.spare_threads, Q.shape[1]
     # An operator's products are only as exact as its own code, and must not be asked for twice.
     walk = run.backend.start_walk(Q, steps, guard, lazy and run.stream.source.has_matrices)
-    for taken, operand in run.stream.pieces(steps):
-        at = slice(taken.start - steps.start, taken.stop - steps.start)
-        R = recycled(len(taken), m, m) if factors is None else factors[at]
-        found = walk.advance(
-            operand, R, every, spare_threads.together, 1 + spare_threads.idle_cores
-        )
-        if not np.isfinite(R).all():
-            step = taken[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
-            raise InputError(f"The product overflows near step {step}. Scale the matrices down.")
-        yield taken, *found
+    with spare_threads.for_steps(len(steps), kind=(m, every, run.stream.mirrored)) as threads:
+        for taken, operand in run.stream.pieces(steps):
+            at = slice(taken.start - steps.start, taken.stop - steps.start)
+            R = recycled(len(taken), m, m) if factors is None else factors[at]
+            found = walk.advance(operand, R, every, spare_threads.together, threads)
+            if not np.isfinite(R).all():
+                step = taken[np.argmin(np.isfinite(R).all(axis=(1, 2)))]
+                raise InputError(
+                    f"The product overflows near step {step}. Scale the matrices down."
+                )
+            yield taken, *found
 
 
 def qr_across(
@@ -123,7 +126,7 @@ def push(
     out[0] = V
     first = np.arange(k) if first is None else first
     U, counts = off or (np.empty((0, d, k)), np.empty((0, k), np.int64))
-    for at, operand in _pieces(run, steps):
+    for at, operand in _pieces(run, steps, k):
         target = out[1:][at] if every else out
         run.backend.push_steps(operand(X, Y), X, Y, target, growth[at], U[at], counts[at], first)
     return out, growth

@@ -216,12 +216,16 @@ def test_other_methods_start_again_when_the_cocycle_grows(cocycle, tmp_path):
 def test_signals_stop_cleanly_and_a_second_writer_is_refused(tmp_path, command, number, code):
     out = tmp_path / "c.zarr"
     words = ["generate", "sparse-exact", "--dim", "12", "--length", "400000", "-o", str(out)]
+    # A shell's background jobs ignore SIGINT, and pass that on.
+    program = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "runpy.run_module('streamosel', run_name='__main__')"
+    )
     with subprocess.Popen(
-        [sys.executable, "-m", "streamosel", *words],
+        [sys.executable, "-c", program, *words],
         env={**os.environ, "STREAMOSEL_CHECKPOINT_SECONDS": "0.1"},
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
             journal = Location(f"{out}/unfinished.json")

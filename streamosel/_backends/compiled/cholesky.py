@@ -6,7 +6,7 @@ import numpy as np
 
 from streamosel._backends.compiled.simd import PER_REGISTER
 from streamosel._compiler.jit import inner
-from streamosel._compiler.row_sums import add_rows
+from streamosel._compiler.row_sums import PANEL, add_rows
 from streamosel._numerics.qr import EPS, GREATEST_SQUARE, LEAST_SQUARE, TWO_PASSES
 
 
@@ -59,7 +59,9 @@ def factor(G: np.ndarray, R: np.ndarray, inverse: np.ndarray, k: int) -> tuple[f
         if not R[j, j] > G[j, j] / TWO_PASSES:
             return math.inf, math.inf
         inverse[j, j] = 1.0
-        add_rows(inverse[j], -1.0, R[:, j], inverse, (0, j), (0, min(j + -j % PER_REGISTER, m)))
+        for left in range(0, j, PANEL):  # a panel of the triangle has zeros above it
+            right = min(left + PANEL, j + -j % PER_REGISTER, m)
+            add_rows(inverse[j], -1.0, R[:, j], inverse, (left, j), (left, right))
         worst = max(worst, _finish_row(R[j], inverse[j], j, G))
         leading = worst if j < k else leading
     for j in range(m):

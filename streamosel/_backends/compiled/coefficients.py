@@ -18,7 +18,7 @@ from streamosel._backends.interface import (
     UPRIGHT,
 )
 from streamosel._compiler.jit import inner, kernel
-from streamosel._compiler.row_sums import add_rows
+from streamosel._compiler.row_sums import PANEL, add_rows
 from streamosel._numerics.qr import GREATEST_SQUARE, LEAST_SQUARE
 
 _LITTLE_CANCELLED = 1e-4  # a projection that leaves this much of a unit square need not be repeated
@@ -71,6 +71,22 @@ def backward_steps(R: np.ndarray, first: np.ndarray, C: np.ndarray, growth: np.n
     _backward(R, groups, C, growth, C[-1].T.copy(), np.empty((4, len(first))))
 
 
+@inner(fastmath={"reassoc", "contract"}, forceinline=True)
+def _solve_panel(R: np.ndarray, W: np.ndarray, left: int, right: int, work: np.ndarray) -> None:
+    """Take these columns of the triangle W one step back, and add up their squares."""
+    diagonal, row, squares = work[1], work[2], work[3]
+    start, stop = np.uint64(left), np.uint64(right)  # unsigned, so that the loops vectorise
+    for i in range(right - 1, -1, -1):
+        for j in range(start, stop):
+            row[j] = diagonal[j] * W[i, j]
+        first = max(right - (right - i + PER_REGISTER - 1) // PER_REGISTER * PER_REGISTER, left)
+        add_rows(row, -1.0, R[i], W, (i + 1, right), (first, right))
+        reciprocal = 1 / diagonal[i]
+        for j in range(start, stop):
+            W[i, j] = value = row[j] * reciprocal
+            squares[j] += value * value
+
+
 @kernel(allocates=False, fastmath={"reassoc", "contract"})
 def _backward(
     R: np.ndarray,
@@ -86,14 +102,8 @@ def _backward(
         for j in range(k):
             diagonal[j] = R[n, j, j] or size * LEAST_GROWTH  # the guard vector may be annihilated
             shrink[j] = 0.0
-        for i in range(k - 1, -1, -1):
-            for j in range(k):
-                row[j] = diagonal[j] * W[i, j]
-            add_rows(row, -1.0, R[n, i], W, (i + 1, k), (i - i % PER_REGISTER, k))
-            reciprocal = 1 / diagonal[i]
-            for j in range(k):
-                W[i, j] = value = row[j] * reciprocal
-                shrink[j] += value * value
+        for right in range(k, 0, -PANEL):
+            _solve_panel(R[n], W, max(right - PANEL, 0), right, work)
         for j in range(k):
             if LEAST_SQUARE < shrink[j] < GREATEST_SQUARE:
                 shrink[j] = 1 / math.sqrt(shrink[j])

@@ -9,9 +9,9 @@ from streamosel._backends.interface import Map, Walk
 from streamosel._backends.stack import Operand
 from streamosel._numerics.buffers import recycled
 
-# A strip has at least so many rows, and twice as many as columns, to outweigh its Gram matrix.
+# A strip has at least so many rows, and half as many as columns, to outweigh its Gram matrix.
 # Beyond a few strips, which balance the threads, they grow to two tiles before more are made.
-_LEAST_STRIP, _FEW_STRIPS, _MOST_STRIPS = 120, 8, 64
+_LEAST_STRIP, _FEW_STRIPS, _MOST_STRIPS = 96, 8, 64
 _TALL = 1024  # rows from which leaving a block unturned saves more than it costs
 
 
@@ -28,7 +28,7 @@ class _Walk:
         self.modes, self.lazy = m - guard, lazy and d >= max(_TALL, 16 * m)
         self.turn: np.ndarray | None = None  # Q = X @ turn
         wanted = min(max(d // (2 * TILE), _FEW_STRIPS), _MOST_STRIPS)
-        self.strips = max(min(wanted, d // max(_LEAST_STRIP, 2 * m)), 1)
+        self.strips = max(min(wanted, d // max(_LEAST_STRIP, m // 2)), 1)
         self._room = np.empty((2, m, m)), np.empty((self.strips, m, m)), np.empty(self.strips)
         self._loops = gram_rows(m), triangle_rows(m)
         self._buffers = [np.empty((0, d, m))] * 2

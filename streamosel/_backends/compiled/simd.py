@@ -14,7 +14,7 @@ from streamosel._compiler.assembly import DOUBLE, INDEX, INT32, Emitter, loop, r
 NARROW = 12  # up to this width, a whole triangle fits the registers
 PER_REGISTER = 8
 _TILE_ROWS, _TILE_COLUMNS = 4, 16 if binding.get_host_cpu_features().get("avx512f") else 8
-_STREAMED_ROWS = 16  # of a matrix that are read side by side; the processor follows no more ahead
+_STREAMED_ROWS = 32  # of a transposed matrix that are read side by side, and fit the cache
 
 
 def gram_rows(m: int) -> int:
@@ -91,12 +91,20 @@ def _in_fours(e: Emitter, first: Any, last: Any, tile: Any) -> None:
 def _tile_sums(
     e: Emitter, m: int, height: int, width: int, terms: Any, factor: Any, B: Any, C: Any
 ) -> Iterator[tuple[Any, Any]]:
-    """The sums over n of factor(i, n) * B[n, :width], each with its place in C[i]."""
-    sums = {(i, run): e.variable(run[1]) for i in range(height) for run in runs_of(width)}
+    """The sums over n of factor(i, n) * B[n, :width], each with its place in C[i].
+
+    An odd width is that of the first columns. If more follow, it is summed as one wider vector.
+    """
+    padded = 1 << (width - 1).bit_length()
+    runs = runs_of(padded if padded <= m else width)
+    sums = {(i, run): e.variable(run[1]) for i in range(height) for run in runs}
     with e.each(*terms) as n:
         for (i, run), total in sums.items():
             e.add_product(total, factor(i, n), e.load(e.run(e.at(B, n, m), *run)))
-    return ((e.load(total), e.run(e.at(C, i, m), *run)) for (i, run), total in sums.items())
+    for (i, (start, count)), total in sums.items():
+        for offset, size in runs_of(min(count, width - start)):
+            part = e.picked(range(offset, offset + size), e.load(total))
+            yield part, e.run(e.at(C, i, m), start + offset, size)
 
 
 def _wide_gram(e: Emitter, m: int, Y: Any, G: Any, first: Any, last: Any) -> None:
@@ -132,6 +140,8 @@ def _dense(e: Emitter, m: int, A: Any, X: Any, Y: Any, *numbers: Any) -> None:
 
     def tile(row: Any, height: int, column: Any, width: int) -> None:
         def factor(i: int, n: Any) -> Any:
+            if not i:  # the next tile's rows arrive while this one's are summed
+                e.prefetch(e.at(A, e.place(row, 1, height), columns, e.place(n, height)))
             return e.item(e.at(A, e.place(row, 1, i), columns), n)
 
         B, C = e.at(X, 0, m, column), e.at(Y, row, m, column)
@@ -146,6 +156,8 @@ def _dense_transposed(e: Emitter, m: int, A: Any, X: Any, Y: Any, *numbers: Any)
 
     def tile(terms: tuple[Any, Any], row: Any, height: int, column: Any, width: int) -> None:
         def factor(i: int, n: Any) -> Any:
+            if not i:
+                e.prefetch(e.at(A, e.place(n, 1, _STREAMED_ROWS), columns, row))
             return e.item(e.at(A, n, columns, row), i)
 
         B, C = e.at(X, 0, m, column), e.at(Y, row, m, column)

@@ -37,11 +37,19 @@ def _within(name: str, prefix: str) -> bool:
 
 
 class Workspace:
-    """With no folder it spills to a temporary one; with no journal it takes no checkpoints."""
+    """With no folder it spills to a temporary one; with no journal it takes no checkpoints.
+
+    The cache holds `cache_bytes`, or `record_bytes` if that is more.
+    """
 
     def __init__(
-        self, folder: Location | None, cache_bytes: int, journal: Journal | None = None
+        self,
+        folder: Location | None,
+        cache_bytes: int,
+        journal: Journal | None = None,
+        record_bytes: int = 0,
     ) -> None:
+        self._room = max(cache_bytes, record_bytes)
         self.folder, self.cache_bytes, self.journal = folder, cache_bytes, journal
         self.progress: dict[str, Any] = dict(journal.progress) if journal else {}
         self._remove_spill: Callable[[], object] = lambda: None
@@ -62,7 +70,7 @@ class Workspace:
         with self._lock:
             self._uncache(name)
             # Room is left for small records, since a file costs more than their bytes.
-            room = self.cache_bytes if size < 1 << 20 else self.cache_bytes * 7 // 8
+            room = self._room if size < 1 << 20 else self._room * 7 // 8
             if self._cached_bytes + size <= room:
                 self._cache[name] = record, size
                 self._cached_bytes += size

@@ -17,6 +17,7 @@ BYTES_PER_STEP = 16  # for each wanted step: its number, and a working copy of t
 BYTES_PER_SEGMENT = 1000  # a few lists and sets of segments, at about 150 bytes an entry
 READ_AHEAD = 3
 _LARGEST_CACHE = 256 << 20
+_RECORD_SHARE = 0.7  # of the spare memory; the rest is for matrices and for buffers' rounded sizes
 # For further requests to a server. It covers a delay of 70 ms at a gigabyte a second.
 _MOST_FETCHING = 128 << 20
 
@@ -44,6 +45,7 @@ class Plan:
     tasks: int  # at once
     cache_bytes: int  # for checkpoints, and as much again for matrices that are read repeatedly
     fetching_bytes: int = 0  # that the tasks share, to read further ahead from a server
+    record_bytes: int = 0  # for the checkpoints instead, where that spares them the disk
 
 
 def memory_bytes(memory: str | float) -> int:
@@ -91,7 +93,10 @@ def plan(
     spare -= (tasks - 1) * task
     threads = min(CPU_COUNT, tasks + spare // reading)
     spare -= max(threads - tasks, 0) * reading
-    return Plan(threads, tasks, min(spare // (4 + 2 * tasks), _LARGEST_CACHE), fetching)
+    cache = min(spare // (4 + 2 * tasks), _LARGEST_CACHE)
+    # A job of many sweeps needs the room for the caches of its windows.
+    records = int(_RECORD_SHARE * spare) if needs.has_few_sweeps else 0
+    return Plan(threads, tasks, cache, fetching, records)
 
 
 def check_disk(place: Location, needed: float) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from types import SimpleNamespace
@@ -12,6 +13,10 @@ from streamosel._errors import InputError, RunError, whole_number
 # Without an address, dask serves its web pages on every interface even when the dashboard is off.
 LOOPBACK = "127.0.0.1:0"
 _IDLE_WORKER_BYTES = 250_000_000
+# In Python 3.11, dask's profiler can deadlock a worker for good (CPython's issue 106883).
+WORKER_VARIABLES = (
+    {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False"} if sys.version_info < (3, 12) else {}
+)
 
 
 class DeferredClient:
@@ -82,6 +87,7 @@ def _local(workers: int) -> Iterator[Any]:
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,  # the budget is kept by planning, not by pausing workers
             silence_logs=logging.CRITICAL,
+            env=WORKER_VARIABLES,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -1,11 +1,13 @@
 """Spare threads, and the signal that ends a run's tasks."""
 
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import contextlib
+from collections import defaultdict, deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from streamosel._engine.execution.budget import READ_AHEAD, Plan
+from streamosel._engine.execution.sharing import Sharing
 from streamosel._store.matrices.slabs import SLAB_BYTES
 
 T = TypeVar("T")
@@ -29,6 +31,7 @@ class SpareThreads:
         self.pool = ThreadPoolExecutor(max(self.size + slow_reads, 1), "streamosel-read")
         self._cores, self.fetching = size, fetching
         self.crowded = self.stopped = False
+        self._sharing: dict[Hashable, Sharing] = defaultdict(Sharing)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SpareThreads, (0, self.slow_reads, self.fetching)
@@ -50,6 +53,15 @@ class SpareThreads:
         is_alone = self._cores and not self.crowded
         sharers = 1 if is_alone else self.fetching.tasks
         return READ_AHEAD * SLAB_BYTES + self.fetching.fetching_bytes // sharers
+
+    @contextlib.contextmanager
+    def for_steps(self, count: int, kind: Hashable) -> Iterator[int]:
+        """How many threads should share so many steps, judged by earlier steps of this kind."""
+        if not self.idle_cores:
+            yield 1
+            return
+        with self._sharing[kind].timed(count) as is_shared:
+            yield 1 + self.idle_cores * is_shared
 
     def raise_if_stopped(self) -> None:
         if self.stopped:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamosel._engine.execution.budget import memory_bytes
-from streamosel._engine.execution.clusters import LOOPBACK
+from streamosel._engine.execution.clusters import LOOPBACK, WORKER_VARIABLES
 from streamosel._errors import InputError, install, whole_number
 from streamosel._pipelines.table import checked
 
@@ -105,7 +105,10 @@ class Slurm:
             interface=self.interface,
             python=shlex.quote(sys.executable),
             job_extra_directives=[f'--output="{logs}/%j.log"', *self.directives],
-            job_script_prologue=[f"module load {module}" for module in self.modules],
+            job_script_prologue=[
+                *(f"module load {module}" for module in self.modules),
+                *(f"export {name}={value}" for name, value in WORKER_VARIABLES.items()),
+            ],
             worker_extra_args=[shlex.quote(argument) for argument in arguments],
         )
 

@@ -171,7 +171,8 @@ def dense_slab(
         rows = np.concatenate(matrices, out=recycled(len(matrices) * d, d))
     data = rows.reshape(-1)
     with np.errstate(all="ignore"):
-        is_suspect = not np.isfinite(data @ data)  # far quicker than a look at each entry
+        # Far quicker than a look at each entry; and unlike `@`, it lets other threads run.
+        is_suspect = not np.isfinite(np.dot(data, data))
     if is_suspect and not (finite := np.isfinite(rows)).all():
         row, column = np.argwhere(~finite)[0]
         where = describe_step(first_step + row // d, origin)

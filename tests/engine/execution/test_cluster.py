@@ -17,7 +17,7 @@ from distributed import Client
 from processes import STREAMOSEL, Processes, free_port, wait_until
 
 import streamosel as so
-from streamosel._engine.execution.clusters import connected
+from streamosel._engine.execution.clusters import WORKER_VARIABLES, connected
 from streamosel._filesystems.location import Location
 
 DASK = (sys.executable, "-m", "dask")
@@ -112,7 +112,10 @@ def test_a_worker_that_cannot_see_the_store_says_so(client, tmp_path, monkeypatc
         so.lyapunov_exponents(cocycle, 1, client=client)
 
 
-def test_local_workers_start_on_demand_and_listen_on_loopback_only():
+def test_local_workers_start_on_demand_and_listen_on_loopback_only(monkeypatch):
+    for name in WORKER_VARIABLES:
+        monkeypatch.delenv(name)
+    monkeypatch.setitem(dask.config.get("distributed.worker.profile"), "enabled", True)
     me = psutil.Process()
     earlier = set(me.children(recursive=True))
     open_before = {found.laddr for found in me.net_connections("inet")}
@@ -120,12 +123,16 @@ def test_local_workers_start_on_demand_and_listen_on_loopback_only():
         assert set(me.children(recursive=True)) == earlier
         assert local.submit(os.getpid).result() != me.pid
         workers = [psutil.Process(pid) for pid in local.run(os.getpid).values()]
+        (is_profiled,) = local.run(
+            lambda dask_worker: "profile" in dask_worker.periodic_callbacks
+        ).values()
         listening = {
             found.laddr
             for process in [me, *workers]
             for found in process.net_connections("inet")
             if found.status == psutil.CONN_LISTEN
         } - open_before
+    assert is_profiled == (sys.version_info >= (3, 12))
     assert len(listening) >= 4  # the scheduler and the worker, each with its web server
     assert {address.ip for address in listening} == {"127.0.0.1"}
     assert not any(worker.is_running() for worker in workers)
