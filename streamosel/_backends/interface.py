@@ -68,7 +68,7 @@ class Backend(Protocol):
         """The greatest length of a column, without overflow."""
 
     def multiply_through(self, A: Stack, X: np.ndarray, Y: np.ndarray) -> None:
-        """Replace X by its image after all the steps. Y is room for a block."""
+        """Replace X by its image after all the steps, which are not applied yet. Y is room."""
 
     def multiply_each(self, A: Stack, backward: bool, X: np.ndarray, Y: np.ndarray) -> None:
         """Y[n] = A_n @ X[n]. The arrays are in order of time, even if A steps `backward`."""

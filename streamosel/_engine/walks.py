@@ -22,9 +22,13 @@ def _pieces(
 
 def apply(run: Run, X: np.ndarray, steps: range) -> np.ndarray:
     """The columns of X after `steps`, neither rescaled nor kept apart."""
-    X, Y = np.array(X, np.float64, order="C"), np.empty(X.shape)
+    given, X, Y = X, recycled(*X.shape), recycled(*X.shape)
+    X[:] = given
     for _, operand in _pieces(run, steps, X.shape[1]):
-        run.backend.multiply_through(operand(X, Y), X, Y)
+        if (A := operand(X, Y)).is_applied:
+            X, Y = Y, X
+        else:
+            run.backend.multiply_through(A, X, Y)
     return X
 
 

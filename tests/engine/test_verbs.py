@@ -3,18 +3,22 @@
 import os
 import pickle
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from known import constant_rates, product, run_of
 from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
 from streamosel._cocycle.sources import Source
+from streamosel._engine import stream
 from streamosel._engine.checkpoints import records
 from streamosel._engine.checkpoints.tables import Long
 from streamosel._engine.checkpoints.workspace import Workspace
+from streamosel._engine.execution.spare_threads import SpareThreads
 from streamosel._engine.walks import apply, apply_each
 from streamosel._errors import DamageError
 from streamosel._filesystems.paths import locate
@@ -146,3 +150,32 @@ def test_a_source_may_be_read_in_order_and_name_itself(tmp_path):
     source.asked.clear()
     so.oseledets_vectors(view, 2, out=tmp_path / "r")
     assert not source.asked
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize("slab", [2000, 1 << 20], ids=["bands", "whole"])
+def test_idle_cores_share_a_heavy_product_and_change_no_bit(
+    adjoint, slab, monkeypatch, tiny_pieces
+):
+    tiny_pieces(slab=slab, segment=1 << 20)
+    monkeypatch.setattr(stream, "_HEAVY_STEP", 0)
+    rng = np.random.default_rng(0)
+    matrices = [sp.random_array((200, 200), density=0.02, random_state=rng) for _ in range(5)]
+    X, found, shares = rng.standard_normal((200, 3)), [], []
+    for cores in 0, 3:
+        threads = SpareThreads(cores)
+        monkeypatch.setattr(threads, "together", counting(threads.together, shares))
+        run = run_of(so.as_cocycle(matrices))
+        own = replace(run.stream, spare_threads=threads, backend_name="compiled")
+        run = replace(run, stream=own.adjoint() if adjoint else own)
+        with threads.pool:
+            found.append(apply(run, X, range(5)))
+    for A in [A.T for A in matrices[::-1]] if adjoint else matrices:
+        X = A @ X
+    np.testing.assert_allclose(found[0], X, atol=1e-12)
+    assert np.array_equal(*found)
+    assert sum(count >= 4 for count in shares) >= 5
+
+
+def counting(together, counts):
+    return lambda work, items: counts.append(len(items)) or together(work, items)

@@ -13,6 +13,7 @@ from processes import MEASURE
 
 import streamosel as so
 from streamosel._cli import report
+from streamosel._engine.checkpoints.workspace import Workspace
 from streamosel._engine.execution import budget
 from streamosel._store.matrices.slabs import SLAB_BYTES
 
@@ -171,3 +172,13 @@ def test_the_first_figure_for_velocities_suffices(tmp_path):
 def test_a_result_too_large_for_memory_points_to_out(stores):
     with pytest.raises(so.InputError, match="give out="):
         so.oseledets_vectors(stores / "long.zarr", 8, memory="600MB")
+
+
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+@pytest.mark.parametrize(("memory", "spills"), [("2GB", False), ("800MB", True)])
+def test_records_go_to_the_disk_only_if_they_do_not_fit(monkeypatch, memory, spills):
+    written, write = [], Workspace._write
+    monkeypatch.setattr(Workspace, "_write", lambda *given: written.append(write(*given)))
+    A = list(np.random.default_rng(0).normal(size=(100, 40, 40))) * 60  # 250 MB of records
+    so.oseledets_vectors(A, 40, steps=slice(None, None, 50), memory=memory)
+    assert bool(written) == spills

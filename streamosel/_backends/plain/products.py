@@ -59,7 +59,7 @@ def longest_column(Y: np.ndarray) -> float:
 @np.errstate(all="ignore")
 def multiply_through(A: Stack, X: np.ndarray, Y: np.ndarray) -> None:
     for matrix, _ in matrices(A, len(X)):
-        X[:] = Y if matrix is None else matrix @ X
+        X[:] = matrix @ X
 
 
 @np.errstate(all="ignore")

@@ -75,6 +75,7 @@ def connected(workers: int | None, scheduler: str | None) -> contextlib.Abstract
 
 @contextlib.contextmanager
 def _local(workers: int) -> Iterator[Any]:
+    from dask import config
     from distributed import Client, LocalCluster
 
     with (
@@ -87,7 +88,7 @@ def _local(workers: int) -> Iterator[Any]:
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,  # the budget is kept by planning, not by pausing workers
             silence_logs=logging.CRITICAL,
-            env=WORKER_VARIABLES,
+            config=config.merge(config.config, config.collect_env(WORKER_VARIABLES)),
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
