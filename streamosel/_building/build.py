@@ -79,7 +79,8 @@ def _create(
         if output is None:
             return
         try:
-            dim, written, sampling = writer(output.building, output.journal, 0, None).finish()
+            writing = writer(output.building, output.journal, 0, None)
+            dim, written, turnings, sampling = writing.finish()
         except InputError:
             output.give_up(keep=request is not None)
             raise
@@ -89,7 +90,8 @@ def _create(
         description = description.with_warnings(warnings)
         output.journal.confirm_lock()
         tidy(output.building, written)
-        output.commit(cocycle_root(output.building, description, dim, written, request=request))
+        root = cocycle_root(output.building, description, dim, written, turnings, request=request)
+        output.commit(root)
 
 
 def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> None:
@@ -109,19 +111,21 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
         journal.confirm_lock = confirm
         journal.save()
         try:
-            dim, written, sampling = writer(place, journal, old.length, old.dim).finish()
+            dim, written, turnings, sampling = writer(place, journal, old.length, old.dim).finish()
         except InputError:
             confirm()
             tidy(place, old.blocks)
             raise
         _check_orientation(place, written, dim, recipe)
-        listed = with_tail_joined(place, old.blocks + written, dim, old.joined_from)
+        listed, turnings = with_tail_joined(
+            place, old.blocks + written, old.turnings | turnings, dim, old.joined_from
+        )
         facts = {"request": request, "joined_from": old.joined_from}
         lengths = old.length, sum(block.rows for block in written) // dim
         sampling = old.description.sampling.followed_by(sampling, lengths, dim)
         described = replace(old.description.with_errors_of(recipe.description), sampling=sampling)
         described = described.with_warnings([*recipe.description.warnings, *warnings])
-        root = cocycle_root(place, described, dim, listed, **facts)
+        root = cocycle_root(place, described, dim, listed, turnings, **facts)
         confirm()
         layout.write_metadata(place, root, durable=True)
         confirm()

@@ -1,20 +1,29 @@
 """Storing matrices that are given in Python, as a new cocycle or onto the end of one."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamosel._building.build import build_cocycle
-from streamosel._building.recipe import Recipe
-from streamosel._cocycle.cocycle import Cocycle, closure_record, description_of, store_of
+from streamosel._building.recipe import Recipe, WithVorticity
+from streamosel._cocycle.cocycle import (
+    Cocycle,
+    closure_record,
+    description_of,
+    has_vorticity,
+    store_of,
+    vorticity_of,
+)
 from streamosel._cocycle.inputs import refuse_lone_matrix, with_rounding_of
 from streamosel._errors import InputError
 from streamosel._filesystems.location import PathLike
 from streamosel._store.description import Description
 from streamosel._store.outputs.guard import spare_inputs
+
+_VORTICITIES_AT_ONCE = 2**20  # about a block's, so that none is read many times
 
 
 def write_cocycle(
@@ -137,4 +146,16 @@ def _recipe_of(matrices: Any, description: Description) -> Recipe:
     ):
         raise InputError(f"Expected an iterable of matrices, not {type(matrices).__name__}.")
     length = len(matrices) if hasattr(matrices, "__len__") else None
+    if isinstance(matrices, Cocycle) and has_vorticity(matrices):
+        return Recipe(None, lambda start, stop: _with_vorticity(matrices), description, length)
     return Recipe(None, lambda start, stop: matrices, description, length)
+
+
+def _with_vorticity(cocycle: Cocycle) -> Iterator[WithVorticity]:
+    count = max(1, _VORTICITIES_AT_ONCE // cocycle.dim)
+    for first in range(0, len(cocycle), count):
+        part = cocycle[first : first + count]
+        for plain, vorticity in zip(part, vorticity_of(part), strict=True):
+            matrix = WithVorticity(plain)
+            matrix.turning = vorticity * cocycle.dt
+            yield matrix

@@ -5,8 +5,20 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from scipy.sparse import csr_array
+
 from streamosel._errors import InputError
 from streamosel._store.description import Description
+
+
+class WithVorticity(csr_array):
+    """A matrix whose `turning` is each box's mean vorticity times the length of the step.
+
+    A recipe gives that for all of its matrices, or for none.
+    """
+
+    turning: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

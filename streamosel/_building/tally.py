@@ -3,8 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from scipy.sparse import csr_array
-
+from streamosel._building.recipe import WithVorticity
 from streamosel._errors import warn
 from streamosel._store.sampling import Sampling
 
@@ -18,7 +17,7 @@ _LEAST_KEPT = 0.1  # three steps that keep less leave under a thousandth, which 
 _MOST_PILED = 1.0  # rows of boxes
 
 
-class Measured(csr_array):
+class Measured(WithVorticity):
     """A transfer matrix with its `masses`, in boxes: "held" at the start, "misplaced" by sampling,
     and where the source can tell, lost by "edge" and by "coast".
 

@@ -6,7 +6,9 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from streamosel._building.recipe import Recipe
+import numpy as np
+
+from streamosel._building.recipe import Recipe, WithVorticity
 from streamosel._building.tally import Tally
 from streamosel._engine.checkpoints.workspace import checkpoint_seconds
 from streamosel._engine.execution import budget
@@ -15,7 +17,7 @@ from streamosel._engine.execution.progress import Progress
 from streamosel._engine.execution.schedule import next_size
 from streamosel._errors import InputError, inform
 from streamosel._filesystems.location import Location
-from streamosel._store.matrices import blocks
+from streamosel._store.matrices import blocks, vorticity
 from streamosel._store.matrices.slabs import SLAB_BYTES, Slab, describe_step, to_slabs
 from streamosel._store.matrices.validation import check_shape
 from streamosel._store.outputs.claims import Journal
@@ -26,6 +28,7 @@ class _Written(NamedTuple):
     dim: int
     block: blocks.Block
     tallies: list[Tally]  # of the matrices that end in the block, if they are measured
+    turning: int | None  # the checksum of its vorticity, if it has any
 
 
 def _write_range(
@@ -42,17 +45,30 @@ def _write_range(
         return time.monotonic() - began > seconds
 
     tallies: dict[int, Tally] = {}
+    turnings: dict[int, np.ndarray] = {}
 
     def matrices() -> Iterator[Any]:
         for step, matrix in enumerate(recipe.matrices(start, stop), offset + start):
             if recipe.measured:
                 tallies[step] = Tally.of(matrix)
+            if isinstance(matrix, WithVorticity) and matrix.turning is not None:
+                turnings[step] = vorticity.narrowed(matrix.turning)
             yield matrix
 
     def write(d: int) -> _Written:
         block = blocks.write_block(store, slabs, d)
         ended = [step for step in tallies if (step + 1) * d <= block.extent.stop]
-        return _Written(d, block, [tallies.pop(step) for step in ended])
+        return _Written(d, block, [tallies.pop(step) for step in ended], write_turning(block, d))
+
+    def write_turning(block: blocks.Block, d: int) -> int | None:
+        if not turnings:
+            return None
+        rows, parts = block.extent, []
+        for step in range(rows.start // d, -(-rows.stop // d)):
+            parts.append(turnings[step][max(rows.start - step * d, 0) : rows.stop - step * d])
+            if (step + 1) * d <= rows.stop:
+                del turnings[step]
+        return vorticity.write_turning(store, block, parts)
 
     for slab, d in to_slabs(matrices(), offset + start, dim, origin, due):
         if (grid := recipe.description.grid) and grid.dim != d:
@@ -92,13 +108,14 @@ class Writer:
         self.tally = Tally(**self.journal.progress.get("tally", {}))
         self.dim = self.journal.progress.get("dim", self.dim)
         self.written = [blocks.Block(*line) for line in self.journal.progress.get("blocks", [])]
+        self.turnings: vorticity.Checksums = dict(self.journal.progress.get("turnings", {}))
         self._saved = 0.0
 
     @property
     def done(self) -> int:
         return sum(block.rows for block in self.written) // (self.dim or 1)
 
-    def finish(self) -> tuple[int, list[blocks.Block], Sampling]:
+    def finish(self) -> tuple[int, list[blocks.Block], vorticity.Checksums, Sampling]:
         recipe = self.recipe
         with self.progress.phase("Writing", recipe.length, self.done, "matrix") as count:
             if recipe.independent:
@@ -113,7 +130,7 @@ class Writer:
         assert self.dim
         self.tally.warn_of_doubts()
         sampling = self.tally.sampling(self.dim) if recipe.measured else recipe.description.sampling
-        return self.dim, self.written, sampling
+        return self.dim, self.written, self.turnings, sampling
 
     def _range(self, start: int, stop: int | None) -> tuple[Any, ...]:
         return self.recipe, self.store, self.offset, self.dim, start, stop
@@ -132,10 +149,12 @@ class Writer:
 
     def _accept(self, items: list[_Written], count: Callable[[int], Any]) -> None:
         before = self.done
-        for dim, block, tallies in items:
+        for dim, block, tallies, turning in items:
             check_shape((dim, dim), self.dim, describe_step(block.first_row // dim))
             self.dim = dim
             self.written.append(block)
+            if turning is not None:
+                self.turnings[block.name] = turning
             for tally in tallies:
                 self.tally.add(tally)
         count(self.done - before)
@@ -146,6 +165,8 @@ class Writer:
         self.journal.progress = {"dim": self.dim, "blocks": list(self.written)}
         if self.recipe.measured:
             self.journal.progress["tally"] = asdict(self.tally)
+        if self.turnings:
+            self.journal.progress["turnings"] = dict(self.turnings)
         self.journal.save()
         self._saved = time.monotonic()
         if self.recipe.length and rows:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, SupportsIndex, overload
 
+import numpy as np
 import scipy.sparse as sp
 
 from streamosel._cocycle.repeated import Repeated
@@ -185,6 +186,15 @@ def store_of(cocycle: Cocycle) -> Location | None:
 def description_of(cocycle: Cocycle) -> Description:
     own = cocycle._source.description
     return replace(own, t0=cocycle.t0, sampling=own.sampling.from_step(cocycle.first_step))
+
+
+def has_vorticity(cocycle: Cocycle) -> bool:
+    return cocycle._source.has_vorticity(cocycle._steps)
+
+
+def vorticity_of(cocycle: Cocycle) -> np.ndarray:
+    """As `Source.vorticity`, for all the steps of a view."""
+    return cocycle._source.vorticity(cocycle._steps)
 
 
 def closure_record(cocycle: Cocycle) -> dict[str, Any]:

@@ -67,11 +67,20 @@ class Repeated(Source):
 
     def states(self, steps: range) -> np.ndarray:
         """Each period starts from the first state again, however well the orbit closes."""
-        size, parts = len(self.period), []
+        return np.concatenate([self.source.states(own) for own in self._by_period(steps)])
+
+    def _by_period(self, steps: range) -> Iterator[range]:
+        """The source's steps behind these, a period at a time."""
+        size = len(self.period)
         for start in range(steps.start // size * size, steps.stop, size):
-            own = self.period[max(steps.start - start, 0) : steps.stop - start]
-            parts.append(self.source.states(own))
-        return np.concatenate(parts)
+            yield self.period[max(steps.start - start, 0) : steps.stop - start]
+
+    def has_vorticity(self, steps: range) -> bool:
+        return all(map(self.source.has_vorticity, self._by_period(steps[: len(self.period)])))
+
+    def vorticity(self, steps: range) -> np.ndarray:
+        once = [self.source.vorticity(own) for own in self._by_period(steps[: len(self.period)])]
+        return np.resize(np.concatenate(once or [[]], dtype=np.float32), (len(steps), self.dim))
 
     @property
     def period_length(self) -> int:

@@ -29,6 +29,7 @@ from streamosel._store.matrices.slabs import (
     to_slabs,
 )
 from streamosel._store.matrices.validation import check_real, check_shape
+from streamosel._store.matrices.vorticity import Checksums, read_turning
 from streamosel._store.sampling import Sampling
 
 _MARKS = 12
@@ -115,6 +116,17 @@ class Source(Protocol):
         """The points of the orbit along which the matrices are derivatives."""
         raise InputError("This cocycle has no orbit.")
 
+    def has_vorticity(self, steps: range) -> bool:
+        """Whether all these steps have it."""
+        return False
+
+    def vorticity(self, steps: range) -> np.ndarray:
+        """Each box's mean over each step, shaped (step, state); NaN for a step that has none.
+
+        It is per unit of the cocycle's time, and positive where the flow turns anticlockwise.
+        """
+        return np.full((len(steps), self.dim), np.nan, dtype=np.float32)
+
     @property
     def period_length(self) -> int:
         """The steps after which it is known to repeat itself; or else all of them."""
@@ -182,6 +194,7 @@ class StoredMatrices(Source):
         self.dim: int = record["dim"]
         self.length: int = record["length"]
         self.blocks = [blocks.Block(*line) for line in record.pop("blocks")]
+        self.turnings: Checksums = record.pop("turnings", {})
         # The step from which appends may have joined blocks.
         self.joined_from: int = record.get("joined_from", self.length)
         described = dict(record["description"])
@@ -223,12 +236,48 @@ class StoredMatrices(Source):
     def steps_of(self, rows: range) -> range:
         return range(rows.start // self.dim, -(-rows.stop // self.dim))
 
-    def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
+    def _blocks_of(self, steps: range) -> list[blocks.Block]:
         start, stop = steps.start * self.dim, steps.stop * self.dim
         first = bisect.bisect_right(self.blocks, start, key=lambda block: block.first_row) - 1
         last = bisect.bisect_left(self.blocks, stop, key=lambda block: block.first_row)
+        return self.blocks[first:last]
+
+    def has_vorticity(self, steps: range) -> bool:
+        return bool(self.turnings) and all(b.name in self.turnings for b in self._blocks_of(steps))
+
+    def vorticity(self, steps: range) -> np.ndarray:
+        found = super().vorticity(steps)
+        values, start = found.reshape(-1), steps.start * self.dim
+        for block in self._blocks_of(steps):
+            if block.name in self.turnings:
+                first = block.first_row - start
+                part = self._turning(block)[max(-first, 0) : len(values) - first]
+                values[max(first, 0) :][: len(part)] = part
+        return found / np.float32(self.description.dt)
+
+    def _turning(self, block: blocks.Block) -> np.ndarray:
+        """The block's own; or if an append has since joined it, its part of the joined block's."""
+        try:
+            return read_turning(self.location, block, self.turnings[block.name])
+        except DamageError as error:
+            steps = self.steps_of(block.extent)
+            with contextlib.suppress(InputError):
+                now = StoredMatrices(self.location)
+                if now.length > self.length and block not in now.blocks:
+                    joined = now._blocks_of(steps)[0]
+                    whole = read_turning(self.location, joined, now.turnings.get(joined.name, 0))
+                    part = whole[block.first_row - joined.first_row :][: block.rows]
+                    if layout.crc(part) == self.turnings[block.name]:
+                        return part
+            raise DamageError(
+                f"The cocycle's vorticity is damaged at {name_steps(steps)}: {error} "
+                "`streamosel verify` lists all the damage; restore the store or make it again."
+            ) from None
+
+    def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
+        start, stop = steps.start * self.dim, steps.stop * self.dim
         order = -1 if backward else 1
-        for block in self.blocks[first:last][::order]:
+        for block in self._blocks_of(steps)[::order]:
             try:
                 reader = blocks.BlockReader(self.location, block, self.dim)
             except DamageError as error:

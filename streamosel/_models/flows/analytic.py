@@ -11,8 +11,13 @@ from streamosel._building.recipe import Recipe
 from streamosel._errors import real_number, whole_number
 from streamosel._models.gallery.orbit import substeps
 from streamosel._store.grid import Axis
+from streamosel._ulam.builder.areas import Move
 from streamosel._ulam.builder.boxes import Boxes, box_counts, confined, full_grid
+from streamosel._ulam.builder.circulation import turning_of_boxes
 from streamosel._ulam.builder.flow import Flow
+
+# A point that is slowed by this factor stays in place, and still moves far more than it is rounded.
+_SLOWED = 1e-6
 
 
 class AnalyticFlow(Flow):
@@ -49,6 +54,14 @@ class AnalyticFlow(Flow):
         for axis, values in zip(self.grid.axes, moved, strict=True):
             values[:] = confined(axis, values)
         return moved
+
+    def turning(self, move: Move, step: int) -> np.ndarray:
+        def integral(points: np.ndarray) -> np.ndarray:
+            moved = np.array(points, order="C")
+            self.kernel(moved, self.forcing(step), _SLOWED * self.dt / self.substeps)
+            return (moved - points) / _SLOWED
+
+        return turning_of_boxes(self.grid, integral)
 
     def model(self, length: int) -> Recipe:
         options = {

@@ -8,6 +8,7 @@ from streamosel._filesystems.location import Location
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.matrices.blocks import Block
+from streamosel._store.matrices.vorticity import Checksums
 from streamosel._store.outputs.claims import remove_temporaries
 from streamosel._store.outputs.guard import BLOCK_NAME
 from streamosel._store.results.arrays import Array
@@ -23,7 +24,12 @@ def mask_array(store: Location, grid: dict[str, Any]) -> Array:
 
 
 def cocycle_root(
-    store: Location, description: Description, dim: int, blocks: Sequence[Block], **facts: Any
+    store: Location,
+    description: Description,
+    dim: int,
+    blocks: Sequence[Block],
+    turnings: Checksums,
+    **facts: Any,
 ) -> dict[str, Any]:
     """Write what surrounds the blocks, and return the root metadata that commits them."""
     files = [layout.write_metadata(store / "blocks", layout.group_metadata())]
@@ -40,6 +46,8 @@ def cocycle_root(
         "description": description.record(),
         "blocks": list(blocks),
     }
+    if kept := {block.name: turnings[block.name] for block in blocks if block.name in turnings}:
+        record["turnings"] = kept
     if description.sampling != Sampling():
         record["sampling"] = description.sampling.record()
     return layout.group_metadata(layout.sealed(record, layout.format_of(store)))

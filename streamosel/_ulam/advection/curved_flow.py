@@ -15,6 +15,9 @@ class CurvedFlow(GriddedFlow):
         assert self.slices.node_layout.chart
         return self.slices.node_layout.chart
 
+    def on_mesh(self, points: np.ndarray) -> np.ndarray:
+        return self.chart.indices(points)
+
     def among(self, points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         indices = self.chart.indices(points)
         return ~np.isnan(indices[0]) & super().among(indices, nodes)

@@ -11,6 +11,7 @@ from streamosel._readers.cf.clock import Schedule
 from streamosel._ulam.advection.advection_kernels import OFFSHORE
 from streamosel._ulam.advection.stepping import Interval, Leg, Stepper
 from streamosel._ulam.advection.velocity_cache import VelocityCache
+from streamosel._ulam.advection.vorticity import means_of_boxes, turning_of_cells
 from streamosel._ulam.builder.areas import Move
 from streamosel._ulam.builder.boxes import full_grid, seed_points, water_boxes, wrapped
 from streamosel._ulam.builder.flow import Flow
@@ -66,6 +67,15 @@ class GriddedFlow(Flow):
             seeds = seed_points(self.grid, self.samples, np.flatnonzero(self.grid.mask)[states])
             piles[states] *= self.among(seeds, walls).reshape(len(states), -1).any(axis=1)
         return {"piled": piles.sum(), "checked": 1}
+
+    def turning(self, move: Move, step: int) -> np.ndarray:
+        assert isinstance(move, partial)
+        cells = turning_of_cells(self.slices.node_layout, move.keywords["intervals"])
+        return means_of_boxes(cells, self.mesh, self.grid, self.on_mesh)
+
+    def on_mesh(self, points: np.ndarray) -> np.ndarray:
+        """Points in the coordinates of the mesh."""
+        return points
 
     def advect(self, points: np.ndarray, step: int) -> np.ndarray:
         return self.carry(points, self.intervals(step))

@@ -34,7 +34,7 @@ Followed = tuple[np.ndarray, np.ndarray]  # the images of points, and their fate
 _HALVINGS = {1: 8, 2: 2, 3: 2}  # by the number of axes
 # Of a box. No corner lies just on an edge of the domain, or on a round number such as a pole of
 # the user's function.
-_INSET = 1e-9
+INSET = 1e-9
 _OFF_THE_LATTICE = (2**0.5 - 1, 3**-0.5, (5**0.5 - 1) / 2)
 
 
@@ -140,7 +140,7 @@ class AreaMover:
     ) -> tuple[Followed, np.ndarray]:
         d, counts = len(patches), np.array([[axis.count] for axis in self.grid.axes])
         nodes, numbers = shared_nodes(patches, side)
-        places = _INSET + nodes * ((1 - math.e * _INSET / counts) / to_a_box)
+        places = INSET + nodes * ((1 - math.e * INSET / counts) / to_a_box)
         if known is None:
             return self._follow(places), numbers
         images, fates = np.empty(places.shape[::-1]), np.empty(places.shape[1], dtype=np.uint8)

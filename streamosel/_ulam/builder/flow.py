@@ -66,6 +66,10 @@ class Flow(ABC):
         """What else is measured of a step's matrix, for the build's `Tally`."""
         return {}
 
+    def turning(self, move: Move, step: int) -> np.ndarray | None:
+        """Each state's mean vorticity times the length of the step, if velocities are known."""
+        return None
+
     def seeds(self) -> tuple[np.ndarray, np.ndarray]:
         """A lattice of points in the fluid, and their states."""
         points = seed_points(self.grid, self.samples, np.flatnonzero(self.grid.mask))
@@ -108,6 +112,7 @@ class Flow(ABC):
         edge, coast = (arrivals[[dim + fate]].data.sum() / WHOLE for fate in (BY_EDGE, BY_COAST))
         A.masses = {"held": len(held), "misplaced": misplaced, "edge": edge, "coast": coast}
         A.masses |= self.checks(A, step)
+        A.turning = self.turning(move, step)
         return A
 
     def recipe(

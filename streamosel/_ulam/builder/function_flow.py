@@ -23,6 +23,7 @@ from streamosel._ulam.builder.boxes import (
     positions,
     wrapped,
 )
+from streamosel._ulam.builder.circulation import turning_of_boxes
 from streamosel._ulam.builder.flow import Flow
 
 _EDGES = ("open", "periodic", "wall")
@@ -102,6 +103,18 @@ class CustomFlow(Flow):
         assert isinstance(move, partial)
         step, substeps = move.args
         return move if self.is_map else partial(self._move, step, 2 * substeps + 1)
+
+    def turning(self, move: Move, step: int) -> np.ndarray | None:
+        if self.is_map or len(self.grid.axes) != 2:
+            return None
+        assert isinstance(move, partial)
+        count = 2 * move.args[1]  # as many times as Runge-Kutta looks at
+        times = self.t0 + self.dt * (step + (np.arange(count) + 0.5) / count)
+
+        def integral(points: np.ndarray) -> np.ndarray:
+            return np.multiply(sum(self._call(t, points, step) for t in times), self.dt / count)
+
+        return turning_of_boxes(self.grid, integral)
 
     def _move(self, step: int, substeps: int, points: np.ndarray) -> np.ndarray:
         here = np.array(points, dtype=np.float64, order="C")

@@ -110,8 +110,12 @@ def _straight(
         f"{how} Speeds are multiplied by the map's scale, {np.nanmin(scale):.3f} to "
         f"{np.nanmax(scale):.3f}. The boxes, and their areas, are on the map.",
     ]
-    rates, areas = (at_nodes(each, columns, rows, False) for each in (rates, filled(areas)))
-    return NodeLayout(mesh, (1, 1), cells, None, rates, np.abs(areas), notes)
+    metric = Frame(frame.across / across, frame.up / up).metric
+    metric[-1] = areas  # the boxes are on the map, and so is the sense of rotation
+    rates, areas, metric = (
+        at_nodes(each, columns, rows, False) for each in (rates, filled(areas), metric)
+    )
+    return NodeLayout(mesh, (1, 1), cells, None, rates, np.abs(areas), notes, metric=metric)
 
 
 def _node_axis(faces: Coordinate, places: np.ndarray, turn: float) -> Coordinate:

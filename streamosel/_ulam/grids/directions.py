@@ -47,6 +47,12 @@ class Frame:
         return _cross(self.across, self.up)
 
     @property
+    def metric(self) -> np.ndarray:
+        """The dot products of the steps, across², across·up and up², and then the `areas`."""
+        pairs = (self.across, self.across), (self.across, self.up), (self.up, self.up)
+        return np.array([*((np.conj(a) * b).real for a, b in pairs), self.areas], dtype=np.float32)
+
+    @property
     def handedness(self) -> float:
         return float(np.sign(np.nanmedian(self.areas)))
 

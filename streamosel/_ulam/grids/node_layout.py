@@ -27,6 +27,7 @@ class NodeLayout:
     # Warnings, the nodes that each concerns, and the share of the water that those may be unwarned.
     doubts: list[tuple[str, np.ndarray, float]] = field(default_factory=list)
     fold: Fold | None = None
+    metric: np.ndarray | None = None  # as `Frame.metric`, wherever there are `rates`
 
     @property
     def boxes(self) -> tuple[tuple[Axis, Axis], bool]:

@@ -102,7 +102,8 @@ def index_mesh_layout(
     kind += bool(fold) * ", joined across its tripolar fold"
     notes = [kind + bool(u.mapped_by) * f", placed by {u.mapped_by}", how]
     areas = np.abs(on_mesh(filled(np.abs(frame.areas)))) if options.coast == "wall" else 1.0
-    return NodeLayout(mesh, (1, 1), cells, chart, on_mesh(rates, -1), areas, notes, doubts, fold)
+    rates, metric = on_mesh(rates, -1), on_mesh(frame.metric)
+    return NodeLayout(mesh, (1, 1), cells, chart, rates, areas, notes, doubts, fold, metric)
 
 
 def _meets_fold(coordinates: Coordinates2D, rows: np.ndarray) -> bool:
