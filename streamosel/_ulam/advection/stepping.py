@@ -13,6 +13,8 @@ from streamosel._ulam.advection.walls import Walls
 
 _MOST_CELLS, _MOST_BOXES = 1, 4  # that the fastest water near a point may cross in its substep
 _CELLS_BY_WALLS = 0.25  # since the velocity jumps from one cell to the next there
+# Radians round a pole in a substep. Runge-Kutta spirals inwards by the sixth power of the angle.
+_MOST_TURN = 0.2
 _MOST_SUBSTEPS = 1_000_000  # between two slices
 
 
@@ -88,6 +90,8 @@ class Stepper:
             # Near the poles the meridians crowd together, but the flow is no finer for that.
             narrowing = np.cos(np.radians(nodes[1]))[:, None]
             self.strides[0] = self.strides[0] * np.maximum(narrowing, 0.5)
+            from_pole = np.maximum(90 - np.abs(nodes[1]), np.gradient(nodes[1]))[:, None]
+            self.strides[0] = np.minimum(self.strides[0], _MOST_TURN * from_pole)
             self.widths[0] = self.widths[0] * np.maximum(narrowing, 0.02)
             if periods[0]:
                 self.polar_latitude = float(90 - np.clip(8 * np.diff(nodes[1]).max(), 10, 45))

@@ -20,12 +20,14 @@ from streamosel._ulam.builder.cell_kernels import (
     BENT,
     BY_COAST,
     BY_EDGE,
+    EMPTY,
     ON_LAND,
     SETTLED,
     TORN,
     judge,
 )
 from streamosel._ulam.builder.patches import cut, patch_tables, shared_nodes, spread_evenly
+from streamosel._ulam.builder.poles import POLAR_HALVINGS, polar_cells, reaches_a_cap
 from streamosel._ulam.builder.spreading_kernels import spread
 
 Move = Callable[[np.ndarray], np.ndarray]
@@ -35,6 +37,9 @@ _HALVINGS = {1: 8, 2: 2, 3: 2}  # by the number of axes
 # Of a box. No corner lies just on an edge of the domain, or on a round number such as a pole of
 # the user's function.
 INSET = 1e-9
+# Boxes in a polar cap are slivers, of which one cell covers many. It may have this many times the
+# usual pieces, and its box this many times the usual halved cells.
+_POLAR_EFFORT = 8
 _OFF_THE_LATTICE = (2**0.5 - 1, 3**-0.5, (5**0.5 - 1) / 2)
 
 
@@ -115,10 +120,19 @@ class AreaMover:
         affordable = max(2 * max(4, self.samples) ** 2, self.side**d)
         worthwhile = np.bincount(columns, rough.sum(axis=1)) <= affordable
         halved = rough & worthwhile[columns, None] & (depth < _HALVINGS[d] + self.jumps)
+        effort = np.ones(len(columns))
+        if reaches_a_cap(self.grid):
+            polar = polar_cells(self.grid, patches, side, to_a_box, images, numbers, tables[0])
+            effort[polar.in_cap] = _POLAR_EFFORT
+            verdicts[polar.long & (verdicts == SETTLED)] = BENT
+            verdicts[polar.wound] = TORN
+            large = (polar.long | polar.wound) & (verdicts != EMPTY)
+            worthwhile = np.bincount(columns, large.sum(axis=1)) <= _POLAR_EFFORT * affordable
+            halved |= large & worthwhile[columns, None] & (depth < POLAR_HALVINGS)
         chosen = (verdicts == SETTLED) | ((verdicts == BENT) & ~halved)
         counts = np.array([float(axis.count) for axis in self.grid.axes])
         most = max(4.0, (128 if self.jumps else 8) * self.samples ** max(2, d) / to_a_box**d)
-        pieces = min(0.5, 1.4 / self.samples), most, not self.jumps
+        pieces = min(0.5, 1.4 / self.samples), most * effort, self._slopes(), not self.jumps
         rows = spread(*setting, chosen, columns, counts, self.targets, self.dim, *pieces)
         rows[:, 2] /= to_a_box**d
         yield rows
@@ -134,6 +148,13 @@ class AreaMover:
         for part in starmap(slice, pairwise(np.unique([*cuts, len(columns)]))):
             known = images[nodes[part]], fates[nodes[part]]
             yield from self._by_areas(patches[:, part], columns[part], luck, depth + 1, known)
+
+    def _slopes(self) -> np.ndarray:
+        """At the upper edge of each row of boxes, the relative change in their width over a row."""
+        if not self.grid.spherical:
+            return np.empty(0)
+        edges = np.radians(self.grid.axes[1].edges)
+        return np.append(-np.tan(edges[1:-1]) * (edges[1] - edges[0]), 0.0)
 
     def _follow_nodes(
         self, patches: np.ndarray, side: int, to_a_box: int, known: Followed | None

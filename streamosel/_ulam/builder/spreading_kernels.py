@@ -41,7 +41,8 @@ def spread(
     targets: np.ndarray,
     dim: int,
     finest: float,
-    most: float,
+    most_pieces: np.ndarray,
+    slopes: np.ndarray,
     curved: bool,
 ) -> np.ndarray:
     """Rows of (column, target, cells): how many of the `chosen` cells end in each target.
@@ -50,7 +51,10 @@ def spread(
     `dim + fate`. An image is multilinear between its corners, and if `curved` bows as the second
     differences say. It is cut into pieces of at most `finest` boxes, which is 1/2 or less. Each
     counts as the upright block with its centre and spread, which is exact for a shift. Where that
-    would take more than about `most` pieces, so many stand for them all.
+    would take more than about a patch's `most_pieces`, so many stand for them all.
+
+    On the sphere a block that straddles two rows is shared by area, going by the `slopes` of the
+    width there. Otherwise mass would creep towards the poles.
     """
     d = len(periods)
     found, used = np.empty((1024, 3)), 0
@@ -62,6 +66,7 @@ def spread(
     pieces = carray(_registers(), d)
     boxes, parts = carray(_registers(), (d, 2)), carray(_registers(), (d, 2))
     for patch in range(len(numbers)):
+        most = most_pieces[patch]
         for cell in range(len(corners)):
             if not chosen[patch, cell]:
                 continue
@@ -134,6 +139,10 @@ def spread(
                     first, last = max(centre - half, low[a]), min(centre + half, high[a])
                     box = np.floor(first)
                     parts[a, 1] = max(last - box - 1, 0.0) / max(last - first, 1e-300)
+                    if a == 1 and 0 <= box < len(slopes):
+                        change = 0.5 * slopes[int(box)] * (last - first)
+                        upper = parts[a, 1] * (1 + change * parts[a, 1])
+                        parts[a, 1] = upper / (1 + change * (2 * parts[a, 1] - 1))
                     parts[a, 0] = 1 - parts[a, 1]
                     for n in range(2):
                         index = box + n
