@@ -75,7 +75,7 @@ def write_cocycle(
     elif isinstance(matrices, list | tuple | np.ndarray):
         first = matrices if isinstance(matrices, np.ndarray) else next(iter(matrices), None)
         described = with_rounding_of(first, described)
-    provenance = {"source": "write_cocycle", **described.errors, **closure}
+    provenance = {"source": "write_cocycle", **described.inherited, **closure}
     changes: dict[str, Any] = {"provenance": provenance}
     if dt is not None:
         changes["dt"] = dt

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from streamosel._errors import real_number
 from streamosel._store.grid import Grid
 from streamosel._store.sampling import Sampling
@@ -11,6 +13,7 @@ from streamosel._store.sampling import Sampling
 # What the provenance says of the errors of the matrices; stores/README.md explains each.
 _SIZES = ("relative_error", "step_error")
 _ERRORS = (*_SIZES, "substeps_given", "error_stated", "error_units")
+_SECONDS_A_DAY = 86400
 _MOST_WARNINGS = 20  # or a store that is appended to daily would gather them without end
 
 
@@ -43,6 +46,45 @@ class Description:
     def errors(self) -> dict[str, Any]:
         """What the solvers' error estimates read from the provenance of a model's matrices."""
         return {key: value for key, value in self.origin.items() if key in _ERRORS}
+
+    @property
+    def inherited(self) -> dict[str, Any]:
+        """The part of the provenance that stays true of a copy."""
+        kept = (*_ERRORS, "diffusion", "metres")
+        return {key: value for key, value in self.origin.items() if key in kept}
+
+    @property
+    def _metres(self) -> list[float] | None:
+        """In a unit of the grid's `sides`, if that is known and the times are in days."""
+        on_earth = self.grid and self.grid.spherical and self.epoch
+        return [1000.0, 1000.0] if on_earth else self.origin.get("metres")
+
+    @property
+    def box_diffusivity(self) -> float | None:
+        """The horizontal diffusivity that transfer matrices add, in `diffusivity_units`.
+
+        A move of a whole number of boxes plus f shares the mass between two boxes, which adds a
+        variance of f (1 - f) times a side squared. That is 1/6 on average, and equals 2 K dt.
+        """
+        if not (self.transfer and self.grid):
+            return None
+        sides, dt = self.grid.sides, self.dt
+        if metres := self._metres:
+            sides, dt = sides * metres, dt * _SECONDS_A_DAY
+        return float(np.mean(sides**2) / (12 * dt))
+
+    @property
+    def diffusivity_units(self) -> str:
+        if self._metres:
+            return "m2 s-1"
+        length = self.grid and ("km" if self.grid.spherical else self.grid.axes[0].units)
+        return f"{length}2 per unit of time" if length else "1"
+
+    def diffusivity_record(self) -> dict[str, Any]:
+        """As a store's attributes hold it."""
+        if (diffusivity := self.box_diffusivity) is None:
+            return {}
+        return {"box_diffusivity": diffusivity, "diffusivity_units": self.diffusivity_units}
 
     @property
     def warnings(self) -> list[str]:

@@ -21,6 +21,10 @@ class Axis:
     periodic: bool = False
 
     @property
+    def width(self) -> float:
+        return (self.upper - self.lower) / self.count
+
+    @property
     def edges(self) -> np.ndarray:
         return np.linspace(self.lower, self.upper, self.count + 1)
 
@@ -35,7 +39,8 @@ class Grid:
     """A box grid in 1 to 3 dimensions.
 
     `axes` run x, y, z, and `mask` has the reverse shape, so x varies fastest. The states are the
-    boxes where `mask` is true, in C order. A spherical grid's axes are `lon` and `lat`, in degrees.
+    boxes where `mask` is true, in C order. A spherical grid's first axes are `lon` and `lat`, in
+    degrees.
     """
 
     axes: tuple[Axis, ...]
@@ -54,13 +59,25 @@ class Grid:
 
     @property
     def areas(self) -> np.ndarray:
-        """The size of each state's box: km² on the sphere, else in the axes' units."""
+        """The size of each state's box: km² on the sphere, else in the axes' units.
+
+        With a third axis it is a volume: on the sphere, km² times that axis's unit.
+        """
         if not self.spherical:
-            return np.full(self.dim, np.prod([(a.upper - a.lower) / a.count for a in self.axes]))
-        lon, lat = self.axes
+            return np.full(self.dim, np.prod([a.width for a in self.axes]))
+        lon, lat, *vertical = self.axes
         width = np.radians(lon.upper - lon.lower) / lon.count
         bands = EARTH_RADIUS_KM**2 * width * np.diff(np.sin(np.radians(lat.edges)))
-        return bands[np.nonzero(self.mask)[0]]
+        return bands[np.nonzero(self.mask)[-2]] * np.prod([a.width for a in vertical])
+
+    @property
+    def sides(self) -> np.ndarray:
+        """Of each state's box along x and y, shaped (state, axis). On the sphere they are in km."""
+        sides = np.tile([axis.width for axis in self.axes[:2]], (self.dim, 1))
+        if self.spherical:
+            sides = EARTH_RADIUS_KM * np.radians(sides)
+            sides[:, 0] *= np.cos(np.radians(self.axes[1].centres))[np.nonzero(self.mask)[-2]]
+        return sides
 
     def record(self) -> dict[str, Any]:
         """Everything but the mask, as JSON."""

@@ -45,6 +45,7 @@ def cocycle_root(
         "length": sum(block.rows for block in blocks) // dim,
         "description": description.record(),
         "blocks": list(blocks),
+        **description.diffusivity_record(),
     }
     if kept := {block.name: turnings[block.name] for block in blocks if block.name in turnings}:
         record["turnings"] = kept
