@@ -16,6 +16,7 @@ __all__ = [
     "StreamoselWarning",
     "append_cocycle",
     "as_cocycle",
+    "climatology",
     "coherent_sets",
     "dichotomy_projector",
     "equivariance",
@@ -49,6 +50,7 @@ _HOMES = {
     "Cocycle": "_cocycle.cocycle",
     "append_cocycle": "_building.from_python",
     "as_cocycle": "_cocycle.inputs",
+    "climatology": "_building.climatology",
     "coherent_sets": "_sets",
     "dichotomy_projector": "_solvers.projector",
     "equivariance": "_diagnostics.checks",
@@ -80,6 +82,7 @@ _HOMES = {
 # Type checkers read the same table as imports. They must not see `__getattr__`, or they would
 # accept any name.
 if _typing.TYPE_CHECKING:
+    from streamosel._building.climatology import climatology
     from streamosel._building.from_python import append_cocycle, write_cocycle
     from streamosel._cocycle.cocycle import Cocycle
     from streamosel._cocycle.inputs import as_cocycle, open_cocycle

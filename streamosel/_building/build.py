@@ -25,6 +25,7 @@ from streamosel._store.description import Description
 from streamosel._store.matrices import blocks
 from streamosel._store.matrices.commit import APPEND_JOURNAL, cocycle_root, tidy
 from streamosel._store.matrices.joining import with_tail_joined
+from streamosel._store.matrices.restart import write_restart
 from streamosel._store.matrices.slabs import SLAB_BYTES, concatenated
 from streamosel._store.matrices.validation import looks_row_stochastic
 from streamosel._store.outputs.claims import Journal, claim
@@ -89,9 +90,10 @@ def _create(
         description = replace(recipe.description, provenance=provenance, sampling=sampling)
         description = description.with_warnings(warnings)
         output.journal.confirm_lock()
-        tidy(output.building, written)
-        root = cocycle_root(output.building, description, dim, written, turnings, request=request)
-        output.commit(root)
+        restart = write_restart(output.building, recipe.restart)
+        tidy(output.building, written, restart)
+        contents = description, dim, written, turnings, restart
+        output.commit(cocycle_root(output.building, *contents, request=request))
 
 
 def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> None:
@@ -104,7 +106,11 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
             return
         _refuse_repeats(place, old.record["request"] or {}, recipe.identity or {})
         check_continuation(place, old.description, old.length, recipe)
-        _warn_of_mixing(place, old.description, recipe.description)
+        if recipe.length == 0 and recipe.restart:
+            _renew_restart(old, recipe, confirm)
+            return
+        if not recipe.measured:
+            _warn_of_mixing(place, old.description, recipe.description)
         journal = Journal.load(place / APPEND_JOURNAL)
         if not (recipe.identity and journal and journal.request == request):
             journal = Journal(place / APPEND_JOURNAL, request)
@@ -114,7 +120,7 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
             dim, written, turnings, sampling = writer(place, journal, old.length, old.dim).finish()
         except InputError:
             confirm()
-            tidy(place, old.blocks)
+            tidy(place, old.blocks, old.record.get("restart"))
             raise
         _check_orientation(place, written, dim, recipe)
         listed, turnings = with_tail_joined(
@@ -125,11 +131,31 @@ def _append(place: Location, recipe: Recipe, writer: Callable[..., Writer]) -> N
         sampling = old.description.sampling.followed_by(sampling, lengths, dim)
         described = replace(old.description.with_errors_of(recipe.description), sampling=sampling)
         described = described.with_warnings([*recipe.description.warnings, *warnings])
-        root = cocycle_root(place, described, dim, listed, turnings, **facts)
+        described = replace(described, provenance=described.provenance | recipe.updates)
         confirm()
-        layout.write_metadata(place, root, durable=True)
-        confirm()
-        tidy(place, listed)
+        restart = write_restart(place, recipe.restart)
+        root = cocycle_root(place, described, dim, listed, turnings, restart, **facts)
+        _recommit(place, root, confirm)
+        tidy(place, listed, restart)
+
+
+def _renew_restart(old: StoredMatrices, recipe: Recipe, confirm: Callable[[], None]) -> None:
+    """Keep input that does not yet complete a step."""
+    place = old.location
+    facts = {"request": old.record["request"], "joined_from": old.joined_from}
+    restart = write_restart(place, recipe.restart)
+    if restart and restart["name"] != old.record.get("restart", {}).get("name"):
+        contents = old.description, old.dim, old.blocks, old.turnings, restart
+        _recommit(place, cocycle_root(place, *contents, **facts), confirm)
+        tidy(place, old.blocks, restart)
+    later = "It is kept for the next append." if restart else "Give it again with the next files."
+    inform(f"The input does not complete another step of {place}. {later}")
+
+
+def _recommit(place: Location, root: dict[str, Any], confirm: Callable[[], None]) -> None:
+    confirm()
+    layout.write_metadata(place, root, durable=True)
+    confirm()
 
 
 def _warn_of_mixing(place: Location, old: Description, new: Description) -> None:

@@ -91,14 +91,15 @@ def _other_flow(old: dict[str, Any], new: dict[str, Any]) -> str | None:
 
 
 def _flow_settings(provenance: dict[str, Any]) -> dict[str, str]:
-    """The coast, and the levels that were read, since "surface" and 0 may ask for the same one.
+    """The coast, the diffusion, and the levels as read, since "surface" and 0 may be the same.
 
     Stores record those levels only at the end of the first line of their summary.
     """
     summary = next(iter(provenance.get("read", [])), "")
     after_time = re.split(r", (?:time = '.*?'|no time)", summary, maxsplit=1)[1:]
     levels = re.findall(r", ([^,]+) = ([^,]+)", "".join(after_time))
-    return {**dict(levels), "coast": provenance.get("coast", "lose")}
+    rules = {"coast": provenance.get("coast", "lose"), "diffusion": provenance.get("diffusion", 0)}
+    return dict(levels) | rules
 
 
 def _other_dt(old: Description, new: Description) -> str | None:

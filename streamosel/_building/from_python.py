@@ -1,6 +1,7 @@
 """Storing matrices that are given in Python, as a new cocycle or onto the end of one."""
 
 import datetime
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,11 +18,12 @@ from streamosel._cocycle.cocycle import (
     store_of,
     vorticity_of,
 )
-from streamosel._cocycle.inputs import refuse_lone_matrix, with_rounding_of
+from streamosel._cocycle.inputs import as_cocycle, refuse_lone_matrix, with_rounding_of
 from streamosel._errors import InputError
 from streamosel._filesystems.location import PathLike
 from streamosel._store.description import Description
 from streamosel._store.outputs.guard import spare_inputs
+from streamosel._store.sampling import Sampling
 
 _VORTICITIES_AT_ONCE = 2**20  # about a block's, so that none is read many times
 
@@ -32,6 +34,7 @@ def write_cocycle(
     dt: float | None = None,
     *,
     t0: float | str | datetime.date | np.datetime64 | None = None,
+    like: Cocycle | PathLike | None = None,
     overwrite: bool = False,
     memory: str | float = "2GB",
     progress: bool | None = None,
@@ -49,6 +52,9 @@ def write_cocycle(
         The time between steps; 1 by default.
     t0
         The time of step 0; 0 by default. If it is a date, `dt` is in days.
+    like
+        A cocycle, or its path, whose grid and times the matrices get, as when they are edited
+        versions of its own. If it holds transfer matrices, so do they.
     overwrite
         Replace an existing store. That one stays whole until the new one is complete.
     memory
@@ -75,6 +81,8 @@ def write_cocycle(
     elif isinstance(matrices, list | tuple | np.ndarray):
         first = matrices if isinstance(matrices, np.ndarray) else next(iter(matrices), None)
         described = with_rounding_of(first, described)
+    if like is not None:
+        described = _described_like(like, described)
     provenance = {"source": "write_cocycle", **described.inherited, **closure}
     changes: dict[str, Any] = {"provenance": provenance}
     if dt is not None:
@@ -127,6 +135,16 @@ def append_cocycle(
     else:
         recipe = _recipe_of(matrices, Description())
     return build_cocycle(path, recipe, append=True, memory=memory, progress=progress)
+
+
+def _described_like(like: Any, own: Description) -> Description:
+    """The errors and losses that were measured of other matrices say nothing of these."""
+    if not isinstance(like, Cocycle | str | os.PathLike):
+        raise InputError(f"like must be a cocycle or its path, not {type(like).__name__}.")
+    model = description_of(as_cocycle(like))
+    kept = {key: value for key, value in model.origin.items() if key in ("metres", "warnings")}
+    sampling = Sampling(occupied=model.sampling.occupied)
+    return replace(model, provenance=own.errors | kept, sampling=sampling)
 
 
 def _epoch(date: Any) -> str:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from streamosel._errors import InputError
 from streamosel._store.description import Description
+from streamosel._store.matrices.restart import Restart
 
 
 class WithVorticity(csr_array):
@@ -47,6 +48,10 @@ class Recipe:
         Names where a step came from, such as its file, for error messages.
     skipped
         How many steps of their source come before the matrices, if they are a view of it.
+    restart
+        The input that the store keeps for the next append. An append of no matrices renews it.
+    updates
+        What an append changes in the store's provenance.
     """
 
     identity: dict[str, Any] | None
@@ -58,6 +63,8 @@ class Recipe:
     origin: Callable[[int], str] | None = None
     measured: bool = False
     skipped: int = 0
+    restart: Restart | None = None
+    updates: dict[str, Any] = field(default_factory=dict)
 
 
 def file_identities(paths: Iterable[str | os.PathLike[str]]) -> list[list[Any]]:

@@ -1,24 +1,31 @@
 """`ulam`: transfer matrices from files of velocities or trajectories."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from streamosel._building.build import build_cocycle
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.inputs import open_cocycle
 from streamosel._engine.execution.interruptions import handling_interruptions
-from streamosel._errors import InputError, keeping_warnings, warn
+from streamosel._errors import InputError, inform, keeping_warnings, warn
 from streamosel._filesystems.location import PathLike
+from streamosel._filesystems.paths import locate
 from streamosel._readers.cf.datasets import DatasetPath, has_dates, sources_of
 from streamosel._readers.cf.inputs import Files, find_input
+from streamosel._store import layout
 from streamosel._store.outputs.guard import check_store_path, spare_inputs
+from streamosel._ulam.appending import GrowingStore
 from streamosel._ulam.builder.boxes import Boxes
 from streamosel._ulam.files import find_grid, holds_trajectories
 from streamosel._ulam.options import Options
 from streamosel._ulam.revisions import earlier_fault, is_finished
-from streamosel._ulam.trajectories.recipe import trajectory_identity, trajectory_recipe
-from streamosel._ulam.velocities.recipe import velocity_recipe
+from streamosel._ulam.trajectories.recipe import (
+    later_trajectory_recipe,
+    trajectory_identity,
+    trajectory_recipe,
+)
+from streamosel._ulam.velocities.recipe import later_velocity_recipe, velocity_recipe
 
 
 def ulam(
@@ -30,10 +37,11 @@ def ulam(
     samples: int = 4,
     start: Any = None,
     end: Any = None,
-    region: str | Sequence[float] | None = None,
+    region: Any = None,
     periodic: str | None = None,
     x: str | None = None,
     y: str | None = None,
+    z: str | None = None,
     time: str | None = None,
     position_units: str | None = None,
     time_units: str | None = None,
@@ -48,6 +56,7 @@ def ulam(
     bridge: bool = False,
     zero_is_land: bool = False,
     coast: str = "lose",
+    diffusion: float | None = None,
     id: str | None = None,
     max_gap: Any = None,
     ignore_ended: bool = False,
@@ -55,6 +64,7 @@ def ulam(
     date_format: str | None = None,
     decimal: str | None = None,
     preview: str | os.PathLike[str] | None = None,
+    append: bool = False,
     overwrite: bool = False,
     memory: str | float = "2GB",
     client: Any = None,
@@ -73,7 +83,8 @@ def ulam(
     out
         The store to write. An unfinished one is resumed. It is not needed with `preview`.
     boxes
-        Their number from west to east and from south to north: "160x80" or (160, 80).
+        Their number from west to east and from south to north: "160x80" or (160, 80). For
+        trajectories, a third number divides the vertical too.
     dt
         The time that one matrix covers: "7d", "6h" or a timedelta. A plain number is in days for
         dated input, and in the input's own unit where its times have none.
@@ -82,10 +93,12 @@ def ulam(
     start, end
         The part of the input to use, such as "2002-03-01".
     region
-        West, east, south and north of the boxes. By default they cover the input.
+        West, east, south and north of the boxes. By default they cover the input. Two more numbers
+        bound the vertical. A polygon, as a shapely geometry or GeoJSON, keeps the boxes that lie at
+        least half inside it.
     periodic
         "x", "y" or "xy", for planar data. Longitude wraps by itself.
-    x, y, time, u, v, id
+    x, y, z, time, u, v, id
         The names of variables or columns, where they are not recognised. `id` labels the tracks.
     position_units, time_units, velocity_units
         Such as "km", "hours since 1996-01-05" and "cm/s". They override those in the files.
@@ -104,6 +117,9 @@ def ulam(
         Take a velocity of exactly zero as missing.
     coast
         "lose" the mass that runs aground, or keep it in the sea behind a "wall".
+    diffusion
+        A horizontal diffusivity to add to gridded velocities, in m^2/s; or in the data's own units,
+        if it has none.
     max_gap
         The longest time between two observations across which to interpolate; 1.5 `dt` by default.
     ignore_ended
@@ -115,6 +131,9 @@ def ulam(
     preview
         A picture to write, such as "currents.png", of the first velocities, the land and the
         boxes as they were read. Nothing is built.
+    append
+        Grow the store at `out` by the steps that the input adds, or make it if there is none. Give
+        the new files or all of them, and the options that built the store.
     overwrite
         Replace a store at `out` that was made from other input or options.
     memory
@@ -152,7 +171,33 @@ def ulam(
         return _preview(files, preview, out, options, memory)
     if out is None:
         raise InputError("Give the store to write with -o PATH, or a picture with --preview FILE.")
+    if append and overwrite:
+        raise InputError("Choose either to append or to overwrite.")
+    if append and layout.committed_attributes(locate(out)):
+        return _append(files, out, options, memory, client, progress)
     return _build(files, out, options, overwrite, memory, client, progress)
+
+
+@keeping_warnings()
+def _append(
+    files: Files,
+    out: PathLike,
+    options: Options,
+    memory: str | float,
+    client: Any,
+    progress: bool | None,
+) -> Cocycle:
+    paths, _ = _find_input(files, out, options)
+    check_store_path(out, _sources(paths, options))
+    tracks = holds_trajectories(paths[0], options)
+    store = GrowingStore(locate(out), "trajectories" if tracks else "velocities", options)
+    later_recipe = later_trajectory_recipe if tracks else later_velocity_recipe
+    with handling_interruptions():
+        recipe = later_recipe(paths, options, memory, store)
+    if recipe is None:
+        inform(f"The input does not go beyond the end of {out}, so nothing was appended.")
+        return open_cocycle(out)
+    return build_cocycle(out, recipe, append=True, memory=memory, client=client, progress=progress)
 
 
 @keeping_warnings()

@@ -1,23 +1,42 @@
 """The options of `ulam`, checked once."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
+import shapely
+
 from streamosel._errors import InputError, real_number, whole_number
+from streamosel._readers.box_shares import box_shares
 from streamosel._readers.cf import units
 from streamosel._readers.cf.levels import SURFACE
-from streamosel._readers.regions import read_region
+from streamosel._readers.regions import (
+    is_geometry,
+    numbers_in,
+    read_features,
+    read_region,
+    read_shape,
+    read_shape_on_sphere,
+)
+from streamosel._store.grid import Axis
+from streamosel._store.layout import sha256
 from streamosel._ulam.builder.boxes import box_counts
 
 VELOCITIES_ONLY = (
     *("u", "v", "velocity_units", "depth", "select", "bridge", "zero_is_land", "coast", "grid"),
-    *("directions", "u_along"),
+    *("directions", "u_along", "diffusion"),
 )
-TRAJECTORIES_ONLY = ("id", "max_gap", "ignore_ended", "date_format", "decimal", "pool")
+TRAJECTORIES_ONLY = ("id", "max_gap", "ignore_ended", "date_format", "decimal", "pool", "z")
 # Stores of version 0.1 do not record these, so they are recorded only where they are given.
-LATER = ("coast", "pool", "grid", "directions", "u_along")
+LATER = (
+    *("coast", "pool", "grid", "directions", "u_along"),
+    *("diffusion", "z", "z_range", "polygon"),
+)
+_LEAST_INSIDE = 0.5 - 1e-9  # of a box that a polygon keeps; a diagonal cuts off just a half
 
 
 @dataclass
@@ -51,11 +70,26 @@ class Options:
     grid: Any = None
     directions: str | None = None
     u_along: str | None = None
+    diffusion: float | None = None
+    z: str | None = None
+    # These come from `region`, which is then left with the bounds along x and y.
+    z_range: tuple[float, ...] | None = field(default=None, init=False)
+    shape: Any = field(default=None, init=False)
+    polygon: str | None = field(default=None, init=False)  # a hash of the shape as it was given
 
     def __post_init__(self) -> None:
-        self.boxes = box_counts(self.boxes, 2)
+        self.boxes = box_counts(self.boxes, 3 if _has_three(self.boxes) else 2)
         self.samples = whole_number("samples", self.samples)
-        self.region = read_region(self.region)
+        self._read_region()
+        if len(self.boxes) == 2 and (self.z or self.z_range):
+            raise InputError(
+                "--z, and six numbers in --region, need boxes in three dimensions, as in "
+                "--boxes 160x80x10."
+            )
+        if self.diffusion is not None:
+            if (diffusion := real_number("--diffusion", self.diffusion)) < 0:
+                raise InputError(f"--diffusion must be at least 0, not {diffusion:g}.")
+            self.diffusion = diffusion or None
         self.periodic = _periodic(self.periodic)
         if not isinstance(self.select or {}, Mapping):
             raise InputError(f"select must map dimensions to values, not {self.select!r}.")
@@ -86,6 +120,40 @@ class Options:
                 f"--position-units must be degrees, or such as m or km, not {place!r}."
             )
 
+    def _read_region(self) -> None:
+        if is_geometry(self.region):
+            features = read_features(self.region, "--region")
+            self.shape = shapely.GeometryCollection([shape for _, shape in features])
+            self.polygon = sha256(read_shape(self.shape).normalize().wkb_hex)[:16]
+            self.region = None
+            return
+        if len(numbers := numbers_in(self.region) or ()) == 6:
+            self.region, self.z_range = numbers[:4], tuple(sorted(numbers[4:]))
+            if numbers[4] == numbers[5]:
+                raise InputError("--region is empty: its last two numbers, for z, are equal.")
+        self.region = read_region(self.region)
+
+    def placed(self, spherical: bool) -> "Options":
+        """With the bounds of the polygon as the region, once it is known where the data lies."""
+        if not self.polygon:
+            return self
+        placed = copy(self)
+        placed.shape = (read_shape_on_sphere if spherical else read_shape)(self.shape)
+        west, south, east, north = placed.shape.bounds
+        placed.region = west, east, south, north
+        return placed
+
+    def boxes_inside(self, axes: Sequence[Axis], spherical: bool) -> np.ndarray | None:
+        """Of options that are `placed`, the boxes that the polygon keeps, shaped (y, x)."""
+        if not self.polygon:
+            return None
+        inside = box_shares(self.shape, axes[0], axes[1], spherical) >= _LEAST_INSIDE
+        if not inside.any():
+            raise InputError(
+                "No box lies even half inside the polygon of --region. Use more boxes."
+            )
+        return inside
+
     def refuse(self, names: tuple[str, ...], reason: str) -> None:
         """Refuse options that would have no effect."""
         for name in names:
@@ -97,9 +165,11 @@ class Options:
 
     def record(self, *left_out: str) -> dict[str, Any]:
         """The options as JSON. The caller records times, once it has read them."""
-        skipped = {"dt", "start", "end", "max_gap", *left_out}
+        skipped = {"dt", "start", "end", "max_gap", "shape", *left_out}
         skipped.update(name for name in LATER if not self._is_given(name))
         found = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in skipped}
+        if self.polygon:
+            found["region"] = None
         if "grid" in found:
             found["grid"] = os.path.basename(self.grid)
         return {k: list(v) if isinstance(v, tuple) else v for k, v in found.items()}
@@ -115,6 +185,11 @@ class Options:
             if v is not None and v is not False and v not in ({}, [False, False])
         }
         return {"source": f"ulam, from {kind}", "files": files, **given, "read": read}
+
+
+def _has_three(boxes: Any) -> bool:
+    counts = re.findall(r"\d+", boxes) if isinstance(boxes, str) else np.array(boxes, dtype=object)
+    return np.size(counts) == 3
 
 
 def _depth(depth: Any) -> float | str | None:

@@ -16,12 +16,22 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
 @click.command("ulam")
 @click.argument("files", nargs=-1, required=True)
 @output_option("The cocycle store to write. It is not needed with --preview.", required=False)
-@click.option("--boxes", required=True, metavar="NXxNY", help="Boxes along x and y, as in 160x80.")
+@click.option("--append", is_flag=True, help="Grow the store, from the new files or all of them.")
+@click.option(
+    "--boxes",
+    required=True,
+    metavar="NXxNY",
+    help="Boxes along x and y, as in 160x80; for trajectories also along z, as in 160x80x10.",
+)
 @click.option("--dt", required=True, metavar="TIME", help="Time per matrix, as in 7d or 6h.")
 @click.option("--samples", default=4, show_default=True, help="How finely to divide a box.")
 @click.option("--start", metavar="DATE", help="Begin here, as in 2002-03-01.")
 @click.option("--end", metavar="DATE", help="Use no input after this.")
-@click.option("--region", metavar="W,E,S,N", help="Lay the boxes here, not over all the input.")
+@click.option(
+    "--region",
+    metavar="W,E,S,N|FILE",
+    help="Lay the boxes here, or within a GeoJSON polygon, not over all the input.",
+)
 @click.option("--periodic", metavar="x|y|xy", help="The axes of planar data that wrap around.")
 @click.option("--x", metavar="NAME", help="The variable or column of longitude, or x.")
 @click.option("--y", metavar="NAME", help="That of latitude, or y.")
@@ -58,6 +68,12 @@ def _selections(_context: Any, _option: Any, given: tuple[str, ...]) -> dict[str
     type=click.Choice(["lose", "wall"]),
     default="lose",
     help="Velocities: lose the mass that runs aground, or keep it in the sea.",
+)
+@click.option(
+    "--diffusion", type=float, metavar="K", help="Velocities: add this diffusivity, in m^2/s."
+)
+@click.option(
+    "--z", metavar="NAME", help="Trajectories: the variable or column of depth or height."
 )
 @click.option("--id", metavar="NAME", help="Trajectories: the variable or column that names them.")
 @click.option("--max-gap", metavar="TIME", help="Trajectories: longest gap to interpolate across.")

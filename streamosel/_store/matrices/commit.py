@@ -8,6 +8,7 @@ from streamosel._filesystems.location import Location
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.matrices.blocks import Block
+from streamosel._store.matrices.restart import RESTART_NAME
 from streamosel._store.matrices.vorticity import Checksums
 from streamosel._store.outputs.claims import remove_temporaries
 from streamosel._store.outputs.guard import BLOCK_NAME
@@ -29,6 +30,7 @@ def cocycle_root(
     dim: int,
     blocks: Sequence[Block],
     turnings: Checksums,
+    restart: dict[str, Any] | None,
     **facts: Any,
 ) -> dict[str, Any]:
     """Write what surrounds the blocks, and return the root metadata that commits them."""
@@ -49,15 +51,20 @@ def cocycle_root(
     }
     if kept := {block.name: turnings[block.name] for block in blocks if block.name in turnings}:
         record["turnings"] = kept
+    if restart:
+        record["restart"] = restart
     if description.sampling != Sampling():
         record["sampling"] = description.sampling.record()
     return layout.group_metadata(layout.sealed(record, layout.format_of(store)))
 
 
-def tidy(store: Location, blocks: Sequence[Block]) -> None:
+def tidy(store: Location, blocks: Sequence[Block], restart: dict[str, Any] | None) -> None:
     """Remove what no record names: blocks that were joined, and what killed writers left."""
     for name in set((store / "blocks").names()) - {block.name for block in blocks}:
         if re.fullmatch(BLOCK_NAME, name):
             (store / "blocks" / name).remove()
+    for name in set(store.names()) - {restart and restart["name"]}:
+        if re.fullmatch(RESTART_NAME, name):
+            (store / name).remove()
     remove_temporaries(store)
     (store / APPEND_JOURNAL).remove()

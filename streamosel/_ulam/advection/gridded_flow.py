@@ -1,6 +1,7 @@
 """The flow of gridded velocities."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,8 +14,10 @@ from streamosel._ulam.advection.stepping import Interval, Leg, Stepper
 from streamosel._ulam.advection.velocity_cache import VelocityCache
 from streamosel._ulam.advection.vorticity import means_of_boxes, turning_of_cells
 from streamosel._ulam.builder.areas import Move
-from streamosel._ulam.builder.boxes import full_grid, seed_points, water_boxes, wrapped
+from streamosel._ulam.builder.boxes import full_grid, metres_of, seed_points, water_boxes, wrapped
+from streamosel._ulam.builder.diffusion import Diffusion
 from streamosel._ulam.builder.flow import Flow
+from streamosel._ulam.grids.node_layout import METRES_PER_DEGREE
 from streamosel._ulam.grids.staggering import mirror_coasts
 from streamosel._ulam.velocities import edge_check
 from streamosel._ulam.velocities.slices import Slices
@@ -47,6 +50,27 @@ class GriddedFlow(Flow):
             raise InputError(
                 f"{slices.series.path(0)}: no box holds any velocity. Check --region and --depth."
             )
+
+    def keep_boxes(self, inside: np.ndarray) -> None:
+        """Make the states of just these boxes."""
+        mask = self.grid.mask
+        if not (mask & inside).any():
+            raise InputError(
+                f"{self.slices.series.path(0)}: no box in the polygon holds any velocity. Check "
+                "--region, whose corners give longitude first."
+            )
+        self.grid, self.outside = replace(self.grid, mask=mask & inside), mask & ~inside
+
+    def add_diffusion(self, diffusivity: float) -> None:
+        """In square metres a second, or in the data's own units if it has none."""
+        grid, node_layout = self.grid, self.slices.node_layout
+        metres = metres_of(grid.axes, grid.spherical) or [1.0, 1.0]
+        scale: np.ndarray | float = 1.0
+        if node_layout.rates is not None and not node_layout.chart:  # the boxes are on a map
+            areas = self.among(grid.centres.T, np.asarray(node_layout.areas))
+            scale = areas * METRES_PER_DEGREE**2 / (metres[0] * metres[1])
+        variance, targets = 2 * diffusivity * self.schedule.dt, self.targets(wall=False)
+        self.mixing = Diffusion(grid, targets, self.afloat, self.samples, variance, metres, scale)
 
     def afloat(self, points: np.ndarray) -> np.ndarray:
         return self.among(points, self.water)

@@ -9,6 +9,8 @@ from scipy.sparse import csc_array, csr_array
 
 from streamosel._building.tally import Measured
 from streamosel._errors import InputError, whole_number
+from streamosel._readers.cf import units
+from streamosel._readers.cf.clock import Clock
 from streamosel._store.grid import Axis, Grid
 
 Boxes = str | int | Sequence[int]
@@ -41,6 +43,19 @@ def full_grid(axes: Sequence[Axis], spherical: bool = False) -> Grid:
     """The grid in which every box is a state."""
     # A view takes no memory, and the budget has yet to be checked.
     return Grid(tuple(axes), np.broadcast_to(True, [axis.count for axis in axes[::-1]]), spherical)
+
+
+def metres_of(axes: Sequence[Axis], spherical: bool) -> list[float] | None:
+    """In a unit of a grid's `sides` along x and y, if those are lengths."""
+    across, up = (1000.0 if spherical else units.metres(axis.units) for axis in axes[:2])
+    return [across, up] if across and up else None
+
+
+def recorded_lengths(grid: Grid, clock: Clock) -> dict[str, list[float]]:
+    """For the provenance, where the grid and the dates alone do not give physical units."""
+    metres = metres_of(grid.axes, grid.spherical)
+    needed = clock.has_unit and not (grid.spherical and clock.calendar)
+    return {"metres": metres} if metres and needed else {}
 
 
 def positions(grid: Grid, places: np.ndarray) -> np.ndarray:

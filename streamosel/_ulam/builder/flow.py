@@ -17,6 +17,7 @@ from streamosel._store.grid import Grid
 from streamosel._ulam.builder.areas import AreaMover, Move
 from streamosel._ulam.builder.boxes import seed_points, seeding_bytes
 from streamosel._ulam.builder.cell_kernels import BY_COAST, BY_EDGE
+from streamosel._ulam.builder.diffusion import Diffusion
 from streamosel._ulam.builder.share_kernels import WHOLE, round_shares
 
 # Columns that are probed: one in so many, but at least and at most so many. The first matrix gets
@@ -40,6 +41,8 @@ class Flow(ABC):
     wall = False  # the coast loses nothing: what ends in a box that is no state joins the nearest
     jumps = False  # neighbours may be torn apart, so no curve may be drawn through their images
     noise = 0.0  # how far, in boxes, `advect` scatters points that start together
+    outside: np.ndarray | None = None  # boxes of water that are no states: mass there has left
+    mixing: Diffusion | None = None
 
     @abstractmethod
     def advect(self, points: np.ndarray, step: int) -> np.ndarray:
@@ -78,17 +81,20 @@ class Flow(ABC):
         return points[:, afloat], states[afloat]
 
     def matrices(self, start: int, stop: int) -> Iterator[csr_array]:
-        targets = self._targets()
+        targets = self.targets(self.wall)
         for step in range(start, stop):
             yield self._matrix(step, targets)
 
-    def _targets(self) -> np.ndarray:
+    def targets(self, wall: bool) -> np.ndarray:
         """The state that takes the mass which ends in each box."""
         mask, dim = self.grid.mask, self.grid.dim
         states = np.full(mask.shape, dim + BY_COAST, dtype=np.int32)
         states[mask] = np.arange(dim)
-        if self.wall:
-            nearest = ndimage.distance_transform_edt(~mask, None, False, return_indices=True)
+        if self.outside is not None:
+            states[self.outside] = dim + BY_EDGE
+        if wall:
+            land = states == dim + BY_COAST
+            nearest = ndimage.distance_transform_edt(land, None, False, return_indices=True)
             states = states[tuple(nearest)]
         return states.ravel()
 
@@ -106,6 +112,9 @@ class Flow(ABC):
         held = np.flatnonzero(np.diff(units.indptr))
         checker = replace(mover, move=self.finer(move))
         misplaced = len(held) * _sampling_error(checker, boxes, held, units, step)
+        if self.mixing:
+            units, rounded = self.mixing.added_to(units)
+            misplaced += rounded
         arrivals = csr_array(units.T)
         kept = arrivals[:dim]
         A = Measured((kept.data / WHOLE, kept.indices, kept.indptr), shape=(dim, dim))
@@ -119,6 +128,7 @@ class Flow(ABC):
         self, identity: dict[str, Any] | None, length: int, extra_bytes: int = 0, **described: Any
     ) -> Recipe:
         """`described` holds the fields of the Description that the flow does not know."""
+        extra_bytes += self.mixing.working_bytes if self.mixing else 0
         return Recipe(
             identity=identity,
             matrices=self.matrices,

@@ -64,7 +64,8 @@ class Points:
 def refuse_grid(path: str, problem: str) -> NoReturn:
     raise InputError(
         f"{path}: {problem}. Advect particles with a tool that knows this grid, such as Parcels, "
-        "and give `streamosel ulam` their trajectories instead."
+        "and give `streamosel ulam` their trajectories instead. The manual has a recipe, in "
+        "docs/trajectories.md under 'Three-dimensional and unstructured models'."
     )
 
 

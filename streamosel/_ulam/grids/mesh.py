@@ -12,6 +12,18 @@ from streamosel._ulam.options import Options
 
 
 @dataclass(frozen=True)
+class Span:
+    """Where the boxes are to lie along an axis. If it is `loose`, it ends where the data does."""
+
+    lower: float
+    upper: float
+    loose: bool
+
+    def eastward(self) -> "Span":
+        return Span(*eastward((self.lower, self.upper)), self.loose)
+
+
+@dataclass(frozen=True)
 class Line:
     """Ascending `nodes`, each one's index in the file, and the boxes that lie along them."""
 
@@ -59,7 +71,8 @@ class Mesh:
 def make_mesh(path: str, x: Coordinate, y: Coordinate, options: Options, seams: list[bool]) -> Mesh:
     """`seams` tells, for x and y, whether the data's last line repeats its first."""
     region = options.region
-    spans = (region[:2], region[2:]) if region else (None, None)
+    loose = bool(options.polygon)
+    spans = [region and Span(region[n], region[n + 1], loose) for n in (0, 2)]
     if x.units != "degrees":
         first, second = (
             _plane_line(
@@ -85,7 +98,7 @@ def make_mesh(path: str, x: Coordinate, y: Coordinate, options: Options, seams: 
         nodes, picks = np.r_[-90, nodes], np.r_[picks[0], picks]
     if lon.axis.periodic and 0 < 90 - nodes[-1] <= 1.01 * (nodes[-1] - nodes[-2]):
         nodes, picks = np.r_[nodes, 90], np.r_[picks, picks[-1]]
-    span = spans[1] and (max(spans[1][0], -90), min(spans[1][1], 90))
+    span = spans[1] and Span(max(spans[1].lower, -90), min(spans[1].upper, 90), loose)
     lat = _cut(path, Line(nodes, picks, lat.axis), span)
     added = tuple(end for end, inner in ((0, 1), (-1, -2)) if lat.picks[end] == lat.picks[inner])
     return Mesh(lon, lat, spherical=True, added_poles=added)
@@ -98,10 +111,12 @@ def _ascending(path: str, coordinate: Coordinate, axis: Axis) -> Line:
     return Line(coordinate.values[picks], picks, axis)
 
 
-def _cut(path: str, line: Line, span: tuple[float, float] | None) -> Line:
+def _cut(path: str, line: Line, span: Span | None) -> Line:
     """Lay the boxes over the span, or over all the nodes, and drop the nodes beyond them."""
     nodes = line.nodes
-    lower, upper = span or (nodes[0], nodes[-1])
+    lower, upper = (span.lower, span.upper) if span else (nodes[0], nodes[-1])
+    if span and span.loose and lower < nodes[-1] and upper > nodes[0]:
+        lower, upper = max(lower, nodes[0]), min(upper, nodes[-1])
     slack = 0.01 * np.diff(nodes).min()
     # A node stands for its cell, so the outermost values hold for half a cell more.
     reach = (3 * nodes[0] - nodes[1]) / 2 - slack, (3 * nodes[-1] - nodes[-2]) / 2 + slack
@@ -126,7 +141,7 @@ def _plane_line(
     coordinate: Coordinate,
     name: str,
     count: int,
-    span: tuple[float, float] | None,
+    span: Span | None,
     periodic: bool,
     seam: bool,
 ) -> Line:
@@ -134,7 +149,9 @@ def _plane_line(
     if not periodic:
         return _cut(path, line, span)
     extent, spacing = line.nodes[-1] - line.nodes[0], np.diff(line.nodes)
-    lower, upper = span or (line.nodes[0], line.nodes[-1] + (0 if seam else spacing.mean()))
+    lower, upper = line.nodes[0], line.nodes[-1] + (0 if seam else spacing.mean())
+    if span and not span.loose:
+        lower, upper = span.lower, span.upper
     if not -0.01 * spacing.min() <= upper - lower - extent <= 1.5 * spacing.max():
         raise InputError(
             f"Along a periodic axis --region must be one period, but {path} has {name} from "
@@ -145,9 +162,7 @@ def _plane_line(
     return _wrapped(line, lower, upper - lower)
 
 
-def _longitudes(
-    path: str, coordinate: Coordinate, count: int, span: tuple[float, float] | None
-) -> Line:
+def _longitudes(path: str, coordinate: Coordinate, count: int, span: Span | None) -> Line:
     values = coordinate.values
     slack = 0.01 * np.median(np.abs(np.diff(values)))
     # Round the circle once from the least longitude, without the columns that repeat others.
@@ -163,10 +178,11 @@ def _longitudes(
         first = (int(gaps.argmax()) + 1) % len(nodes)
         nodes, picks = np.r_[nodes[first:], nodes[:first] + 360], np.roll(picks, -first)
         if span:
-            nodes = nodes + 360 * np.round((span[0] - (nodes[0] + nodes[-1]) / 2) / 360)
-        return _cut(path, Line(nodes, picks, axis), span and eastward(span))
-    if not span or eastward(span)[1] - span[0] > 359.9999:
-        return _wrapped(Line(nodes, picks, axis), span[0] if span else nodes[0], 360)
-    nodes = nodes + 360 * np.floor((span[0] - nodes[0]) / 360)
+            start = (span.lower + span.upper) / 2 if span.loose else span.lower
+            nodes = nodes + 360 * np.round((start - (nodes[0] + nodes[-1]) / 2) / 360)
+        return _cut(path, Line(nodes, picks, axis), span and span.eastward())
+    if not span or span.eastward().upper - span.lower > 359.9999:
+        return _wrapped(Line(nodes, picks, axis), span.lower if span else nodes[0], 360)
+    nodes = nodes + 360 * np.floor((span.lower - nodes[0]) / 360)
     laps = np.concatenate([nodes, nodes + 360, nodes + 720])
-    return _cut(path, Line(laps, np.tile(picks, 3), axis), eastward(span))
+    return _cut(path, Line(laps, np.tile(picks, 3), axis), span.eastward())

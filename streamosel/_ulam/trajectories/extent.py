@@ -16,13 +16,13 @@ class Extent:
     """The running range of the observations' times and positions."""
 
     def __init__(self) -> None:
-        self.least = dict.fromkeys("txy", np.inf)
-        self.most = dict.fromkeys("txy", -np.inf)
+        self.least = dict.fromkeys("txyz", np.inf)
+        self.most = dict.fromkeys("txyz", -np.inf)
         # The range of longitudes within each whole degree.
         self.wests, self.easts = np.full(360, np.inf), np.full(360, -np.inf)
 
     def include(self, records: np.ndarray) -> None:
-        for key in "txy":
+        for key in self.least.keys() & (records.dtype.names or ()):
             self.least[key] = float(records[key].min(initial=self.least[key]))
             self.most[key] = float(records[key].max(initial=self.most[key]))
         lon = records["x"] % 360
@@ -30,8 +30,17 @@ class Extent:
         np.minimum.at(self.wests, degree, lon)
         np.maximum.at(self.easts, degree, lon)
 
-    def axes(self, units: str, options: Options) -> tuple[Axis, Axis]:
-        (across, along), region = options.boxes, options.region
+    def axes(self, units: str, z_units: str, options: Options) -> tuple[Axis, ...]:
+        horizontal = self._horizontal_axes(units, options)
+        if len(options.boxes) == 2:
+            return horizontal
+        lower, upper = options.z_range or (self.least["z"], self.most["z"])
+        if lower == upper:
+            raise InputError(f"Every fix lies at z = {lower:g}. Give two counts in --boxes.")
+        return *horizontal, Axis("z", lower, upper, options.boxes[2], z_units)
+
+    def _horizontal_axes(self, units: str, options: Options) -> tuple[Axis, Axis]:
+        (across, along), region = options.boxes[:2], options.region
         x = region[:2] if region else (self.least["x"], self.most["x"])
         y = region[2:] if region else (self.least["y"], self.most["y"])
         if x[0] == x[1] or y[0] == y[1]:

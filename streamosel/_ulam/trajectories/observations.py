@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from streamosel._ulam.options import Options
 
 BATCH = 2**18  # observations read at once
 OBSERVATION = np.dtype([("track", "i8"), ("file", "i4"), ("t", "f8"), ("x", "f8"), ("y", "f8")])
+OBSERVATION_3D = np.dtype([*OBSERVATION.descr, ("z", "f8")])
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 
 
@@ -38,6 +39,7 @@ class Observations:
     units: str
     labelled: bool  # or else the whole file is taken as one track
     incomplete: int  # observations that were left out, though they have a position or a time
+    z_units: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,15 @@ class Columns:
         None  # of the observations at each time, where they are stored time by time
     )
 
+    z: Variable | None = None  # only for boxes in three dimensions
+
+    @property
+    def positions(self) -> list[Variable]:
+        return [self.x, self.y, *filter(None, [self.z])]
+
     def describe(self, track: str | None, time: str | None = None) -> str:
-        found = f"x = {self.x.name!r}, y = {self.y.name!r}, time = {time or self.time.name!r}"
+        found = "".join(f"{a} = {v.name!r}, " for a, v in zip("xyz", self.positions, strict=False))
+        found += f"time = {time or self.time.name!r}"
         return f"trajectories with {found}" + (f", track = {track!r}" if track else "")
 
     def observations(
@@ -62,18 +71,17 @@ class Columns:
         clock: Clock,
         track: Any,
         t: Any,
-        x: Any,
-        y: Any,
+        positions: list[Any],
         line_of: Callable[[int], int] | None = None,
     ) -> Observations:
-        """Broadcast the four together, and drop the padding. A scalar `track` is the file's own."""
+        """Broadcast all together, and drop the padding. A scalar `track` is the file's own."""
         labelled = np.ndim(track) > 0
-        track, t, x, y = np.broadcast_arrays(track, t, x, y)
-        present = np.isfinite(t) & np.isfinite(x) & np.isfinite(y)
+        track, t, x, y, *z = np.broadcast_arrays(track, t, *positions)
+        present = np.isfinite(t) & np.isfinite(x) & np.isfinite(y) & np.isfinite(z).all(axis=0)
         begun = np.isfinite(x) | np.isfinite(y) | (np.isfinite(t) if t.ndim == 1 else False)
-        records = np.zeros(np.count_nonzero(present), dtype=OBSERVATION)
+        records = np.zeros(np.count_nonzero(present), dtype=OBSERVATION_3D if z else OBSERVATION)
         incomplete = int(np.count_nonzero(begun)) - len(records)
-        for key, values in (("track", track), ("t", t), ("x", x), ("y", y)):
+        for key, values in zip(("track", "t", "x", "y", "z"), (track, t, x, y, *z), strict=False):
             records[key] = values[present]
 
         def refuse_fills(
@@ -88,6 +96,9 @@ class Columns:
                     "--position-units."
                 )
 
+        z_units = self.z.units if self.z else ""
+        if self.z:
+            refuse_fills(self.z, records["z"], _stray_fills(records["z"]), "far from its others")
         across, along = self._units(options, self.x, "lon"), self._units(options, self.y, "lat")
         if units.degrees(across) and units.degrees(along):
             records["x"] *= units.degrees(across)
@@ -102,7 +113,7 @@ class Columns:
             refuse_fills(
                 self.x, lon, _false_origins(lon, lat), f"as does {self.y.name}, far from the rest"
             )
-            return Observations(records, clock, "degrees", labelled, incomplete)
+            return Observations(records, clock, "degrees", labelled, incomplete, z_units)
         if (
             units.degrees(across)
             or units.degrees(along)
@@ -114,7 +125,7 @@ class Columns:
             )
         for variable, values in ((self.x, records["x"]), (self.y, records["y"])):
             refuse_fills(variable, values, _stray_fills(values), "far from its other values")
-        return Observations(records, clock, across, labelled, incomplete)
+        return Observations(records, clock, across, labelled, incomplete, z_units)
 
     def _units(self, options: Options, variable: Variable, angle: str) -> str:
         mesh = str(self.attrs.get("parcels_mesh") or self.attrs.get("parcels_grid_mesh"))
@@ -201,6 +212,30 @@ def find_columns(arrays: Arrays, options: Options) -> Columns | None:
             if y and time and _counts_by_time(counts, time, x):
                 return Columns(x, y, time, arrays.attrs, counts)
     return None
+
+
+def with_vertical(arrays: Arrays, columns: Columns, options: Options) -> Columns:
+    """The columns with the vertical position, if the boxes have three dimensions."""
+    if len(options.boxes) == 2:
+        return columns
+    taken = (columns.x.name, columns.y.name, columns.time.name)
+    among = [v for v in arrays.variables.values() if v.dims == columns.x.dims]
+    among = [v for v in among if v.name not in taken]
+    if options.z:
+        found = [v for v in among if v.name == names.named(arrays, "--z", options.z).name]
+    else:
+        found = [v for v in among if names.evidence("depth", v)]
+    if len(found) > 1:
+        raise InputError(
+            f"In {arrays.path}, the vertical position could be {found[0].name!r} or "
+            f"{found[1].name!r}. Choose one with --z NAME."
+        )
+    if not found:
+        raise InputError(
+            f"{arrays.path}: found no vertical position for each fix, which three counts in "
+            f"--boxes ask for. Name it with --z NAME. {names.contents(arrays)}"
+        )
+    return replace(columns, z=found[0])
 
 
 def _counts_by_time(counts: Variable, time: Variable, x: Variable) -> bool:

@@ -7,7 +7,7 @@ regrouped by track, to find each track's moves, and then by step, to count them.
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,25 @@ from streamosel._readers.cf.clock import Schedule, schedule
 from streamosel._readers.cf.time_axis import doubt_hours_minutes
 from streamosel._readers.summaries import by_file, voice_doubts
 from streamosel._store.description import Description
-from streamosel._store.grid import Grid
-from streamosel._ulam.builder.boxes import LOST, transfer_matrix
+from streamosel._store.grid import Axis, Grid
+from streamosel._ulam.appending import GrowingStore
+from streamosel._ulam.builder.boxes import LOST, recorded_lengths, transfer_matrix
 from streamosel._ulam.files import file_format, identities
 from streamosel._ulam.options import VELOCITIES_ONLY, Options
 from streamosel._ulam.trajectories.extent import Extent
-from streamosel._ulam.trajectories.observations import OBSERVATION, Account, Observations
+from streamosel._ulam.trajectories.observations import (
+    OBSERVATION,
+    OBSERVATION_3D,
+    Account,
+    Observations,
+)
 from streamosel._ulam.trajectories.pooling import MOST_SPARSE, Pool
+from streamosel._ulam.trajectories.restart import (
+    kept_fixes,
+    last_fixes,
+    restart_of,
+    without_repeats,
+)
 from streamosel._ulam.trajectories.spill import Spill
 from streamosel._ulam.trajectories.track_arrays import array_observations, unpacking_bytes
 from streamosel._ulam.trajectories.track_tables import parquet_observations, text_observations
@@ -41,6 +53,7 @@ _BYTES_PER_BOX, _BYTES_PER_STATE, _BYTES_PER_STEP = 4, 48, 32
 MOST_AT_ONCE = 2**17  # observations or moves; more would be no faster
 _BUCKETS = 2**16  # among which the tracks are dealt
 _FEWEST_SAMPLES = 5  # that the typical box should hold
+_MOST_STRAYS = 0.01  # of an append's positions: more would lose mass at a rate that matters
 _DEFAULT_GAP = 1.5  # steps
 _TIMES_JUDGED = 200  # distinct times, which are plenty to show how a clock is written
 _POOL_ADVICE = ", or give fewer --boxes"
@@ -79,28 +92,62 @@ def trajectory_identity(paths: Sequence[str], options: Options) -> dict[str, Any
 def trajectory_recipe(
     paths: Sequence[str], options: Options, memory: str | float = "2GB"
 ) -> Recipe:
+    recipe = _recipe(paths, options, memory, None)
+    assert recipe
+    return recipe
+
+
+def later_trajectory_recipe(
+    paths: Sequence[str], options: Options, memory: str | float, store: GrowingStore
+) -> Recipe | None:
+    """For the steps that follow the store's. None if the input ends before the store does."""
+    return _recipe(paths, options, memory, store)
+
+
+def _recipe(
+    paths: Sequence[str], options: Options, memory: str | float, store: GrowingStore | None
+) -> Recipe | None:
     options.refuse(VELOCITIES_ONLY, f"{paths[0]} holds trajectories, not gridded velocities")
     boxes = math.prod(options.boxes)
     unpacking = max(unpacking_bytes(p, options) if file_format(p) == "arrays" else 0 for p in paths)
     if unpacking > spare_bytes(memory):
         check_memory(unpacking + _BYTES_PER_BOX * boxes, memory, ", or save smaller chunks")
-    observations, extent = Spill(OBSERVATION), Extent()
+    observations, extent = (
+        Spill(OBSERVATION_3D if len(options.boxes) == 3 else OBSERVATION),
+        Extent(),
+    )
     sample, notes = _gather(paths, options, observations, extent)
     clock, total = sample.clock, observations.count
-    steps = schedule(
-        clock, extent.least["t"], extent.most["t"], options.dt, options.start, options.end
-    )
-    axes = extent.axes(sample.units, options)
+    spherical, done = sample.units == "degrees", store.length if store else 0
+    options = options.placed(spherical)
+    if store:
+        own = store.own_steps(clock, options)
+        if extent.most["t"] <= own.time(done) + own.slack:
+            return None
+        _add_kept_fixes(store, observations, extent)
+        steps = store.all_steps(own, extent.least["t"], extent.most["t"], options)
+        axes = _axes_of(store, sample)
+    else:
+        covered = extent.least["t"], extent.most["t"]
+        steps = schedule(clock, *covered, options.dt, options.start, options.end)
+        axes = extent.axes(sample.units, sample.z_units, options)
+    until = extent.most["t"] if options.end is None else clock.moment("--end", options.end)
     gap = (
         _DEFAULT_GAP * steps.dt
         if options.max_gap is None
         else clock.duration("--max-gap", options.max_gap)
     )
-    mover = Mover(axes, steps, gap, bool(options.ignore_ended))
+    new_steps = replace(steps, first=steps.time(done), length=steps.length - done)
+    mover = Mover(axes, new_steps, gap, bool(options.ignore_ended))
+    mover.inside = options.boxes_inside(axes, spherical)
+    if store:
+        mover.states, mover.bounded = store.grid.mask, bool(options.region)
 
     def recipe(states: np.ndarray, matrices: Callable, length: int, working_bytes: int) -> Recipe:
-        grid = Grid(axes, states.reshape(options.boxes[::-1]), sample.units == "degrees")
-        provenance = options.provenance("trajectories", paths, notes)
+        grid = Grid(axes, states.reshape(options.boxes[::-1]), spherical)
+        provenance = options.provenance("trajectories", paths, notes) | recorded_lengths(
+            grid, clock
+        )
         return Recipe(
             identity=trajectory_identity(paths, options),
             matrices=matrices,
@@ -117,7 +164,6 @@ def trajectory_recipe(
     )
     moving = _BYTES_PER_OBSERVATION * max(map(len, tracks))
     if options.pool:
-        until = extent.most["t"] if options.end is None else clock.moment("--end", options.end)
         held = _BYTES_PER_BOX * boxes + 2 * moving
         pool = Pool(boxes)
         for span in reversed(tracks):
@@ -141,13 +187,54 @@ def trajectory_recipe(
     if working(0, 0) > spare_bytes(memory):
         crowd = sum(_pieces(observations, span) for span in tracks)
         check_memory(working(crowd, min(boxes, crowd * (steps.length + 1))), memory, _ADVICE)
-    moves, per_step, visited = _find_moves(observations, tracks, mover)
-    _judge_tracks(paths[0], mover, total)
-    working_bytes = working(int(per_step.max()), int(visited.sum()))
-    check_memory(working_bytes, memory, _ADVICE)
-    _judge_sampling(steps, per_step, _sort_moves(moves, per_step, boxes))
-    matrices = _SortedMoves(moves, np.r_[0, np.cumsum(per_step)], visited).matrices
-    return recipe(visited, matrices, steps.length, working_bytes)
+    moves, per_step, visited, last = _find_moves(observations, tracks, mover, until)
+    if store:
+        visited = store.grid.mask.ravel()
+        _judge_strays(store, mover)
+    working_bytes = working(int(per_step.max(initial=0)), int(visited.sum()))
+    if new_steps.length:
+        _judge_tracks(paths[0], mover, total)
+        check_memory(working_bytes, memory, _ADVICE)
+        _judge_sampling(new_steps, per_step, _sort_moves(moves, per_step, boxes))
+    starts = np.r_[np.zeros(done + 1, dtype=np.int64), np.cumsum(per_step)]
+    whole = recipe(
+        visited, _SortedMoves(moves, starts, visited).matrices, steps.length, working_bytes
+    )
+    whole = replace(whole, restart=restart_of(last, len(paths)))
+    return store.continued(whole) if store else whole
+
+
+def _add_kept_fixes(store: GrowingStore, observations: Spill, extent: Extent) -> None:
+    if kept := store.restart():
+        for fixes in kept_fixes(*kept, observations.dtype):
+            observations.append(fixes)
+            extent.include(fixes)
+
+
+def _axes_of(store: GrowingStore, sample: Observations) -> tuple[Axis, ...]:
+    """The store's own, even where they were laid over the tracks that it was built from."""
+    axes, spherical = store.grid.axes, sample.units == "degrees"
+    if spherical != store.grid.spherical or units.metres(sample.units) != units.metres(
+        axes[0].units
+    ):
+        store.refuse(f"It has positions in {axes[0].units or 'no unit'}, unlike the new input.")
+    if len(axes) == 3 and not _same_unit(sample.z_units, axes[2].units):
+        store.refuse(f"It has z in {axes[2].units or 'no unit'}, unlike the new input.")
+    return axes
+
+
+def _same_unit(first: str, second: str) -> bool:
+    return (units.metres(first) or first) == (units.metres(second) or second)
+
+
+def _judge_strays(store: GrowingStore, mover: Mover) -> None:
+    if not (strays := mover.tally["strays"]):
+        return
+    problem = f"{strays:,} of {mover.tally['positions']:,} new positions lie outside its states"
+    remedy = "To include them, build it again from all the files, with --overwrite."
+    if strays > _MOST_STRAYS * mover.tally["positions"]:
+        store.refuse(f"{problem}. {remedy}")
+    warn(f"{store.place}: {problem}, and count as lost. {remedy}")
 
 
 def _gather(
@@ -170,6 +257,11 @@ def _gather(
                 raise InputError(
                     f"{path} has {_describe(batch)}, but {sampled} has {_describe(sample)}. "
                     "Give files of one kind, or add --time-units or --position-units."
+                )
+            if not _same_unit(batch.z_units, sample.z_units):
+                raise InputError(
+                    f"{path} has z in {batch.z_units or 'no unit'}, but {sampled} has it in "
+                    f"{sample.z_units or 'no unit'}. Give files of one kind."
                 )
             unlabelled = unlabelled or ("" if batch.labelled else path)
             if len(times) < _TIMES_JUDGED:
@@ -215,20 +307,23 @@ def _pieces(observations: Spill, span: range) -> int:
 
 
 def _find_moves(
-    observations: Spill, tracks: list[range], mover: Mover
-) -> tuple[Spill, np.ndarray, np.ndarray]:
-    """The moves, their number in each step, and the boxes that they touch.
+    observations: Spill, tracks: list[range], mover: Mover, until: float
+) -> tuple[Spill, np.ndarray, np.ndarray, Spill]:
+    """The moves, their number in each step, the boxes that they touch, and the last fixes.
 
     This uses up the observations.
     """
     moves, per_step = Spill(MOVE), np.zeros(mover.steps.length, dtype=np.int64)
     visited = np.zeros(math.prod(axis.count for axis in mover.axes), dtype=bool)
+    last, end = Spill(observations.dtype), mover.steps.time(mover.steps.length)
     for span in reversed(tracks):
-        for found in mover.moves(observations.pop(len(span)), MOST_AT_ONCE):
+        fixes = without_repeats(observations.pop(len(span)))
+        last.append(last_fixes(fixes, end, until, mover.max_gap + mover.steps.slack))
+        for found in mover.moves(fixes, MOST_AT_ONCE):
             moves.append(found)
             np.add.at(per_step, found["step"], 1)
             visited[found["source"]] = visited[found["target"][found["target"] != LOST]] = True
-    return moves, per_step, visited
+    return moves, per_step, visited, last
 
 
 def _sort_moves(moves: Spill, per_step: np.ndarray, boxes: int) -> np.ndarray:

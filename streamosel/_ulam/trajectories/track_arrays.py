@@ -18,6 +18,7 @@ from streamosel._ulam.trajectories.observations import (
     find_columns,
     text_key,
     track_keys,
+    with_vertical,
 )
 
 _Block = dict[str, slice]
@@ -46,8 +47,9 @@ def array_observations(
                 f"{path}: found no positions and times of trajectories, in one or two dimensions. "
                 f"Name them with --x, --y and --time. {names.contents(arrays)}"
             )
+        columns = with_vertical(arrays, columns, options)
         x, time = columns.x, columns.time
-        for variable in (x, columns.y, time):
+        for variable in (*columns.positions, time):
             variable.check_complete()
         given = options.time_units
         if holds_text(time):
@@ -62,8 +64,8 @@ def array_observations(
         account.read = columns.describe(label.name if label else None)
         for block in _blocks(x):
             t = times(block) if columns.counts else _read(time, block, x.dims)
-            xs, ys = (_read(v, block, x.dims) for v in (x, columns.y))
-            yield columns.observations(options, scale.clock, tracks(block), scale.decode(t), xs, ys)
+            at = [_read(v, block, x.dims) for v in columns.positions]
+            yield columns.observations(options, scale.clock, tracks(block), scale.decode(t), at)
 
 
 def _blocks(variable: Variable) -> Iterator[_Block]:

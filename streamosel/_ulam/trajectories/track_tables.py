@@ -26,6 +26,7 @@ from streamosel._ulam.trajectories.observations import (
     find_columns,
     text_key,
     track_keys,
+    with_vertical,
 )
 
 _DATES = Clock(has_unit=True, calendar="proleptic_gregorian")
@@ -56,6 +57,7 @@ def _columns(
             f"{path}: found no columns for position and time. Name them with --x, --y and "
             f"--time. {names.contents(table)}"
         )
+    columns = with_vertical(table, columns, options)
     if options.id:
         return columns, names.named(table, "--id", options.id).name
     if label := names.best("id", variables.values()):
@@ -126,7 +128,7 @@ def parquet_observations(
             schema = file.schema_arrow
             titles = {field.name: decoded(field.metadata) for field in schema}
             columns, label = _columns(path, titles, decoded(schema.metadata), options, alone)
-            wanted = [columns.x.name, columns.y.name, columns.time.name, *filter(None, [label])]
+            wanted = [v.name for v in (*columns.positions, columns.time)] + [*filter(None, [label])]
             plain = [f.name for f in schema if not (f.metadata or pa.types.is_nested(f.type))]
             plain = [n for n in plain if any(names.is_named(role, n) for role in _ROLES)]
             for top in islice(file.iter_batches(1000, columns=[*{*plain, *wanted}]), 1):
@@ -142,8 +144,8 @@ def parquet_observations(
                 clock, t = _parquet_times(
                     np.asarray(batch[columns.time.name]), columns.time, options
                 )
-                x, y = floats(batch[columns.x.name]), floats(batch[columns.y.name])
-                yield columns.observations(options, clock, track, t, x, y)
+                positions = [floats(batch[v.name]) for v in columns.positions]
+                yield columns.observations(options, clock, track, t, positions)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} cannot be read as a Parquet table of fixes ({error}).") from error
 
@@ -170,7 +172,7 @@ def text_observations(
         titles, columns, label = _text_columns(path, table, options, alone)
     except InputError as error:
         raise other_format(path, "ulam") or error from None
-    at_x, at_y, at_time = (titles.index(v.name) for v in (columns.x, columns.y, columns.time))
+    *at_positions, at_time = (titles.index(v.name) for v in (*columns.positions, columns.time))
     at_label = titles.index(label) if label else None
     account.skipped, account.doubts = table.skipped, table.doubts
     first = next((cells for _, cells in table.rows() if not _is_blank(cells[at_time])), None)
@@ -201,9 +203,9 @@ def text_observations(
             scale = scale_of(columns.time, options.time_units)
             clock, t = scale.clock, scale.decode(_numbers(table, batch, at_time))
         track = np.array(text_key(path)) if at_label is None else _text_keys(path, batch, at_label)
-        x, y = _numbers(table, batch, at_x), _numbers(table, batch, at_y)
+        positions = [_numbers(table, batch, column) for column in at_positions]
         yield columns.observations(
-            options, clock, track, t, x, y, [line for line, _ in batch].__getitem__
+            options, clock, track, t, positions, [line for line, _ in batch].__getitem__
         )
 
 
@@ -214,7 +216,7 @@ def _text_columns(
     path: str, table: Table, options: Options, alone: bool
 ) -> tuple[list[str], Columns, str | None]:
     """Find the names in the last header that has them. Units may follow on the next line."""
-    chosen = (options.x, options.y, options.time, options.id)
+    chosen = (options.x, options.y, options.z, options.time, options.id)
     refusal = InputError(
         f"{path} has no header with a name for each of its {table.width} columns. Add a first line "
         f"such as id,time,lon,lat. The rows seem to begin at line {table.first_line}: if that is a "
@@ -241,7 +243,7 @@ def _text_columns(
                 f"{path}: the line below the header, {', '.join(below)[:60]!r}, holds neither "
                 "units nor numbers. Correct it, or start it with '# ' to skip it."
             )
-        for name in (columns.x.name, columns.y.name, columns.time.name, label):
+        for name in (*(v.name for v in columns.positions), columns.time.name, label):
             if name and titles.count(name) > 1:
                 raise InputError(f"{path} has two columns named {name}. Rename one.")
         return titles, columns, label

@@ -21,6 +21,10 @@ class Mover:
     ) -> None:
         self.axes, self.steps, self.max_gap, self.ignore_ended = axes, steps, max_gap, ignore_ended
         self.tally: Counter[str] = Counter()
+        self.keys = "xyz"[: len(axes)]
+        self.inside: np.ndarray | None = None  # the boxes of one level that a polygon keeps
+        self.states: np.ndarray | None = None  # the boxes of a store that is growing
+        self.bounded = True  # what leaves the boxes was meant to be lost
 
     def moves(self, observations: np.ndarray, most: int) -> Iterator[np.ndarray]:
         """The moves, `most` at a time, since short steps make many from few observations."""
@@ -57,7 +61,7 @@ class Mover:
         between = joined[before] & (late > slack)
         arrives = between | (late <= slack)
         ends = ~arrives & ~goes_on[before]
-        points = np.array([observations["x"], observations["y"]])
+        points = np.array([observations[key] for key in self.keys])
         share = np.divide(late, wait[before], out=np.zeros(len(t)), where=between)
         target = self._boxes(points[:, before] + share * self._strides(observations)[:, before])
         source = self._boxes(points)
@@ -75,12 +79,19 @@ class Mover:
     def _boxes(self, points: np.ndarray) -> np.ndarray:
         if (lon := self.axes[0]).name == "lon":
             points[0] -= 360 * np.round((points[0] - (lon.lower + lon.upper) / 2) / 360)
-        return box_numbers(self.axes, points)
+        boxes = box_numbers(self.axes, points)
+        if self.inside is not None:
+            boxes[~self.inside.ravel()[boxes % self.inside.size]] = LOST
+        if self.states is not None:
+            strays = np.where(boxes == LOST, not self.bounded, ~self.states.ravel()[boxes])
+            self.tally.update(strays=int(np.count_nonzero(strays)), positions=len(boxes))
+            boxes[strays] = LOST
+        return boxes
 
     def _strides(self, observations: np.ndarray) -> np.ndarray:
         """From each observation to the next, the short way round, shaped (axis, observation)."""
         strides = np.array(
-            [np.diff(observations[key], append=observations[key][-1]) for key in "xy"]
+            [np.diff(observations[key], append=observations[key][-1]) for key in self.keys]
         )
         for n, axis in enumerate(self.axes):
             period = 360 if axis.name == "lon" else axis.upper - axis.lower
@@ -105,10 +116,10 @@ class Mover:
         began = observations["t"][new][np.cumsum(new) - 1]
         observations = observations[np.lexsort((began, observations["track"]))]
         crossing = _new_pieces(observations)[1:]
-        wait, distance = np.diff(observations["t"]), np.hypot(*self._strides(observations))[:-1]
+        wait, distance = np.diff(observations["t"]), np.hypot(*self._strides(observations)[:2])[:-1]
         speed = np.r_[np.nan, distance / np.where(crossing, np.nan, wait), np.nan]
         nearby = np.fmax(speed[:-2], speed[2:])
-        box = min((axis.upper - axis.lower) / axis.count for axis in self.axes)
+        box = min((axis.upper - axis.lower) / axis.count for axis in self.axes[:2])
         allowed = np.where(wait > 0, _JUMP * nearby * wait, 0) + 0.1 * box
         namesakes = crossing & (np.diff(observations["track"]) == 0)
         broken = namesakes & ((wait < 0) | (distance > allowed))
@@ -140,7 +151,7 @@ class Mover:
             late = steps.time(step) - t[owner]
             between = joined[owner] & (late > steps.slack)
             share = np.divide(late, wait[owner], out=np.zeros(len(late)), where=between)
-            points = np.array([observations["x"][owner], observations["y"][owner]])
+            points = np.array([observations[key][owner] for key in self.keys])
             yield owner, step, points + share * strides[:, owner]
 
 

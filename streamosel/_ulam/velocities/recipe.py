@@ -10,12 +10,14 @@ from streamosel._building.memory import check_memory
 from streamosel._building.recipe import Recipe
 from streamosel._errors import InputError, warn
 from streamosel._readers.cf import units
-from streamosel._readers.cf.clock import Clock, schedule
+from streamosel._readers.cf.clock import Clock, Schedule, schedule
 from streamosel._readers.cf.datasets import DatasetPath, Digest
+from streamosel._store.description import Description
 from streamosel._ulam.advection.curved_flow import CurvedFlow
 from streamosel._ulam.advection.gridded_flow import GriddedFlow, slice_range
-from streamosel._ulam.builder.boxes import seeding_bytes
-from streamosel._ulam.components.points import GRID_FILE, Points
+from streamosel._ulam.appending import STEADY, GrowingStore
+from streamosel._ulam.builder.boxes import recorded_lengths, seeding_bytes
+from streamosel._ulam.components.points import GRID_FILE, Points, refuse_grid
 from streamosel._ulam.files import identities
 from streamosel._ulam.grids.choose_mesh import choose_mesh
 from streamosel._ulam.grids.grid_metadata import GridMetadata
@@ -23,6 +25,7 @@ from streamosel._ulam.options import TRAJECTORIES_ONLY, Options
 from streamosel._ulam.revisions import as_first_worded
 from streamosel._ulam.velocities.divergence_check import check_divergence
 from streamosel._ulam.velocities.land import find_water, with_model_land
+from streamosel._ulam.velocities.restart import restart_of, with_kept_slices
 from streamosel._ulam.velocities.series import ABSENT, Reader, Series, scan_series
 from streamosel._ulam.velocities.slices import BRIDGE, Slices, is_still, warn_of_stillness
 
@@ -36,13 +39,31 @@ _GAP_IN_TIME = 1.5
 
 
 def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float = "2GB") -> Recipe:
+    recipe = _recipe(paths, options, memory, None)
+    assert recipe
+    return recipe
+
+
+def later_velocity_recipe(
+    paths: Sequence[str], options: Options, memory: str | float, store: GrowingStore
+) -> Recipe | None:
+    """For the steps that follow the store's. None if the input ends before the store does."""
+    return _recipe(paths, options, memory, store)
+
+
+def _recipe(
+    paths: Sequence[str], options: Options, memory: str | float, store: GrowingStore | None
+) -> Recipe | None:
     options.refuse(TRAJECTORIES_ONLY, f"{paths[0]} holds gridded velocities, not trajectories")
+    if len(options.boxes) == 3:
+        refuse_grid(paths[0], "gridded velocities are followed in one level, not in 3-D boxes")
     series, metadata = scan_series(paths, options)
     points = metadata.points[0]
+    options = options.placed(points.x.units == "degrees")
     read = _described(series, metadata)
-    if steady := len(series.times) == 1:
+    if steady := len(series.times) == 1 and not store:
         series = _steady(series, points, options)
-        read.append("The velocities do not change with time: one matrix serves for every step.")
+        read.append(STEADY)
     node_layout = choose_mesh(
         series.path(0), metadata, options, _seams(series, metadata, options), memory
     )
@@ -53,13 +74,21 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     needed = slice_bytes + seeding_bytes(node_layout.boxes[0], options.samples)
     check_memory(needed, memory, ", or lower --boxes, --samples or --region")
     if needs := _missing_units(series, points):
-        whole = options.start is None and options.end is None and not options.bridge
+        whole = options.start is None and options.end is None and not (options.bridge or store)
         holes = _holes(slices, 0, len(series.times) - 1) if whole else []
         raise InputError(_advice(needs + _bridging(holes)))
-    steps = schedule(
-        series.clock, series.times[0], series.times[-1], options.dt, options.start, options.end
-    )
-    first, last = slice_range(series.times, steps.first, steps.time(steps.length), steps.slack)
+    clock, done = series.clock, store.length if store else 0
+    if store:
+        own = store.own_steps(clock, options)
+        if series.times[-1] <= own.time(done) + own.slack:
+            return None
+        series = with_kept_slices(series, node_layout, store, own)
+        slices = replace(slices, series=series)
+        steps = store.all_steps(own, series.times[0], series.times[-1], options)
+    else:
+        span = series.times[0], series.times[-1]
+        steps = schedule(clock, *span, options.dt, options.start, options.end)
+    first, last = slice_range(series.times, steps.time(done), steps.time(steps.length), steps.slack)
     if holes := _holes(slices, first, last):
         if not options.bridge:
             raise InputError(_advice(_bridging(holes)))
@@ -71,9 +100,8 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
     water, samples = find_water(slices, probes)
     check_divergence(slices, metadata, water, samples)
     slices = replace(slices, unchecked=not _is_small(slices, first, last))
-    kind = CurvedFlow if node_layout.chart else GriddedFlow
-    flow = kind(slices, steps, water, options.samples, options.coast == "wall")
-    return flow.recipe(
+    flow, new_water = _flow(slices, steps, water, options, store)
+    recipe = flow.recipe(
         {
             **_input_identity(paths, slices, metadata, range(first, last + 1), options.grid),
             **steps.described(),
@@ -81,9 +109,49 @@ def velocity_recipe(paths: Sequence[str], options: Options, memory: str | float 
         },
         steps.length,
         extra_bytes=slice_bytes,
-        provenance=options.provenance("velocities", paths, read),
+        provenance=options.provenance("velocities", paths, read)
+        | recorded_lengths(flow.grid, clock),
         **steps.described(),
     )
+    _compare_diffusivities(options.diffusion, recipe.description)
+    if not steady:
+        until = series.times[-1] if options.end is None else clock.moment("--end", options.end)
+        recipe = replace(recipe, restart=restart_of(slices, steps, until))
+    if store:
+        recipe = store.continued(recipe)
+    if store and new_water:
+        warn(
+            f"{new_water:,} boxes have data in the new input but are no states of {store.place}, "
+            "so they are taken as land. To include them, build it again from all the files."
+        )
+    return recipe
+
+
+def _flow(
+    slices: Slices, steps: Schedule, water: np.ndarray, options: Options, store: GrowingStore | None
+) -> tuple[GriddedFlow, int]:
+    """The flow, and the number of boxes that hold water but that a growing store lacks."""
+    kind = CurvedFlow if slices.node_layout.chart else GriddedFlow
+    flow, new_water = kind(slices, steps, water, options.samples, options.coast == "wall"), 0
+    if (inside := options.boxes_inside(*slices.node_layout.boxes)) is not None:
+        flow.keep_boxes(inside)
+    if store:
+        new_water = np.count_nonzero(flow.grid.mask & ~store.grid.mask)
+        flow.grid = replace(flow.grid, mask=store.grid.mask)
+    if options.diffusion:
+        flow.add_diffusion(options.diffusion)
+    return flow, int(new_water)
+
+
+def _compare_diffusivities(given: float | None, description: Description) -> None:
+    own, unit = description.box_diffusivity, description.diffusivity_units
+    if given and own and own > given:
+        unit = "" if unit == "1" else f" {unit}"
+        warn(
+            f"The boxes themselves add a diffusivity of about {own:.3g}{unit}, which is more than "
+            f"the {given:g} of --diffusion. Their own falls with the square of their size, and in "
+            "proportion to 1 / dt, so use more boxes or a longer --dt."
+        )
 
 
 def _input_identity(
@@ -208,8 +276,7 @@ def _is_small(slices: Slices, first: int, last: int) -> bool:
 def _holes(slices: Slices, first: int, last: int) -> list[str]:
     """The gaps in time and the missing slices, between two slices."""
     series = slices.series
-    spacing = np.diff(series.times)
-    usual = np.sort(spacing)[(len(spacing) - 1) // 2]
+    spacing, usual = np.diff(series.times), series.usual_spacing
     holes = [
         f"no slice lies between {series.clock.label(series.times[n])} ({series.path(n)}) and "
         f"{series.clock.label(series.times[n + 1])} ({series.path(n + 1)}), though they usually "

@@ -11,6 +11,7 @@ from streamosel._readers.cf.arrays import Arrays, open_arrays
 from streamosel._readers.cf.clock import Clock
 from streamosel._readers.cf.levels import at_selected_tile
 from streamosel._readers.cf.time_axis import TimeAxis, doubt_hours_minutes, doubt_stamps_of_means
+from streamosel._store.results.arrays import Array
 from streamosel._ulam.components import variables
 from streamosel._ulam.components.grid_file import compare_with_grid
 from streamosel._ulam.components.layout import Layout, read_layout
@@ -23,6 +24,20 @@ ABSENT = -1
 
 
 @dataclass(frozen=True)
+class KeptSlices:
+    """Those that a growing store holds, in the windows that are read. A row has u, and then v."""
+
+    layout: int  # the number that stands for them in `Series.places`
+    array: Array
+    shapes: list[tuple[int, int]]
+    spacing: float  # the usual time between the slices that the store was built from
+
+    def read(self, component: int, row: int) -> np.ndarray:
+        values = np.split(self.array.read(row, row + 1)[0], [np.prod(self.shapes[0])])[component]
+        return values.reshape(self.shapes[component]).astype(np.float64)
+
+
+@dataclass(frozen=True)
 class Series:
     """`places[c, n]` is the layout and the position in it of component c at `times[n]`."""
 
@@ -30,6 +45,13 @@ class Series:
     places: np.ndarray
     times: np.ndarray
     clock: Clock
+    kept: KeptSlices | None = None
+
+    @property
+    def usual_spacing(self) -> float:
+        if self.kept:  # a few new slices cannot tell a gap from the rule
+            return self.kept.spacing
+        return float(np.sort(np.diff(self.times))[(len(self.times) - 2) // 2])
 
     def name_slice(self, component: int, n: int) -> str:
         """Say which slice is missing, for a message."""
@@ -76,13 +98,19 @@ class Reader(ExitStack):
         number, position = self.series.places[component, n]
         if number == ABSENT:
             return None
-        layout, file = self.series.layouts[number], self.files[component]
+        if (kept := self.series.kept) and number == kept.layout:
+            values = kept.read(component, int(position))
+        else:
+            values = self._from_file(component, self.series.layouts[number], int(position))
+        return None if np.isnan(values).all() else values
+
+    def _from_file(self, component: int, layout: Layout, position: int) -> np.ndarray:
+        file = self.files[component]
         if file is None or file.path != layout.path:
             self.stacks[component].close()
             file = self.stacks[component].enter_context(open_arrays(layout.path))
             self.files[component] = file
-        values = layout.read(file, int(position), *self.windows[component])
-        return None if np.isnan(values).all() else values
+        return layout.read(file, position, *self.windows[component])
 
 
 def scan_series(paths: Sequence[str], options: Options) -> tuple[Series, GridMetadata]:
