@@ -9,12 +9,12 @@ from typing import Any, NoReturn
 from streamosel._building.continuation import check_continuation
 from streamosel._building.recipe import Recipe
 from streamosel._cocycle.sources import StoredMatrices
-from streamosel._errors import DamageError, InputError, warn
+from streamosel._errors import InputError, inform
 from streamosel._filesystems.location import Location
 from streamosel._readers.cf.clock import Clock, Schedule, schedule
 from streamosel._readers.cf.units import DAY
 from streamosel._store.grid import Grid
-from streamosel._store.matrices.restart import restart_array
+from streamosel._store.matrices.restart import restart_array, restart_damage
 from streamosel._store.results.arrays import Array
 from streamosel._ulam.options import Options
 
@@ -70,16 +70,10 @@ class GrowingStore:
         """The input that the store has kept, and the facts about it."""
         if not self._restart:
             return None
-        array = restart_array(self.place, self._restart)
-        try:
-            if array.seal() == self._restart["seal"]:
-                for first in range(0, array.shape[0], array.rows):
-                    array.read(first, first + 1)
-                return array, self._restart["facts"]
-        except DamageError:
-            pass
-        warn(f"{array.folder} is damaged, so only the input that was given is used.")
-        return None
+        if damage := restart_damage(self.place, self._restart):
+            inform(f"The input that the store had kept is damaged, and is not used: {damage}.")
+            return None
+        return restart_array(self.place, self._restart), self._restart["facts"]
 
     def own_steps(self, clock: Clock, options: Options) -> Schedule:
         """The steps that the store has, on the new input's clock."""

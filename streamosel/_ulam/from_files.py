@@ -14,6 +14,7 @@ from streamosel._filesystems.paths import locate
 from streamosel._readers.cf.datasets import DatasetPath, has_dates, sources_of
 from streamosel._readers.cf.inputs import Files, find_input
 from streamosel._store import layout
+from streamosel._store.outputs.claims import MadeOtherwiseError
 from streamosel._store.outputs.guard import check_store_path, spare_inputs
 from streamosel._ulam.appending import GrowingStore
 from streamosel._ulam.builder.boxes import Boxes
@@ -175,7 +176,11 @@ def ulam(
         raise InputError("Choose either to append or to overwrite.")
     if append and layout.committed_attributes(locate(out)):
         return _append(files, out, options, memory, client, progress)
-    return _build(files, out, options, overwrite, memory, client, progress)
+    try:
+        return _build(files, out, options, overwrite, memory, client, progress)
+    except MadeOtherwiseError as error:
+        error.args = (f"{error} To add new data to it, give --append (append=True).",)
+        raise
 
 
 @keeping_warnings()

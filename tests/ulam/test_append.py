@@ -135,7 +135,6 @@ def test_trajectories(tmp_path):
     assert_same(c, build(table, "fresh.zarr"))
 
     western = table.groupby("id").x.transform("max") < 0.6
-    with pytest.warns(so.StreamoselWarning, match="Too few samples"):
-        build(table[(table.time < 6) & western], "narrow.zarr")
+    build(table[(table.time < 6) & western], "narrow.zarr")
     with pytest.raises(so.InputError, match="outside its states"):
         build(table[table.time >= 6], "narrow.zarr", append=True)

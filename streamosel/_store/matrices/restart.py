@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamosel._errors import InputError, inform
+from streamosel._errors import DamageError, InputError, inform
 from streamosel._filesystems.location import Location
 from streamosel._store import layout
 from streamosel._store.results.arrays import Array
@@ -29,6 +29,18 @@ def restart_array(store: Location, entry: dict[str, Any]) -> Array:
     """From its entry in the record."""
     shape, chunks = tuple(entry["shape"]), tuple(entry["chunks"])
     return Array(("row", "value"), shape, chunks, entry["dtype"], {}, store / entry["name"])
+
+
+def restart_damage(store: Location, entry: dict[str, Any]) -> str:
+    """What is wrong with it, or ""."""
+    array = restart_array(store, entry)
+    try:
+        for first in range(0, array.shape[0], array.rows):
+            array.read(first, first + 1)
+    except DamageError as error:
+        return str(error).rstrip(".")
+    is_own = array.seal() == entry["seal"]
+    return "" if is_own else f"{array.folder} holds a chunk from another place or another run"
 
 
 def write_restart(store: Location, restart: Restart | None) -> dict[str, Any] | None:
