@@ -80,7 +80,9 @@ class Repeated(Source):
 
     def vorticity(self, steps: range) -> np.ndarray:
         once = [self.source.vorticity(own) for own in self._by_period(steps[: len(self.period)])]
-        return np.resize(np.concatenate(once or [[]], dtype=np.float32), (len(steps), self.dim))
+        if not once:
+            return super().vorticity(steps)
+        return np.concatenate(once)[np.arange(len(steps)) % len(self.period)]
 
     @property
     def period_length(self) -> int:
