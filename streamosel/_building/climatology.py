@@ -133,7 +133,7 @@ class _Means:
         total.data /= counts[total.indices]
         if self.counting_error is None:
             return total
-        mean, held = Measured(total), np.count_nonzero(counts)
+        mean, held = Measured(total), int(np.count_nonzero(counts))
         mean.masses = {"held": held, "misplaced": held * self.counting_error}
         return mean
 

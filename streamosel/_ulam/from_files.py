@@ -179,7 +179,8 @@ def ulam(
     try:
         return _build(files, out, options, overwrite, memory, client, progress)
     except MadeOtherwiseError as error:
-        error.args = (f"{error} To add new data to it, give --append (append=True).",)
+        growing = f"If the input continues it, add --append (append=True). {error.REMEDY}"
+        error.args = (str(error).replace(error.REMEDY, growing),)
         raise
 
 

@@ -136,11 +136,11 @@ def _flow(
     if (inside := options.boxes_inside(*slices.node_layout.boxes)) is not None:
         flow.keep_boxes(inside)
     if store:
-        new_water = np.count_nonzero(flow.grid.mask & ~store.grid.mask)
+        new_water = int(np.count_nonzero(flow.grid.mask & ~store.grid.mask))
         flow.grid = replace(flow.grid, mask=store.grid.mask)
     if options.diffusion:
         flow.add_diffusion(options.diffusion)
-    return flow, int(new_water)
+    return flow, new_water
 
 
 def _compare_diffusivities(given: float | None, description: Description) -> None:
