@@ -127,7 +127,10 @@ def _draw(flow: GriddedFlow, read: list[str]) -> Figure:
 def _nearest(flow: GriddedFlow, points: np.ndarray) -> tuple[np.ndarray, Nodes]:
     """Which points lie in the boxes and on the data's grid, and the nodes nearest to those."""
     node_layout = flow.slices.node_layout
-    covered = box_numbers(flow.grid.axes, points) >= 0
+    boxes = box_numbers(flow.grid.axes, points)
+    covered = boxes >= 0
+    if flow.outside is not None:
+        covered &= ~flow.outside.ravel()[boxes]
     points = node_layout.chart.indices(points) if node_layout.chart else points
     covered &= ~np.isnan(points[0])
     columns, rows = map(nearest_nodes, np.ascontiguousarray(points[:, covered]), flow.stepper.axes)
