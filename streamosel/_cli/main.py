@@ -18,6 +18,7 @@ _COMMANDS = [
     "generate",
     "import",
     "ulam",
+    "climatology",
     "exponents",
     "vectors",
     "orthonormal",

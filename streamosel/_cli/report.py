@@ -94,7 +94,14 @@ def cocycle_lines(about: dict[str, Any]) -> list[str]:
         lines.append(f"Mass lost per step: {about['lost_share']:.2%}{ways}")
     if (error := about["sampling_error"]) is not None:
         lines.append(f"Sampling error: about {error:.1%} of each box's mass is misplaced in a step")
-    return lines + about["provenance"].get("read", [])
+    return lines + _diffusivity_lines(about) + about["provenance"].get("read", [])
+
+
+def _diffusivity_lines(about: dict[Any, Any]) -> list[str]:
+    if "box_diffusivity" not in about:
+        return []
+    unit = "" if about["diffusivity_units"] == "1" else f" {about['diffusivity_units']}"
+    return [f"The boxes themselves add a diffusivity of about {about['box_diffusivity']:.3g}{unit}"]
 
 
 def report_cocycle(cocycle: "Cocycle", shared: Shared) -> None:
@@ -193,7 +200,8 @@ def sampling_lines(result: "xr.Dataset") -> list[str]:
         return []
     return [
         f"Sampling error: the matrices misplace about {result.attrs['sampling_error']:.1%} of each "
-        "box's mass, which no error above includes."
+        "box's mass, which no error above includes.",
+        *(f"{line}." for line in _diffusivity_lines(result.attrs)),
     ]
 
 

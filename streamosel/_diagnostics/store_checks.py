@@ -15,8 +15,9 @@ from streamosel._filesystems.location import Location, PathLike
 from streamosel._filesystems.overlap import COPIES
 from streamosel._filesystems.paths import locate
 from streamosel._store import layout
-from streamosel._store.matrices import blocks
+from streamosel._store.matrices import blocks, vorticity
 from streamosel._store.matrices.commit import mask_array
+from streamosel._store.matrices.restart import restart_array, restart_damage
 from streamosel._store.matrices.slabs import SLAB_BYTES
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import stored_arrays
@@ -48,6 +49,7 @@ def describe_cocycle(cocycle: Cocycle) -> dict[str, Any]:
         "lost_by_edge": source.description.sampling.lost_by_edge,
         "lost_by_coast": source.description.sampling.lost_by_coast,
         "sampling_error": cocycle.sampling_error,
+        **source.description.diffusivity_record(),
         **source.description.record(),
     }
 
@@ -158,6 +160,10 @@ def _damage(store: Location) -> Iterator[_Damage]:
             yield f"The consolidated metadata in {store / layout.METADATA} is changed", range(0)
 
     yield from _root_damage(store, root)
+    if restart := record.get("restart"):
+        yield from check_node(restart["name"], restart_array(store, restart).metadata(), range(0))
+        if damage := restart_damage(store, restart):
+            yield damage, range(0)
     check = _cocycle_damage if record["kind"] == "cocycle" else _result_damage
     yield from check(store, record, check_node)
 
@@ -202,6 +208,10 @@ def _block_checks(
     dim, listed = record["dim"], [blocks.Block(*line) for line in record["blocks"]]
     for block, reader in blocks.readers(store, listed, dim):
         steps = _steps_of(block.extent, dim)
+        if (checksum := record.get("turnings", {}).get(block.name)) is not None:
+            node = f"blocks/{block.name}/{vorticity.NAME}"
+            yield _Check(check_node(node, vorticity.turning_metadata(block), steps))
+            yield _Check(_turning_damage(store, block, checksum, steps), COPIES * 2 * block.rows)
         if isinstance(reader, DamageError):
             yield _Check([(str(reader), steps)])
             continue
@@ -226,6 +236,15 @@ def _slab_damage(reader: blocks.BlockReader, slabs: range) -> Iterator[_Damage]:
         damage = str(error), _steps_of(reader.rows(slabs), reader.dim)
     singles = [range(i, i + 1) for i in slabs] if len(slabs) > 1 else []
     yield from [found for slab in singles for found in _slab_damage(reader, slab)] or [damage]
+
+
+def _turning_damage(
+    store: Location, block: blocks.Block, checksum: int, steps: range
+) -> Iterator[_Damage]:
+    try:
+        vorticity.read_turning(store, block, checksum)
+    except DamageError as error:
+        yield str(error).rstrip("."), steps
 
 
 def _surplus(chunk: Location, metadata: dict[str, Any], steps: range) -> Iterator[_Damage]:

@@ -92,6 +92,10 @@ def source_stage(
     if kind == "generate":
         extent = _check_model(given, options, seed)
     else:
+        from streamosel._readers.regions import is_geometry
+
+        if isinstance(region := options.get("region"), str) and is_geometry(region):
+            options["region"] = resolved("region", region, home)
         (_check_import if kind == "import" else _check_ulam)(options)
         given = input_files(kind, given, base)
         if "grid" in options:  # it stays beside the pipeline when the files are replaced
@@ -143,7 +147,7 @@ def _check_ulam(options: dict[str, Any]) -> None:
             "preview builds nothing, so no stage could follow it. Leave it out, and draw the "
             "picture with `streamosel ulam FILES --boxes ... --dt ... --preview FILE`."
         )
-    Options(**options)
+    Options(**{key: value for key, value in options.items() if key != "append"})
 
 
 def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stage:

@@ -68,10 +68,12 @@ def measure_units(grid: Grid | None) -> dict[str, str]:
     units = " ".join(axis.units for axis in axes) if all(axis.units for axis in axes) else ""
     if len(axes) > 1 and units and len({axis.units for axis in axes}) == 1:
         units = f"{axes[0].units}{len(axes)}"
+    if grid and grid.spherical:
+        units = " ".join(["km2", *(axis.units for axis in axes[2:])]).strip()
     return {
         "coherence": "",
         "track": "",
-        "area": "km2" if grid and grid.spherical else units,
+        "area": units,
         **{f"centre_{axis.name}": axis.units for axis in axes},
     }
 
@@ -141,10 +143,10 @@ def centre_of(grid: Grid, points: np.ndarray, weights: np.ndarray) -> np.ndarray
     """The mean of points (axis, point): taken on the sphere, and round any axis that wraps."""
     weights = weights / weights.sum()
     if grid.spherical:
-        lon, lat = np.radians(points)
+        lon, lat = np.radians(points[:2])
         plane, west = (np.cos(lat) * np.exp(1j * lon)) @ weights, grid.axes[0].lower
         east, north = np.degrees([np.angle(plane), np.arctan2(np.sin(lat) @ weights, abs(plane))])
-        return np.array([west + (east - west) % 360, north])
+        return np.array([west + (east - west) % 360, north, *(points[2:] @ weights)])
     centre = points @ weights
     for i, axis in enumerate(grid.axes):
         if axis.periodic:
