@@ -29,6 +29,7 @@ __all__ = [
     "lyapunov_exponents",
     "lyapunov_vectors",
     "open_cocycle",
+    "open_result",
     "oseledets_vectors",
     "plot",
     "run_pipeline",
@@ -62,6 +63,7 @@ _HOMES = {
     "lyapunov_exponents": "_solvers.exponents",
     "lyapunov_vectors": "_solvers.orthonormal",
     "open_cocycle": "_cocycle.inputs",
+    "open_result": "_solvers.opening",
     "oseledets_vectors": "_solvers.vectors",
     "plot": "_plots",
     "run_pipeline": "_pipelines",
@@ -97,6 +99,7 @@ if _typing.TYPE_CHECKING:
     from streamosel._sets import coherent_sets
     from streamosel._solvers.exponents import lyapunov_exponents
     from streamosel._solvers.floquet import floquet_modes
+    from streamosel._solvers.opening import open_result
     from streamosel._solvers.orthonormal import lyapunov_vectors
     from streamosel._solvers.projector import dichotomy_projector
     from streamosel._solvers.spectrum import sacker_sell_spectrum
