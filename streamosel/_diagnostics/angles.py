@@ -4,6 +4,7 @@ Each comes from its sine and its cosine together, since a cosine alone loses eve
 """
 
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ import xarray as xr
 
 from streamosel._diagnostics import reading
 from streamosel._diagnostics.reading import lengths, mode_positions, read_vectors
+from streamosel._engine.factors.lazy import Factored
 from streamosel._errors import InputError, warn
 
 # Unit vectors that are more nearly dependent than this span nothing definite.
-_LEAST_SINGULAR_VALUE = 1e-13
+_LEAST_SINGULAR_VALUE, _LEAST_IN_FLOAT32 = 1e-13, 1e-6
 
 
 def vector_angles(result: Any, other: Any = None, *, pairs: Any = None) -> xr.Dataset:
@@ -58,9 +60,8 @@ def vector_angles(result: Any, other: Any = None, *, pairs: Any = None) -> xr.Da
 
     angles = np.empty((len(here), len(pairs)))
     width = max(one.sizes["mode"], two.sizes["mode"], len(pairs))
-    for block in reading.blocks(len(here), width * one.sizes["state"]):
-        V = read_vectors(one, here[block])
-        V, W = V[:, left], (V if other is None else read_vectors(two, there[block]))[:, right]
+    for block, V, W in _in_blocks(one, None if other is None else two, here, there, width):
+        V, W = V[:, left], W[:, right]
         apart, together = lengths(V - W), lengths(V + W)
         angles[block] = 2 * np.arctan2(np.minimum(apart, together), np.maximum(apart, together))
     first, second = one["mode"].values[left], two["mode"].values[right]
@@ -107,11 +108,12 @@ def subspace_angles(result: Any, first: Any, second: Any, other: Any = None) -> 
     _warn_of_cut_spaces([(one, left), (two, right)])
     angles = np.full((len(here), min(len(left), len(right))), np.nan)
     width, dependent = max(one.sizes["mode"], two.sizes["mode"]), 0
-    for block in reading.blocks(len(here), width * one.sizes["state"]):
-        V = read_vectors(one, here[block])
-        V, W = V[:, left], (V if other is None else read_vectors(two, there[block]))[:, right]
+    is_rounded = np.float32 in (one["vectors"].dtype, two["vectors"].dtype)
+    least = _LEAST_IN_FLOAT32 if is_rounded else _LEAST_SINGULAR_VALUE
+    for block, V, W in _in_blocks(one, None if other is None else two, here, there, width):
+        V, W = V[:, left], W[:, right]
         alive = np.isfinite(V[..., 0]).all(axis=1) & np.isfinite(W[..., 0]).all(axis=1)
-        angles[block][alive] = found = _principal_angles(V[alive], W[alive])
+        angles[block][alive] = found = _principal_angles(V[alive], W[alive], least)
         dependent += int(np.isnan(found[:, 0]).sum())
     if dependent:
         warn(
@@ -124,7 +126,22 @@ def subspace_angles(result: Any, first: Any, second: Any, other: Any = None) -> 
     )
 
 
-def _principal_angles(V: np.ndarray, W: np.ndarray) -> np.ndarray:
+def _in_blocks(
+    one: xr.Dataset, two: xr.Dataset | None, here: np.ndarray, there: np.ndarray, width: int
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """Some of the positions, with the vectors of each result there, in one orthonormal basis."""
+    # Within one result that keeps factors, the coefficients have the same angles as the vectors.
+    if two is None and (factored := Factored.of(one)):
+        for block in reading.blocks(len(here), max(width, factored.replay.k) * factored.replay.k):
+            C = factored.coefficients(here[block])
+            yield block, C, C
+        return
+    for block in reading.blocks(len(here), width * one.sizes["state"]):
+        V = read_vectors(one, here[block])
+        yield block, V, V if two is None else read_vectors(two, there[block])
+
+
+def _principal_angles(V: np.ndarray, W: np.ndarray, least_allowed: float) -> np.ndarray:
     """Between the spans of the rows of V[n] and of W[n]."""
     if V.shape[1] < W.shape[1]:
         V, W = W, V
@@ -133,7 +150,7 @@ def _principal_angles(V: np.ndarray, W: np.ndarray) -> np.ndarray:
     cosines, sines = np.linalg.svdvals(along), np.linalg.svdvals(narrow - wide @ along)
     angles = np.arctan2(sines[:, ::-1], cosines)
     least = np.minimum(np.linalg.svdvals(R)[:, -1], np.linalg.svdvals(S)[:, -1])
-    angles[least < _LEAST_SINGULAR_VALUE] = np.nan
+    angles[least < least_allowed] = np.nan
     return angles
 
 

@@ -11,6 +11,7 @@ from streamosel._cocycle.inputs import as_cocycle
 from streamosel._diagnostics import reading
 from streamosel._diagnostics.reading import is_adjoint, lengths, read_vectors
 from streamosel._engine.execution.budget import Needs
+from streamosel._engine.factors.lazy import recomputing_bytes
 from streamosel._engine.job import Setting, evaluate
 from streamosel._engine.run import Run
 from streamosel._engine.walks import apply_each, push
@@ -204,7 +205,8 @@ def expansion_rate(
 
 def _route(c: Any, result: Any) -> tuple[Cocycle, xr.Dataset, np.ndarray, np.ndarray]:
     """Also the result's positions in order of travel, and their steps as the run counts them."""
-    cocycle, result = as_cocycle(c), reading.as_result(result, "vectors")
+    cocycle = as_cocycle(c)
+    result = reading.as_result(result, "vectors", cocycle)
     reading.check_belongs(result, cocycle)
     order, steps = np.arange(result.sizes["time"]), result["step"].values
     if is_adjoint(result):
@@ -235,7 +237,8 @@ def _stream(
 ) -> None:
     one_time = 8 * cocycle.dim * result.sizes["mode"]
     block = max(one_time, min(reading.BLOCK_BYTES, one_time * result.sizes["time"]))
-    needs = Needs(_BLOCKS_HELD * block, answer_bytes, advice=", or select fewer modes or steps")
+    task = _BLOCKS_HELD * block + recomputing_bytes(result)
+    needs = Needs(task, answer_bytes, advice=", or select fewer modes or steps")
     setting = Setting(None, False, memory, None, 0, progress)
     evaluate(cocycle, work, needs, setting, is_adjoint(result))
 

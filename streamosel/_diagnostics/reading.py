@@ -9,18 +9,24 @@ import numpy as np
 import xarray as xr
 
 from streamosel._cocycle.cocycle import Cocycle, description_of
+from streamosel._engine.factors.lazy import Factored, open_with_vectors, refuse_bare_factors
 from streamosel._errors import InputError, whole_number
-from streamosel._store.results.result import Result, open_result
+from streamosel._store.results.result import Result
 
 BLOCK_BYTES = 16 << 20
 
 
-def as_result(result: Any, variable: str) -> xr.Dataset:
-    """A result that holds `variable`, with any dimension that a selection dropped put back."""
+def as_result(result: Any, variable: str, c: Any = None) -> xr.Dataset:
+    """A result that holds `variable`, with any dimension that a selection dropped put back.
+
+    If a stored result keeps factors, `c` is the cocycle from which to recompute its vectors.
+    """
     if isinstance(result, str | os.PathLike):
-        result = open_result(result)
+        result = open_with_vectors(result, c)
     if not isinstance(result, xr.Dataset):
         raise InputError(f"Give a result dataset or its path, not a {type(result).__name__}.")
+    if variable == "vectors":
+        refuse_bare_factors(result)
     if variable not in result or "dt" not in result.attrs:
         maker = "oseledets_vectors" if variable == "vectors" else "lyapunov_exponents"
         raise InputError(
@@ -136,6 +142,9 @@ def blocks(count: int, values_each: int) -> Iterator[slice]:
 
 def read_vectors(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
     """Unit vectors at these positions, shaped (time, mode, state); NaN where there is none."""
+    if (factored := Factored.of(result)) and factored.is_whole:
+        V = factored.vectors(times)
+        return V / lengths(V)[..., None]
     # A slice reads far faster than a list does.
     way = -1 if times[0] > times[-1] else 1
     adjacent = (np.diff(times) == way).all()

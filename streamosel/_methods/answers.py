@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamosel._methods.estimates.vector_errors import Errors, distances
-from streamosel._methods.ginelli import Ginelli
-from streamosel._methods.method import Method, Problem
+from streamosel._methods.ginelli import Coefficients, Ginelli
+from streamosel._methods.method import Found, Method, Problem
 
 
 class Answer(NamedTuple):
@@ -20,8 +20,11 @@ class Answer(NamedTuple):
     figures: np.ndarray  # (step, mode, figure): the two errors, then the method's own outputs
 
 
-def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
-    """Do the sweeps now, and return what any task may call for some of the steps."""
+def answers(method: Method, problem: Problem) -> Callable[..., Answer]:
+    """Do the sweeps now, and return what any task may call for some of the steps.
+
+    With `factored`, that gives Ginelli's vectors as their k coefficients in the sweep's basis.
+    """
     k, alive, dim, growth = method.k, problem.k, problem.run.dim, problem.forward.growth
     repeated, unresolved = problem.repeated_groups[:alive], problem.unresolved_groups[:alive]
     if alive:
@@ -30,23 +33,33 @@ def answers(method: Method, problem: Problem) -> Callable[[np.ndarray], Answer]:
         plain, errors = found[0], Errors.of(problem, found)
         find = None if method.is_reference else method.solve(problem)
 
-    def at(steps: np.ndarray) -> Answer:
+    def at(steps: np.ndarray, factored: bool = False) -> Answer:
         figures = np.zeros((len(steps), k, 2 + len(method.outputs)))
         figures[..., :2] = 1
         if not alive:
-            return Answer(np.full((len(steps), k, dim), np.nan), figures)
-        V, outputs = plain(steps)
-        own, spaces = errors.at(steps, V)
-        if find:
+            return Answer(np.full((len(steps), k, k if factored else dim), np.nan), figures)
+        V, outputs = _coefficients(plain, steps, k) if factored else plain(steps)
+        # The errors use the vectors themselves only as far as a second sweep has disagreed.
+        is_compared = errors.second and steps[0] <= errors.second.sweep.segments[-1].stop
+        own, spaces = errors.at(steps, plain(steps).vectors if factored and is_compared else V)
+        if find and not factored:
             (V, outputs), W = find(steps), V
             V = np.ascontiguousarray(V)
             for vectors in V if (repeated != np.arange(alive)).any() else ():
                 problem.run.backend.separate(vectors, repeated, np.empty(alive))
             own, spaces = own + distances(V, W, repeated), spaces + distances(V, W, unresolved)
-        figures[:, :alive] = np.stack([np.fmin(own, 1), np.fmin(spaces, 1), *outputs], axis=2)
+        figures[:, :alive, : 2 + len(outputs)] = np.stack(
+            [np.fmin(own, 1), np.fmin(spaces, 1), *outputs], axis=2
+        )
         figures[:, growth.displaced, :2] = 1
         if alive < k:
             V = np.pad(V, [(0, 0), (0, k - alive), (0, 0)], constant_values=np.nan)
         return Answer(V, figures)
 
     return at
+
+
+def _coefficients(found: Coefficients, steps: np.ndarray, k: int) -> Found:
+    C = np.zeros((len(steps), found.k, k))
+    C[..., : found.k] = found.C(steps)[:, : found.k, : found.k]
+    return Found(C)

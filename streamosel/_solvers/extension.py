@@ -6,14 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from streamosel._engine.factors.replay import stored_basis
+from streamosel._engine.run import Run
 from streamosel._engine.sweeps.bases import Replayed, fits
 from streamosel._engine.sweeps.parallel_in_time import sweep_forward
 from streamosel._engine.sweeps.sweep import FullSweep, Sweep
 from streamosel._engine.walks import qr_across
 from streamosel._methods.sweeps.start import SHORT
 from streamosel._numerics.qr import orthonormal
+from streamosel._store.results import factors
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import SWEEP, Result
+
+# A vector that stands out of the span of the faster ones by less leaves its column of Q in doubt.
+_LEAST_HEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Earlier:
         return self.arrays["local_exponents"].shape[0] if self.arrays else 0
 
     def _all(self, name: str) -> np.ndarray:
-        return self.arrays[name].read(0, self.arrays[name].shape[0])
+        return self.arrays[name].read_all()
 
     @property
     def checked(self) -> int:
@@ -67,24 +73,37 @@ class Earlier:
 
     def _restore(self, sweep: Any, records: Array) -> bool:
         """False if the earlier vectors are too nearly parallel to give their basis back."""
+        run = sweep.run
 
         def restore(segment: range) -> bool:
             sweep.records[segment] = R = records.read(segment.start, segment.stop)
             if segment.start not in sweep.wanted:
                 return True
-            (i, step), order = firsts[segment.start], np.argsort(self._all(f"{SWEEP}/order"))
-            # V = Q C with C triangular and its diagonal positive.
-            V = self.arrays["vectors"].read(i, i + 1)[0][order]
-            Q = orthonormal(V.T)
-            sweep.bases[segment] = Replayed(step, Q, sweep.R.unlisted())
-            if np.einsum("ji,ij->j", V, Q).min() <= 1e-6:
+            i, step = firsts[segment.start]
+            Q = self._from_vectors(i) if "vectors" in self.arrays else self._from_bases(run, step)
+            if Q is None:
                 return False
+            sweep.bases[segment] = Replayed(step, Q, sweep.R.unlisted())
             trial = range(step, segment.stop)[: 2 + len(segment) // 8]
-            return fits(qr_across(sweep.run, Q, trial)[1], R[step - segment.start :])
+            return fits(qr_across(run, Q, trial)[1], R[step - segment.start :])
 
         segments = [segment for segment in sweep.segments if segment.stop <= self.length]
         firsts = self._first_vectors([s.start for s in segments if s.start in sweep.wanted])
-        return all(sweep.run.map(restore, segments, "Restoring"))
+        return all(run.map(restore, segments, "Restoring"))
+
+    def _from_vectors(self, position: int) -> np.ndarray | None:
+        """Q, from V = Q C with C triangular and its diagonal positive."""
+        order = np.argsort(self._all(f"{SWEEP}/order"))
+        V = self.arrays["vectors"].read(position, position + 1)[0][order]
+        Q = orthonormal(V.T)
+        return Q if np.einsum("ji,ij->j", V, Q).min() > _LEAST_HEIGHT else None
+
+    def _from_bases(self, run: Run, step: int) -> np.ndarray | None:
+        """Q, from a result that keeps factors. Unless the segments have changed, it has that Q."""
+        index = int(self._all(factors.BASIS_STEPS).searchsorted(step, "right")) - 1
+        first, Q = stored_basis(self.arrays, index)
+        Q, R = qr_across(run, Q, range(first, step))
+        return Q if first == step or fits(R, self.arrays[factors.R].read(first, step)) else None
 
     def _first_vectors(self, starts: list[int]) -> dict[int, tuple[int, int]]:
         """The position and the step of the first vectors from each of `starts` on."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from streamosel._cocycle.cocycle import Cocycle, description_of
 from streamosel._engine.execution.budget import BYTES_PER_SEGMENT, BYTES_PER_STEP, Needs
+from streamosel._engine.factors.replay import BASIS_EVERY, replay_bytes
 from streamosel._engine.job import stream_of
 from streamosel._engine.sweeps.sweep import is_cheaper_to_store
 from streamosel._methods.dichotomy.least_norm import Solver
@@ -17,6 +18,7 @@ from streamosel._methods.method import Method
 from streamosel._methods.sweeps.forward import guarded
 from streamosel._methods.sweeps.singular import search_width
 from streamosel._methods.sweeps.start import SHORT
+from streamosel._solvers.keeping import gives_coefficients
 from streamosel._store.results.arrays import CHUNK_BYTES
 from streamosel._store.results.result import bytes_per_time
 
@@ -78,22 +80,39 @@ def solve_bytes(cocycle: Cocycle, width: int, solver: Solver, steps: int) -> tup
     return 4 * segment + steps * (80 * filled + 400 * cocycle.dim) + disk, disk
 
 
-def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) -> Needs:
+def _kept_bytes(cocycle: Cocycle, method: Method, count: int, keep: str) -> int:
+    """Of what a result holds for its vectors."""
+    T, d, k = len(cocycle), cocycle.dim, method.k
+    vectors, m = 8 * d * k * count, guarded(k, d)
+    if keep != "factors":
+        return vectors // 2 if keep == "float32" else vectors
+    stretches = 2 + T // max(stream_of(cocycle).segment_length(m), BASIS_EVERY)
+    bases = min(count, stretches if count > T else 2 * stretches)
+    # These vectors are seldom in the span of Q. They then stay whole, and wait in a table first.
+    whole = 2 * vectors if method.solver or method.window else 0
+    return 8 * (d * k * bases + k * k * count + m * m * T) + whole
+
+
+def vector_needs(
+    cocycle: Cocycle, method: Method, count: int, in_memory: bool, keep: str = "vectors"
+) -> Needs:
     T, d, k = len(cocycle), cocycle.dim, method.k
     needs, m = sweep_needs(cocycle, k, in_memory), guarded(k, d)
     basis, segment, factors = _sizes(cocycle, m)
     vectors = 8 * d * k * count
+    length, kept = max(segment // basis - 1, 1), _kept_bytes(cocycle, method, count, keep)
+    joins_segments = keep == "factors" and gives_coefficients(method)
+    if joins_segments and length < BASIS_EVERY:
+        length, factors = BASIS_EVERY, 8 * m * m * min(2 * BASIS_EVERY, T + 1)
     # A segment's vectors, and its bases as they are replayed; other methods hold their own besides.
     task = max(needs.task, 3 * basis + 2 * segment + 3 * factors)
-    disk = (
-        needs.disk
-        + 32 * T * m * (m + 3)
-        + basis * min(count, T * basis // max(segment - basis, 1) + 1)
-    )
-    if is_cheaper_to_store(stream_of(cocycle), k):
+    disk = needs.disk + 32 * T * m * (m + 3) + basis * min(count, T // length + 1)
+    if is_cheaper_to_store(stream_of(cocycle), k) and not joins_segments:
         disk += min(count * segment, 8 * d * k * T)
     if not method.is_reference or method.window:
-        task += 2 * segment
+        task += (4 if keep == "factors" else 2) * segment
+    if keep == "factors":  # a budget that makes the result is enough to read it
+        task = max(task, replay_bytes(d, k, T))
     if method.window or method.start_length or (not method.is_reference and T <= SHORT):
         task = max(task, _SEARCH_BASES * 8 * d * search_width(m - 1, d))
     if method.solver:
@@ -106,10 +125,21 @@ def vector_needs(cocycle: Cocycle, method: Method, count: int, in_memory: bool) 
     return replace(
         needs,
         task=task,
-        caller=needs.caller + steps + (vectors + 32 * count * k if in_memory else 0),
+        caller=needs.caller + steps + (kept + 32 * count * k if in_memory else 0),
         has_few_sweeps=not (method.solver or method.window),
-        disk=disk + vectors * (2 if method.window else 1),
+        disk=disk + kept + vectors * bool(method.window),
         advice=", or give out= so that the vectors go to disk" if in_memory else "",
+    )
+
+
+def smaller_results(cocycle: Cocycle, method: Method, count: int, keep: str) -> str:
+    """For the refusal of a result that does not fit the disk: the ways to keep less of it."""
+    ways = ["float32", "factors"]
+    sizes = {way: vector_needs(cocycle, method, count, False, way).disk for way in [keep, *ways]}
+    return "".join(
+        f' With --keep {way} (keep="{way}") it needs {sizes[way] / 1e9:.3g} GB.'
+        for way in ways
+        if sizes[way] < sizes[keep]
     )
 
 

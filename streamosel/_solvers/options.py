@@ -13,6 +13,8 @@ from streamosel._methods.dichotomy import vectors  # noqa: F401  (each offers it
 from streamosel._methods.dichotomy.least_norm import Solver
 from streamosel._methods.method import METHODS, Method
 
+KEEPS = ("vectors", "float32", "factors")
+
 
 def check_modes(k: Any, dim: int) -> int:
     return whole_number(f"k, the number of modes of a cocycle of dimension {dim},", k, 1, dim)

@@ -1,18 +1,25 @@
 """`oseledets_vectors`: checks the request, runs a method, and assembles the result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.inputs import as_cocycle
+from streamosel._engine.factors.lazy import with_vectors
+from streamosel._engine.factors.origin import Origin, describe_origin
 from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._engine.sweeps.sweep import FullSweep, is_cheaper_to_store
 from streamosel._engine.walks import carry
+from streamosel._errors import one_of
 from streamosel._filesystems.location import PathLike
+from streamosel._filesystems.paths import locate
 from streamosel._methods.answers import Answer, answers
+from streamosel._methods.estimates.growth import Growth
 from streamosel._methods.method import Method, Problem
 from streamosel._methods.sweeps.forward import (
     Forward,
@@ -23,8 +30,16 @@ from streamosel._methods.sweeps.forward import (
 )
 from streamosel._methods.sweeps.start import SHORT, start_basis
 from streamosel._solvers.extension import Earlier
-from streamosel._solvers.footprint import vector_needs
+from streamosel._solvers.footprint import smaller_results, vector_needs
+from streamosel._solvers.keeping import (
+    Write,
+    gives_coefficients,
+    in_float32,
+    put_factors,
+    stretches,
+)
 from streamosel._solvers.options import (
+    KEEPS,
     check_method,
     check_modes,
     check_transient,
@@ -34,8 +49,9 @@ from streamosel._solvers.options import (
 from streamosel._solvers.rates import compute_rates, put_exponents, sweep_for_rates
 from streamosel._solvers.windows import solve_windows, write_aligned
 from streamosel._steps import check_steps, step_array
+from streamosel._store.results import factors
 from streamosel._store.results.arrays import Array
-from streamosel._store.results.result import Result
+from streamosel._store.results.result import Result, stored_arrays
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -50,6 +66,7 @@ def oseledets_vectors(
     out: PathLike | None = None,
     *,
     adjoint: bool = False,
+    keep: str = "vectors",
     transient: int | None = None,
     start: str | None = None,
     start_length: int | None = None,
@@ -83,6 +100,10 @@ def oseledets_vectors(
         A store for the result, which makes the run resumable and the result lazy.
     adjoint
         Find the adjoint vectors: A_n^T u_{n+1} is a positive multiple of u_n.
+    keep
+        "vectors" keeps them whole. "float32" halves their size, and adds the rounding to their
+        errors. "factors" keeps a few percent of that, and recomputes the vectors from the cocycle
+        whenever they are read; open such a store with `open_result`.
     transient
         The steps to leave out of the exponents, as in `lyapunov_exponents`.
     start, start_length
@@ -150,16 +171,38 @@ def oseledets_vectors(
     )
     wanted = check_steps(steps, len(cocycle))
     setting = Setting(out, overwrite, memory, client, seed, progress)
-    needs = vector_needs(cocycle, chosen, len(wanted), out is None)
+    keep = one_of("keep", keep, KEEPS)
+    needs = vector_needs(cocycle, chosen, len(wanted), out is None, keep)
+    needs = replace(needs, disk_advice=smaller_results(cocycle, chosen, len(wanted), keep))
     asked = steps_request(steps, wanted)
     request = {"kind": "vectors", **request_of(chosen), "steps": asked, "adjoint": bool(adjoint)}
+    if keep != "vectors":  # so that the request still matches results from before the choice
+        request["keep"] = keep
     transient = check_transient(transient, len(cocycle))
+    held: dict[str, Array] = {}  # the factors of a result that has no store
 
     def program(run: Run, result: Result, previous: dict[str, Array]) -> None:
         answer = partial(answers, chosen)
-        put_vectors(run, result, previous, chosen, wanted, transient, bool(adjoint), answer)
+        put_vectors(run, result, previous, chosen, wanted, transient, bool(adjoint), answer, keep)
+        if keep == "factors":
+            _name_origin(result, cocycle)
+            if out is None:
+                held.update({name: array.in_memory() for name, array in result.arrays.items()})
 
-    return compute_rates(cocycle, request, transient, program, needs, setting)
+    found = compute_rates(cocycle, request, transient, program, needs, setting)
+    if keep != "factors":
+        return found
+    store = None if out is None else locate(out)
+    arrays = stored_arrays(store) if store else held
+    return with_vectors(found, arrays, Origin(store, {}, request, cocycle), memory)
+
+
+def _name_origin(result: Result, cocycle: Cocycle) -> None:
+    origin = describe_origin(cocycle, result.location)
+    result.arrays[factors.BASES].attributes.update(origin)
+    result.attributes["comment"] = factors.COMMENT
+    if origin["paths"]:
+        result.attributes["cocycle"] = origin["paths"][0]
 
 
 def put_vectors(
@@ -171,6 +214,7 @@ def put_vectors(
     transient: int | None,
     reverse: bool,
     answer: Callable[[Problem], Callable[[np.ndarray], Answer]],
+    keep: str = "vectors",
 ) -> None:
     """Sweep, and write what `answer` makes of that; if `reverse`, for the adjoint cocycle."""
     steps = step_array(wanted)
@@ -178,21 +222,27 @@ def put_vectors(
     result.coordinate("step", ("time",), steps)
     if reverse:
         run, previous, steps = run.adjoint(), {}, run.length - steps[::-1]
-    if method.window:
+    if method.window and keep != "factors":
         forward = sweep_for_rates(run, result, method.k, previous, transient, method.random_start)
     else:
-        earlier = Earlier.usable(previous if method.is_reference else {}, steps)
-        problem = _swept(run, result, earlier, method, steps, transient)
+        # Rounded vectors do not give back the basis that belongs to the earlier R.
+        extends = (method.is_reference or method.window) and keep != "float32"
+        earlier = Earlier.usable(previous if extends else {}, steps)
+        problem = _swept(run, result, earlier, method, steps, transient, keep)
         forward = problem.forward
     _describe(result, forward, method, reverse)
+    if keep != "vectors":
+        result.attributes["keep"] = keep
 
     # Chunks are ranges of positions among the steps; an adjoint's are counted from its last.
     n, longest = len(steps), run.stream.segment_length(guarded(method.k, run.dim))
     rows = min(max(at.stop - at.start for _, at in forward.sweep.records.split(steps)), longest)
     chunks = [range(a, min(a + rows, n)) for a in range(0, n, rows)]
     chunks = [range(n - c.stop, n - c.start) for c in chunks[::-1]] if reverse else chunks
-    write = _writer(run, result, method, n, rows, reverse)
-    if method.window:
+    write = _writer(run, result, method, n, rows, reverse, keep, forward.growth)
+    if keep == "factors":
+        put_factors(result, method, problem, _compact(steps), chunks, write)
+    elif method.window:
         write_aligned(run, solve_windows(run, method, forward, steps), steps, chunks, write)
     else:
         at, compact = answer(problem), _compact(steps)
@@ -206,16 +256,21 @@ def _swept(
     method: Method,
     steps: np.ndarray,
     transient: int | None,
+    keep: str,
 ) -> Problem:
     k, width, over = method.k, guarded(method.k, run.dim), method.start_length
-    if not method.is_reference and run.length <= SHORT and run.has_adjoint:
+    if method.window:  # whose options are for the sweeps within the windows
+        over = None
+    elif not method.is_reference and run.length <= SHORT and run.has_adjoint:
         over = over or run.length
     start = partial(start_basis, run, k, width, over, method.random_start)
     # An earlier result has Q only where it has vectors.
     served = _including(steps, [n for n in doublings(run.length) if n >= earlier.length])
     segments = run.segments(width, [earlier.length])
-    if method.needs_every_Q:
+    if method.needs_every_Q and not method.window:
         sweep = FullSweep(run, segments, k, None)
+    elif keep == "factors" and gives_coefficients(method):  # Q is wanted only where it is kept
+        sweep = FullSweep(run, stretches(segments, earlier.length), k, served)
     else:
         sweep = FullSweep(run, segments, k, served, is_cheaper_to_store(run.stream, k))
     end = earlier.sweep_on(sweep, result, start)
@@ -262,14 +317,26 @@ def _compact(steps: np.ndarray) -> range | np.ndarray:
 
 
 def _writer(
-    run: Run, result: Result, method: Method, n: int, rows: int, reverse: bool
-) -> Callable[[range, Answer], None]:
+    run: Run,
+    result: Result,
+    method: Method,
+    n: int,
+    rows: int,
+    reverse: bool,
+    keep: str,
+    growth: Growth,
+) -> Write:
     dims, shape = ("time", "mode"), (n, method.k)
     figures = {"vector_error": "float64", "subspace_error": "float64", **method.outputs}
-    arrays = [result.declare("vectors", (*dims, "state"), (*shape, run.dim), rows)]
+    if keep == "factors":
+        arrays = [result.declare(factors.C, (*dims, "coefficient"), (*shape, method.k), rows)]
+    else:
+        precision = "float32" if keep == "float32" else "float64"
+        arrays = [result.declare("vectors", (*dims, "state"), (*shape, run.dim), rows, precision)]
     arrays += [result.declare(name, dims, shape, rows, dtype) for name, dtype in figures.items()]
 
     def write(chunk: range, answer: Answer) -> None:
+        answer = in_float32(answer, growth) if keep == "float32" else answer
         chunk, way = (range(n - chunk.stop, n - chunk.start), -1) if reverse else (chunk, 1)
         for array, values in zip(
             arrays, [answer.vectors, *answer.figures.transpose(2, 0, 1)], strict=True

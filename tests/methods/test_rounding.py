@@ -3,30 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from known import columns, sines
+from known import sheared, sines
 
 import streamosel as so
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
-
-
-def sheared(d, T, shear=1000):
-    """Six states with nearly parallel vectors, without rounding, beside decaying ones."""
-    rng, one, frames = np.random.default_rng(0), np.eye(6), []
-    for _ in range(T + 1):
-        N = np.diag(rng.integers(-shear, shear, 5) * [1, 0, 1, 0, 1], 1)
-        S, inverse = one + N, one - N
-        for _ in range(6):
-            a, b = rng.choice(6, 2, replace=False)
-            S, inverse = (
-                (one + np.outer(one[a], one[b])) @ S,
-                inverse @ (one - np.outer(one[a], one[b])),
-            )
-        frames.append((S, inverse))
-    S, inverse = map(np.array, zip(*frames, strict=True))
-    small = S[1:] * [1, 3 / 4, 9 / 16, 3 / 8, 1 / 16, 1 / 32] @ inverse[:-1]
-    rest = sp.eye_array(d - 6) / 64
-    return [sp.block_diag([A, rest], format="csr") for A in small], columns(S)[:, :3]
 
 
 def greatest_error(result, true):

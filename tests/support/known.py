@@ -1,6 +1,7 @@
 """Cocycles whose answers are known by construction, and ways to compare with them."""
 
 import numpy as np
+import scipy.sparse as sp
 
 import streamosel as so
 from streamosel._engine.checkpoints.workspace import Workspace
@@ -25,6 +26,25 @@ def conjugated(middles, seed=0, skew=0.3):
 
 def constant_rates(factors, T, **keywords):
     return conjugated(np.tile(factors, (T, 1)), **keywords)
+
+
+def sheared(d, T, shear=1000):
+    """Six states with nearly parallel vectors, without rounding, beside decaying ones."""
+    rng, one, frames = np.random.default_rng(0), np.eye(6), []
+    for _ in range(T + 1):
+        N = np.diag(rng.integers(-shear, shear, 5) * [1, 0, 1, 0, 1], 1)
+        S, inverse = one + N, one - N
+        for _ in range(6):
+            a, b = rng.choice(6, 2, replace=False)
+            S, inverse = (
+                (one + np.outer(one[a], one[b])) @ S,
+                inverse @ (one - np.outer(one[a], one[b])),
+            )
+        frames.append((S, inverse))
+    S, inverse = map(np.array, zip(*frames, strict=True))
+    small = S[1:] * [1, 3 / 4, 9 / 16, 3 / 8, 1 / 16, 1 / 32] @ inverse[:-1]
+    rest = sp.eye_array(d - 6) / 64
+    return [sp.block_diag([A, rest], format="csr") for A in small], columns(S)[:, :3]
 
 
 def columns(S):

@@ -30,6 +30,11 @@ from streamosel._errors import InputError
 @steps_option
 @click.option("--window", metavar="N", help="Use N matrices on either side, or BEFORE,AFTER.")
 @click.option("--adjoint", is_flag=True, help="Find the adjoint vectors.")
+@click.option(
+    "--keep",
+    default="vectors",
+    help="vectors (default); float32, at half the size; or factors, to recompute them on demand.",
+)
 @click.option("--start", help="ginelli, wolfe: singular (default) or random.")
 @click.option("--start-length", type=int, help="ginelli, wolfe: matrices behind the start (M').")
 @click.option("--horizon", type=int, help="svd: matrices behind each set of singular vectors (M).")

@@ -56,7 +56,7 @@ class Replayed(NamedTuple):
     def later(self, run: Run, segment: range, steps: np.ndarray, width: int) -> Bases:
         R, n = np.empty((steps[-1] - self.step, width, width)), steps[0] - 1 - self.step
         Q, R[:n] = qr_across(run, self.Q[:, :width], range(self.step, steps[0] - 1))
-        yield from _at(steps, qr_walk(run, Q, range(steps[0] - 1, steps[-1]), factors=R[n:]))
+        yield from at_steps(steps, qr_walk(run, Q, range(steps[0] - 1, steps[-1]), factors=R[n:]))
         if not fits(R, self.R[segment][self.step - segment.start :]):
             yield from self._to_the_bit(run, segment, steps, width)
 
@@ -70,7 +70,7 @@ class Replayed(NamedTuple):
                 yield some, Q, into if turns is None else turns @ into
             return
         walk = qr_walk(run, self.Q, range(self.step, segment.stop), guard=self.guard)
-        for some, Q, turns in _at(steps, walk):
+        for some, Q, turns in at_steps(steps, walk):
             yield some, Q, None if turns is None else turns[..., :width]
 
 
@@ -88,7 +88,9 @@ class Stored(NamedTuple):
         yield steps, rows(self.frames[segment], at), turns
 
 
-def _at(steps: np.ndarray, walk: Iterator[tuple[range, np.ndarray, np.ndarray | None]]) -> Bases:
+def at_steps(
+    steps: np.ndarray, walk: Iterator[tuple[range, np.ndarray, np.ndarray | None]]
+) -> Bases:
     for taken, frames, turns in walk:
         wanted = steps[slice(*steps.searchsorted([taken.start, taken.stop], "right"))]
         if len(wanted):

@@ -75,7 +75,7 @@ def check_store_path(out: PathLike | Location, inputs: Iterable[PathLike] = ()) 
         raise InputError(
             f"{place} would be a Zarr folder, not a {ending[0]} file. End its name in .zarr. "
             "To convert a result afterwards, use xarray: "
-            "xr.open_zarr(path).to_netcdf(file, auto_complex=True)."
+            "streamosel.open_result(path).to_netcdf(file, auto_complex=True)."
         )
 
 

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -113,7 +113,15 @@ class Array:
             checksums.append(layout.crc(self.read(self.shape[0] - rest, self.shape[0])))
         return layout.sha256(layout.canonical(checksums))[:16]
 
+    def read_all(self) -> np.ndarray:
+        return self.read(0, self.shape[0])
+
+    def in_memory(self) -> "Array":
+        return replace(self, folder=None, values=self.read_all()) if self.folder else self
+
     def read(self, start: int, stop: int) -> np.ndarray:
+        if self.values is not None:
+            return self.values[start:stop].copy()
         blocks = []
         for index in range(start // self.rows, -(-stop // self.rows)):
             files = self.files(index)

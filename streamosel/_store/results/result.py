@@ -18,7 +18,7 @@ from streamosel._store.results.arrays import Array
 if TYPE_CHECKING:
     import xarray as xr
 
-# A subgroup, which xarray passes over, holds what is needed to extend the run.
+# A subgroup, which xarray passes over, holds what is needed to extend the run or to repeat it.
 SWEEP = "sweep"
 _TIMES_AT_ONCE = 1 << 17  # a megabyte, so that a time axis is never held whole
 _SMALL_BYTES = 1 << 20  # of a variable that is loaded; a result's dozen hardly dent the budget
@@ -129,7 +129,8 @@ class Result:
     def in_memory(self) -> "xr.Dataset":
         import xarray as xr
 
-        variables = {name: (a.dims, a.values, a.attributes) for name, a in self.arrays.items()}
+        shown = {name: a for name, a in self.arrays.items() if not name.startswith(f"{SWEEP}/")}
+        variables = {name: (a.dims, a.values, a.attributes) for name, a in shown.items()}
         return xr.decode_cf(xr.Dataset(variables, attrs=self._root_attributes()))
 
     def root_metadata(self, request: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,133 @@
+"""Giving a result that keeps factors its `vectors`, as a dask array that recomputes them."""
+
+import uuid
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamosel._engine.execution.budget import memory_bytes
+from streamosel._engine.factors.origin import Origin
+from streamosel._engine.factors.replay import Basis, Replay
+from streamosel._errors import InputError
+from streamosel._filesystems.location import PathLike
+from streamosel._filesystems.paths import locate
+from streamosel._store.results import factors
+from streamosel._store.results.arrays import Array
+from streamosel._store.results.result import open_result, stored_arrays
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_NAME = "recomputed-vectors"
+# The dask operations by which xarray selects and rearranges, which change no value.
+_SELECTIONS = ("getitem", "shuffle", "transpose", "broadcast_to")
+
+
+def open_with_vectors(path: PathLike, c: Any = None, memory: str | float = "2GB") -> "xr.Dataset":
+    """Any stored result. If it keeps factors, `c` stands in for the cocycle that it names."""
+    result, store = open_result(path), locate(path)
+    if result.attrs.get("keep") != "factors":
+        return result
+    origin = Origin.of(store)
+    if c is not None:
+        origin.accept(c)
+    return with_vectors(result, stored_arrays(store), origin, memory)
+
+
+def refuse_bare_factors(result: "xr.Dataset") -> None:
+    """For those who need vectors, and may have been given what `xarray.open_zarr` sees."""
+    if result.attrs.get("comment") == factors.COMMENT and "vectors" not in result:
+        raise InputError(factors.COMMENT)
+
+
+def with_vectors(
+    result: "xr.Dataset", arrays: dict[str, Array], origin: Origin, memory: str | float
+) -> "xr.Dataset":
+    """Stretches are independent, while the pieces of one hand their last basis on to the next."""
+    import dask.array as da
+
+    replay = Replay(arrays, origin, bool(result.attrs["adjoint"]), memory_bytes(memory))
+    name, way = f"{_NAME}-{uuid.uuid4().hex}", -1 if replay.is_adjoint else 1
+    graph: dict[Any, Any] = {name: _Source(replay, result["step"].values, result["time"].values)}
+    pieces: list[range] = []
+    for stretch in replay.stretches:
+        earlier = None
+        for piece in stretch:
+            graph[f"piece-{name}", piece.start] = (_piece, name, piece, earlier)
+            earlier = (f"basis-{name}", piece.start)
+            graph[earlier] = (itemgetter(1), (f"piece-{name}", piece.start))
+        pieces += stretch
+    for i, piece in enumerate(pieces[::way]):
+        graph[name, i, 0, 0] = (itemgetter(0), (f"piece-{name}", piece.start))
+    chunks = tuple(len(piece) for piece in pieces[::way]), (replay.k,), (replay.dim,)
+    vectors = da.Array(graph, name, chunks, meta=np.empty((0, 0, 0)))
+    whole = result.assign(vectors=(("time", "mode", "state"), vectors))
+    whole.attrs = {key: value for key, value in result.attrs.items() if key != "comment"}
+    return whole
+
+
+@dataclass(repr=False)
+class _Source:
+    replay: Replay
+    steps: np.ndarray
+    times: np.ndarray
+
+
+def _piece(source: _Source, piece: range, earlier: Basis | None) -> tuple[np.ndarray, Basis | None]:
+    V, last = source.replay.vectors(piece, earlier)
+    return V[::-1] if source.replay.is_adjoint else V, last
+
+
+@dataclass
+class Factored:
+    """The factors behind a dataset's vectors, which may be a selection of times and modes."""
+
+    replay: Replay
+    rows: np.ndarray  # for each of its times, the position in the whole result
+    modes: np.ndarray
+    is_whole: bool  # whether nothing has been selected, nor the states put in another order
+
+    @classmethod
+    def of(cls, result: "xr.Dataset") -> "Factored | None":
+        """None unless the vectors are still lazy, and nothing but selection has touched them."""
+        if not {"vectors", "time", "step", "mode"} <= set(result.variables):
+            return None
+        graph = result["vectors"].variable.__dask_graph__()
+        layers = getattr(graph, "layers", {})
+        names = [name for name in layers if not name.startswith(_SELECTIONS)]
+        if len(names) != 1 or not names[0].startswith(_NAME):
+            return None
+        if not isinstance(source := layers[names[0]].get(names[0]), _Source):
+            return None
+        replay, modes = source.replay, np.atleast_1d(result["mode"].values) - 1
+        steps, own = source.steps, np.atleast_1d(result["step"].values)
+        rows = steps.searchsorted(own).clip(max=len(steps) - 1)
+        is_as_made = (
+            result.sizes.get("state") == replay.dim
+            and np.array_equal(steps[rows], own)
+            and np.array_equal(source.times[rows], np.atleast_1d(result["time"].values))
+            and np.isin(modes, range(replay.k)).all()
+        )
+        return cls(replay, rows, modes, len(layers) == 1) if is_as_made else None
+
+    def coefficients(self, times: np.ndarray) -> np.ndarray:
+        """The vectors at these ascending positions, in an orthonormal basis for each step."""
+        array, rows = self.replay.arrays[factors.C], self.rows[times]
+        together = np.split(rows, np.flatnonzero(np.diff(rows // array.rows)) + 1)
+        found = [array.read(some[0], some[-1] + 1)[some - some[0]] for some in together]
+        return np.concatenate(found)[:, self.modes]
+
+    def vectors(self, times: np.ndarray) -> np.ndarray:
+        """For reading block after block, where dask would go back to a stored basis each time."""
+        assert self.is_whole
+        positions = len(self.rows) - 1 - times if self.replay.is_adjoint else times
+        ascending, places = np.unique(positions, return_inverse=True)
+        return self.replay.onward(ascending)[places]
+
+
+def recomputing_bytes(result: "xr.Dataset") -> int:
+    """The memory that reading its vectors takes, beyond that for stored ones."""
+    factored = Factored.of(result)
+    return factored.replay.task_bytes if factored else 0
