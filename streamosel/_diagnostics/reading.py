@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from streamosel._cocycle.cocycle import Cocycle, description_of
-from streamosel._engine.factors.lazy import Factored, open_with_vectors, refuse_bare_factors
+from streamosel._engine.factors.lazy import open_with_vectors, refuse_bare_factors
 from streamosel._errors import InputError, whole_number
 from streamosel._store.results.result import Result
 
@@ -142,9 +142,6 @@ def blocks(count: int, values_each: int) -> Iterator[slice]:
 
 def read_vectors(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
     """Unit vectors at these positions, shaped (time, mode, state); NaN where there is none."""
-    if (factored := Factored.of(result)) and factored.is_whole:
-        V = factored.vectors(times)
-        return V / lengths(V)[..., None]
     # A slice reads far faster than a list does.
     way = -1 if times[0] > times[-1] else 1
     adjacent = (np.diff(times) == way).all()

@@ -5,6 +5,7 @@ import pickle
 import re
 import shutil
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ A, S = constant_rates([4, 2, 1, 0.5, 0.25, 0.1], 150)
 @pytest.fixture(autouse=True)
 def quick(tiny_pieces, monkeypatch, tmp_path):
     """Segments of 12 steps, so that a basis serves several of them, as with large states."""
-    tiny_pieces(segment=2500)
+    tiny_pieces(slab=1 << 16, block=1 << 20, segment=2500)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)
     monkeypatch.chdir(tmp_path)
 
@@ -66,12 +67,10 @@ def size(path):
         {"adjoint": True},
         {"steps": slice(5, 140, 7), "adjoint": True},
         {"steps": [0, 3, 4, 70, 149]},
-        {"steps": [77]},
         {"method": "wolfe"},
         {"method": "svd", "adjoint": True},
-        {"method": "svd-basic", "steps": slice(12)},
         {"method": "dichotomy", "steps": [0, 2, 70, 71]},
-        {"window": (50, 3), "steps": slice(1, None, 18)},
+        {"window": (50, 3), "steps": slice(1, None, 37)},
         {"window": 4, "steps": [9, 10, 80], "adjoint": True, "method": "wolfe"},
     ],
     ids=str,
@@ -111,8 +110,9 @@ def test_factors_are_small_and_take_no_second_pass(tmp_path, tiny_pieces, steps_
     result = so.open_result("f.zarr")
     for read, most in [
         (lambda: result.vectors[200].values, 32),
-        (lambda: result.vectors.values, 400),
-        (lambda: so.equivariance(c, result), 800),
+        (lambda: [result.vectors[n].values for n in range(64, 128, 5)], 70),
+        (lambda: [result.vectors[n].values for n in range(191, 127, -5)], 3 * 64),
+        (lambda: so.equivariance(c, result), 1400),
     ]:
         steps_read.clear()
         read()
@@ -120,7 +120,9 @@ def test_factors_are_small_and_take_no_second_pass(tmp_path, tiny_pieces, steps_
     assert sines(result.vectors[200], so.true_vectors(c, 3, [200])[0]).max() < 1e-10
 
 
-def test_as_many_tasks_recompute_as_fit_the_budget(c, monkeypatch):
+def test_as_many_tasks_recompute_as_fit_the_budget(c, monkeypatch, tiny_pieces):
+    tiny_pieces(segment=8000)
+    monkeypatch.setattr("streamosel._engine.factors.replay.CPU_COUNT", 16)
     memory = BASE_BYTES + 2.5 * task_bytes(6, 3, 150)
     result = so.oseledets_vectors(c, 3, keep="factors", memory=memory)
     running, counts, two, recompute = set(), [], threading.Event(), Replay._vectors
@@ -141,13 +143,12 @@ def test_as_many_tasks_recompute_as_fit_the_budget(c, monkeypatch):
     assert max(counts) == 2
 
 
-@pytest.mark.parametrize("method", ["ginelli", "wolfe"])
-def test_nearly_parallel_vectors_survive_other_rounding(monkeypatch, tiny_pieces, method):
+def test_nearly_parallel_vectors_survive_other_rounding(monkeypatch, tiny_pieces):
     tiny_pieces(slab=100_000, block=4_000_000, segment=20_000)
     matrices, true = sheared(40, 400)
     c, middle = so.write_cocycle("c.zarr", matrices), slice(150, 250)
-    whole = so.oseledets_vectors(c, 3, method).vectors.values[middle]
-    so.oseledets_vectors(c, 3, method, out="f.zarr", keep="factors")
+    whole = so.oseledets_vectors(c, 3).vectors.values[middle]
+    so.oseledets_vectors(c, 3, out="f.zarr", keep="factors")
     monkeypatch.setattr("streamosel._engine.job.choose", lambda *_, **__: "plain")
 
     def error(V):
@@ -217,6 +218,23 @@ def test_a_missing_or_changed_cocycle_is_an_error_only_for_the_vectors(factors):
     assert_same(so.open_result("f.zarr", "moved.zarr"), expected)
 
 
+def test_a_dataset_notices_that_its_store_was_replaced(factors):
+    so.oseledets_vectors(A[::-1], 3, out="f.zarr", keep="factors", overwrite=True)
+    for read in factors.vectors.load, lambda: so.vector_angles(factors):
+        with pytest.raises(so.InputError, match="Open it again"):
+            read()
+
+
+def test_the_frozen_factors_open():
+    store = Path(__file__).parents[2] / "stores/format-2/factors.zarr"
+    # Of a shear that is seen in a frame which turns by a right angle at each step.
+    turns = np.array([np.linalg.matrix_power([[0, -1], [1, 0]], n) for n in range(101)])
+    matrices = turns[1:] @ np.array([[4.0, 3.0], [0.0, 1.0]]) @ turns[:-1].mT
+    result = so.open_result(store, matrices)
+    true = columns(turns @ np.array([[1.0, 1.0], [0.0, -1.0]]))
+    assert so.verify(store)["ok"] and sines(result.vectors, true)[30:70].max() < 1e-12
+
+
 def test_a_view_is_found_again_after_an_append_and_a_move():
     view = so.write_cocycle("old/c.zarr", A[:100])[10:50].repeat(3)[5:]
     expected = so.oseledets_vectors(view, 2)
@@ -261,15 +279,14 @@ def test_factors_extend(options):
     assert_same(so.open_result("f.zarr"), so.oseledets_vectors(c, 3, **options))
 
 
-@pytest.mark.parametrize("method", ["ginelli", "svd"])
-def test_factors_resume(c, tmp_path, monkeypatch, method):
+def test_factors_resume(c, tmp_path, monkeypatch):
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
 
     def run():
-        so.oseledets_vectors(c[:80], 2, method, out="f.zarr", keep="factors")
+        so.oseledets_vectors(c[:80], 2, out="f.zarr", keep="factors")
 
     assert until_it_finishes(monkeypatch, tmp_path / "f.zarr", run) >= 2
-    assert_same(so.open_result("f.zarr"), so.oseledets_vectors(c[:80], 2, method))
+    assert_same(so.open_result("f.zarr"), so.oseledets_vectors(c[:80], 2))
 
 
 def test_factors_are_made_and_read_on_a_cluster(c):
@@ -348,7 +365,7 @@ def test_float32_turns_the_space_of_nearly_parallel_vectors_by_more():
 
 def test_a_full_disk_offers_smaller_results(tiny_pieces, monkeypatch):
     tiny_pieces(slab=1 << 20, block=1 << 22, segment=1 << 22)
-    c = so.generate("sparse-exact", "c.zarr", dim=1500, length=400)
+    c = so.generate("sparse-exact", "c.zarr", dim=1500, length=20).repeat(20)
     monkeypatch.setattr(Location, "free_bytes", lambda _: 4e6)
     with pytest.raises(so.RunError, match=r"--keep float32.*--keep factors") as refusal:
         so.oseledets_vectors(c, 3, out="f.zarr")

@@ -2,14 +2,13 @@
 
 import uuid
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamosel._engine.execution.budget import memory_bytes
 from streamosel._engine.factors.origin import Origin
-from streamosel._engine.factors.replay import Basis, Replay
+from streamosel._engine.factors.replay import Replay
 from streamosel._errors import InputError
 from streamosel._filesystems.location import PathLike
 from streamosel._filesystems.paths import locate
@@ -45,23 +44,17 @@ def refuse_bare_factors(result: "xr.Dataset") -> None:
 def with_vectors(
     result: "xr.Dataset", arrays: dict[str, Array], origin: Origin, memory: str | float
 ) -> "xr.Dataset":
-    """Stretches are independent, while the pieces of one hand their last basis on to the next."""
+    """Each chunk is a piece of a stretch, and a task that depends on no other."""
     import dask.array as da
 
     replay = Replay(arrays, origin, bool(result.attrs["adjoint"]), memory_bytes(memory))
     name, way = f"{_NAME}-{uuid.uuid4().hex}", -1 if replay.is_adjoint else 1
     graph: dict[Any, Any] = {name: _Source(replay, result["step"].values, result["time"].values)}
-    pieces: list[range] = []
-    for stretch in replay.stretches:
-        earlier = None
-        for piece in stretch:
-            graph[f"piece-{name}", piece.start] = (_piece, name, piece, earlier)
-            earlier = (f"basis-{name}", piece.start)
-            graph[earlier] = (itemgetter(1), (f"piece-{name}", piece.start))
-        pieces += stretch
-    for i, piece in enumerate(pieces[::way]):
-        graph[name, i, 0, 0] = (itemgetter(0), (f"piece-{name}", piece.start))
-    chunks = tuple(len(piece) for piece in pieces[::way]), (replay.k,), (replay.dim,)
+    pieces = [(index, piece) for index, some in enumerate(replay.stretches) for piece in some][
+        ::way
+    ]
+    graph |= {(name, i, 0, 0): (_chunk, name, *piece) for i, piece in enumerate(pieces)}
+    chunks = tuple(len(piece) for _, piece in pieces), (replay.k,), (replay.dim,)
     vectors = da.Array(graph, name, chunks, meta=np.empty((0, 0, 0)))
     whole = result.assign(vectors=(("time", "mode", "state"), vectors))
     whole.attrs = {key: value for key, value in result.attrs.items() if key != "comment"}
@@ -75,9 +68,9 @@ class _Source:
     times: np.ndarray
 
 
-def _piece(source: _Source, piece: range, earlier: Basis | None) -> tuple[np.ndarray, Basis | None]:
-    V, last = source.replay.vectors(piece, earlier)
-    return V[::-1] if source.replay.is_adjoint else V, last
+def _chunk(source: _Source, index: int, piece: range) -> np.ndarray:
+    V = source.replay.vectors(index, piece)
+    return V[::-1] if source.replay.is_adjoint else V
 
 
 @dataclass
@@ -87,7 +80,6 @@ class Factored:
     replay: Replay
     rows: np.ndarray  # for each of its times, the position in the whole result
     modes: np.ndarray
-    is_whole: bool  # whether nothing has been selected, nor the states put in another order
 
     @classmethod
     def of(cls, result: "xr.Dataset") -> "Factored | None":
@@ -110,21 +102,15 @@ class Factored:
             and np.array_equal(source.times[rows], np.atleast_1d(result["time"].values))
             and np.isin(modes, range(replay.k)).all()
         )
-        return cls(replay, rows, modes, len(layers) == 1) if is_as_made else None
+        return cls(replay, rows, modes) if is_as_made else None
 
     def coefficients(self, times: np.ndarray) -> np.ndarray:
         """The vectors at these ascending positions, in an orthonormal basis for each step."""
+        self.replay.refuse_if_replaced()
         array, rows = self.replay.arrays[factors.C], self.rows[times]
         together = np.split(rows, np.flatnonzero(np.diff(rows // array.rows)) + 1)
         found = [array.read(some[0], some[-1] + 1)[some - some[0]] for some in together]
         return np.concatenate(found)[:, self.modes]
-
-    def vectors(self, times: np.ndarray) -> np.ndarray:
-        """For reading block after block, where dask would go back to a stored basis each time."""
-        assert self.is_whole
-        positions = len(self.rows) - 1 - times if self.replay.is_adjoint else times
-        ascending, places = np.unique(positions, return_inverse=True)
-        return self.replay.onward(ascending)[places]
 
 
 def recomputing_bytes(result: "xr.Dataset") -> int:

@@ -5,13 +5,17 @@ parallel its Q then turns away from the one to which C refers. Its R shows that.
 pass is then repeated on the new R, from the next stored basis, and gives C for the new Q.
 """
 
+import contextlib
 import threading
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from dask.system import CPU_COUNT
 
 from streamosel._engine import stream
 from streamosel._engine.execution import budget
@@ -21,6 +25,7 @@ from streamosel._engine.run import Run
 from streamosel._engine.sweeps.bases import at_steps, fits
 from streamosel._engine.walks import qr_across, qr_walk
 from streamosel._errors import InputError
+from streamosel._store import layout
 from streamosel._store.matrices.slabs import SLAB_BYTES
 from streamosel._store.results import factors
 from streamosel._store.results.arrays import Array
@@ -62,6 +67,32 @@ def _turnstile(tasks: int) -> threading.Semaphore:
     return threading.Semaphore(tasks)
 
 
+class _Trails:
+    """For the stretches that were read last, some recomputed bases, in ascending order.
+
+    A chain of dask tasks could hand these on instead, but dask runs ahead along a chain, and holds
+    all its vectors meanwhile.
+    """
+
+    def __init__(self) -> None:
+        self._turns: dict[int, threading.Lock] = {}
+        self._idle: dict[int, deque[Basis]] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return _Trails, ()
+
+    @contextlib.contextmanager
+    def following(self, stretch: int, length: int, count: int) -> Iterator[deque[Basis]]:
+        """One thread at a time has a stretch's trail. Up to `count` trails outlast their use."""
+        with self._turns.setdefault(stretch, threading.Lock()):
+            with self._lock:
+                trail = self._idle.pop(stretch, deque(maxlen=length))
+            yield trail
+            with self._lock:
+                self._idle = dict([*self._idle.items(), (stretch, trail)][-count:])
+
+
 @dataclass
 class Replay:
     """Steps and positions count as the sweep does, which for adjoint vectors is from the end."""
@@ -71,14 +102,29 @@ class Replay:
     is_adjoint: bool
     memory: int
     steps: np.ndarray = field(init=False)
-    latest: Basis | None = None  # where `onward` has come to
+    seal: str | None = field(init=False)
+    trails: _Trails = field(default_factory=_Trails)
 
     def __post_init__(self) -> None:
         steps, self.length = self.arrays["step"].read_all(), self.arrays[factors.R].shape[0]
         self.steps = self.length - steps[::-1] if self.is_adjoint else steps
         _, self.k, self.dim = self.arrays[factors.BASES].shape
         self.groups = np.array(self.arrays[factors.BASES].attributes["groups"], np.int64)
-        self.alive = len(self.groups)
+        self.alive, self.seal = len(self.groups), self._seal()
+
+    def _seal(self) -> str | None:
+        store = self.origin.result
+        return (
+            (layout.committed_attributes(store) or {}).get("streamosel_sha256") if store else None
+        )
+
+    def refuse_if_replaced(self) -> None:
+        """Another result's factors would fit neither this one's steps nor its cocycle."""
+        if self._seal() != self.seal:
+            raise InputError(
+                f"{self.origin.result} has been extended, replaced or removed since it was opened. "
+                "Open it again."
+            )
 
     @cached_property
     def basis_steps(self) -> np.ndarray:
@@ -102,6 +148,10 @@ class Replay:
             found.append([range(*ends) for ends in pairwise([*np.unique(cuts), b])])
         return found
 
+    @cached_property
+    def most_pieces(self) -> int:
+        return max(map(len, self.stretches))
+
     def by_position(self, name: str, piece: range) -> np.ndarray:
         """The rows of an array that follows the result's time axis."""
         n = len(self.steps)
@@ -109,46 +159,36 @@ class Replay:
             return self.arrays[name].read(n - piece.stop, n - piece.start)[::-1].copy()
         return self.arrays[name].read(piece.start, piece.stop)
 
-    def vectors(self, piece: range, earlier: Basis | None) -> tuple[np.ndarray, Basis | None]:
-        """Also returns a basis that saves the next piece of the stretch some of its work."""
-        spare = max(self.memory - budget.BASE_BYTES, 0)
-        tasks = max(spare // self.task_bytes, 1)
-        held = replay_bytes(self.dim, self.k, self.length)
+    def vectors(self, index: int, piece: range) -> np.ndarray:
+        """Those of a piece of the stretch `index`."""
+        self.refuse_if_replaced()
+        # The pieces of a stretch take turns, and the threads then share each step.
+        spare, pieces = max(self.memory - budget.BASE_BYTES, 0), self.most_pieces
+        tasks = max(min(spare // self.task_bytes, -(-CPU_COUNT // pieces)), 1)
+        basis = 8 * self.dim * self.k
+        room = min(max((spare // tasks - self.task_bytes) // basis, 1), pieces.bit_length())
+        held = replay_bytes(self.dim, self.k, self.length) + (room - 1) * basis
         needs = budget.Needs(held, width=self.k, has_few_sweeps=True)
 
-        def within(memory: int) -> tuple[np.ndarray, Basis | None]:
-            work = partial(self._vectors, piece=piece, earlier=earlier)
+        def within(memory: int, trail: deque[Basis]) -> np.ndarray:
+            work = partial(self._vectors, index=index, piece=piece, trail=trail)
             setting = Setting(None, False, memory, None, 0, False)
             return evaluate(self.origin.cocycle, work, needs, setting, self.is_adjoint)
 
-        with _turnstile(tasks):
+        with self.trails.following(index, room, tasks) as trail, _turnstile(tasks):
             try:
-                return within(budget.BASE_BYTES + spare // tasks)
+                return within(budget.BASE_BYTES + spare // tasks, trail)
             except budget.TooLittleMemoryError as refusal:  # a result must stay readable
-                return within(refusal.least)
+                return within(refusal.least, trail)
 
-    def onward(self, positions: np.ndarray) -> np.ndarray:
-        """The vectors at ascending positions. Each call goes on from the last, if it can."""
-        V, done = np.empty((len(positions), self.k, self.dim)), 0
-        while done < len(positions):
-            first = int(positions[done])
-            index = int(self.basis_steps.searchsorted(self.steps[first], "right")) - 1
-            stop = next(piece.stop for piece in self.stretches[index] if first in piece)
-            some = positions[done : positions.searchsorted(stop)]
-            latest = self.latest
-            helps = latest and self.basis_steps[index] <= latest.step <= self.steps[first]
-            found, self.latest = self.vectors(range(first, some[-1] + 1), latest if helps else None)
-            V[done : done + len(some)] = found[some - first]
-            done += len(some)
-        return V
-
-    def _vectors(
-        self, run: Run, piece: range, earlier: Basis | None
-    ) -> tuple[np.ndarray, Basis | None]:
-        steps, alive, last = self.steps[piece.start : piece.stop], self.alive, None
+    def _vectors(self, run: Run, index: int, piece: range, trail: deque[Basis]) -> np.ndarray:
+        steps, alive = self.steps[piece.start : piece.stop], self.alive
         is_whole = np.isin(steps, self.whole_steps)
         if alive and not is_whole.all():
-            V, last = self._from_factors(run, piece, earlier)
+            C = np.ascontiguousarray(self.by_position(factors.C, piece)[:, :alive, :alive])
+            V = self._as_recorded(run, index, steps, C, trail)
+            if V is None:
+                V = self._from_new_pass(run, index, steps, C)
             if alive < self.k:
                 V = np.pad(V, [(0, 0), (0, self.k - alive), (0, 0)], constant_values=np.nan)
         else:
@@ -156,23 +196,34 @@ class Replay:
         if is_whole.any():
             first = int(self.whole_steps.searchsorted(steps[0]))
             V[is_whole] = self.arrays[factors.WHOLE].read(first, first + int(is_whole.sum()))
-        return V, last
+        return V
 
-    def _from_factors(
-        self, run: Run, piece: range, earlier: Basis | None
-    ) -> tuple[np.ndarray, Basis | None]:
-        steps = self.steps[piece.start : piece.stop]
-        C = np.ascontiguousarray(self.by_position(factors.C, piece)[:, : self.alive, : self.alive])
-        index = int(self.basis_steps.searchsorted(steps[0], "right")) - 1
-        start = earlier or stored_basis(self.arrays, index)
+    def _as_recorded(
+        self, run: Run, index: int, steps: np.ndarray, C: np.ndarray, trail: deque[Basis]
+    ) -> np.ndarray | None:
+        """None if the sweep strays from its record."""
+
+        def fit(R: np.ndarray, first: int) -> bool:
+            return not len(R) or fits(R, self.arrays[factors.R].read(first, first + len(R)))
+
+        while trail and trail[-1].step > steps[0]:
+            trail.pop()
+        start = trail[-1] if trail else stored_basis(self.arrays, index)
+        # A basis is left at each half of the way, in case the pieces are asked for last first.
+        while (way := int(steps[0]) - start.step) > _span(self.dim, self.k):
+            Q, R = qr_across(run, start.Q, range(start.step, start.step + way // 2))
+            if not fit(R, start.step):
+                return None
+            trail.append(start := Basis(start.step + len(R), Q.copy()))
         V, R, last = _combinations(run, start, steps, C)
-        if not len(R) or fits(R, self.arrays[factors.R].read(start.step, last.step)):
-            return V, last
-        del V, start, last
-        return self._from_new_pass(run, index, piece, C), None
+        if not fit(R, start.step):
+            return None
+        if len(self.stretches[index]) > 1:
+            trail.append(last)
+        return V
 
-    def _from_new_pass(self, run: Run, index: int, piece: range, C: np.ndarray) -> np.ndarray:
-        steps, alive = self.steps[piece.start : piece.stop], self.alive
+    def _from_new_pass(self, run: Run, index: int, steps: np.ndarray, C: np.ndarray) -> np.ndarray:
+        alive = self.alive
         first, stop = self.basis_steps[index : index + 2].tolist()
         identities = np.tile(np.eye(alive), (len(steps), 1, 1))
         V, R, last = _combinations(run, stored_basis(self.arrays, index), steps, identities)
@@ -208,7 +259,8 @@ class Replay:
             raise InputError(
                 f"Near step {step}, the cocycle no longer acts as it did when "
                 f"{self.origin.result or 'this result'} was computed, so the vectors cannot be "
-                "recomputed. Give the original matrices, or compute the result again."
+                "recomputed. Give the original matrices. If these are the same, rounding decides "
+                'the vectors there: compute them again with keep="vectors".'
             )
 
 
