@@ -40,8 +40,10 @@ def answers(method: Method, problem: Problem) -> Callable[..., Answer]:
             return Answer(np.full((len(steps), k, k if factored else dim), np.nan), figures)
         V, outputs = _coefficients(plain, steps, k) if factored else plain(steps)
         # The errors use the vectors themselves only as far as a second sweep has disagreed.
-        is_compared = errors.second and steps[0] <= errors.second.sweep.segments[-1].stop
-        own, spaces = errors.at(steps, plain(steps).vectors if factored and is_compared else V)
+        if factored and errors.second and steps[0] <= errors.second.sweep.segments[-1].stop:
+            own, spaces = _errors_in_passing(errors, plain, steps)
+        else:
+            own, spaces = errors.at(steps, V)
         if find and not factored:
             (V, outputs), W = find(steps), V
             V = np.ascontiguousarray(V)
@@ -63,3 +65,13 @@ def _coefficients(found: Coefficients, steps: np.ndarray, k: int) -> Found:
     C = np.zeros((len(steps), found.k, k))
     C[..., : found.k] = found.C(steps)[:, : found.k, : found.k]
     return Found(C)
+
+
+def _errors_in_passing(errors: Errors, found: Coefficients, steps: np.ndarray) -> np.ndarray:
+    """Both kinds, from a few steps' vectors at a time, since all of them might not fit."""
+    k = found.k
+    sines, C = np.empty((2, len(steps), k)), found.C(steps)[:, :k, :k]
+    for at, Q, turns in found.sweep.bases_at(steps, k):
+        V = C[at] @ Q[:, :, :k].mT if turns is None else C[at] @ turns.mT @ Q.mT
+        sines[:, at] = errors.at(steps[at], V)
+    return sines

@@ -236,6 +236,8 @@ def put_vectors(
 
     # Chunks are ranges of positions among the steps; an adjoint's are counted from its last.
     n, longest = len(steps), run.stream.segment_length(guarded(method.k, run.dim))
+    if keep == "factors" and gives_coefficients(method):
+        longest = n  # no task holds a chunk's vectors
     rows = min(max(at.stop - at.start for _, at in forward.sweep.records.split(steps)), longest)
     chunks = [range(a, min(a + rows, n)) for a in range(0, n, rows)]
     chunks = [range(n - c.stop, n - c.start) for c in chunks[::-1]] if reverse else chunks

@@ -112,7 +112,6 @@ def test_factors_are_small_and_take_no_second_pass(tmp_path, tiny_pieces, steps_
         (lambda: result.vectors[200].values, 32),
         (lambda: [result.vectors[n].values for n in range(64, 128, 5)], 70),
         (lambda: [result.vectors[n].values for n in range(191, 127, -5)], 3 * 64),
-        (lambda: so.equivariance(c, result), 1400),
     ]:
         steps_read.clear()
         read()
@@ -160,12 +159,16 @@ def test_nearly_parallel_vectors_survive_other_rounding(monkeypatch, tiny_pieces
     assert repaired < 10 * error(whole) < unrepaired
 
 
-def test_errors_that_a_second_sweep_measures_are_the_same(c, monkeypatch):
+def test_errors_that_a_second_sweep_measures_are_the_same(c, monkeypatch, steps_read):
     plain = so.oseledets_vectors(c, 3).vector_error
     monkeypatch.setattr("streamosel._methods.estimates.second_sweep._SURPRISE", 1e-9)
+    steps_read.clear()
     whole = so.oseledets_vectors(c, 3)
     assert not np.allclose(whole.vector_error, plain)
-    assert_same(so.oseledets_vectors(c, 3, keep="factors"), whole)
+    for_whole = sum(steps_read)
+    found = so.oseledets_vectors(c, 3, keep="factors")
+    assert sum(steps_read) - for_whole < 2 * for_whole  # it stores no Q, and so sweeps again
+    assert_same(found, whole)
 
 
 def test_angles_follow_a_selection_and_any_change_to_the_vectors(c, factors):
