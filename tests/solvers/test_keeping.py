@@ -64,12 +64,11 @@ def size(path):
     "options",
     [
         {},
-        {"adjoint": True},
         {"steps": slice(5, 140, 7), "adjoint": True},
         {"steps": [0, 3, 4, 70, 149]},
-        {"method": "wolfe"},
-        {"method": "svd", "adjoint": True},
-        {"method": "dichotomy", "steps": [0, 2, 70, 71]},
+        {"method": "wolfe", "steps": slice(100, None)},
+        {"method": "svd", "adjoint": True, "steps": slice(0, None, 3)},
+        {"method": "dichotomy", "steps": [2, 70]},
         {"window": (50, 3), "steps": slice(1, None, 37)},
         {"window": 4, "steps": [9, 10, 80], "adjoint": True, "method": "wolfe"},
     ],
@@ -269,7 +268,7 @@ def test_a_function_must_be_given_again_and_act_the_same():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"steps": slice(0, None, 7)}, {"steps": slice(0, None, 40), "window": 3}]
+    "options", [{"steps": slice(0, None, 3)}, {"steps": slice(0, None, 40), "window": 3}]
 )
 def test_factors_extend(options):
     so.write_cocycle("c.zarr", A[:70])

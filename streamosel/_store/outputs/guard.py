@@ -74,8 +74,8 @@ def check_store_path(out: PathLike | Location, inputs: Iterable[PathLike] = ()) 
     if (ending := _FILE_ENDING.search(place.path)) and not place.names():
         raise InputError(
             f"{place} would be a Zarr folder, not a {ending[0]} file. End its name in .zarr. "
-            "To convert a result afterwards, use xarray: "
-            "streamosel.open_result(path).to_netcdf(file, auto_complex=True)."
+            "To convert a result afterwards, use "
+            "so.open_result(path).to_netcdf(file, auto_complex=True)."
         )
 
 

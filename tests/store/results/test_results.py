@@ -39,10 +39,10 @@ def test_a_stored_result(kind, dated_flow, tmp_path):
         assert result.exponents.item() == xr.open_zarr(path).exponents.values[0]
 
     manual = (ROOT / "docs/long-runs.md").read_text()
-    (call,) = re.findall(r"`(xr\.open_zarr\(path\)\.to_netcdf\(.*?\))`", manual)
+    (call,) = re.findall(r"`(so\.open_result\(path\)\.to_netcdf\(.*?\))`", manual)
     with pytest.raises(so.InputError, match=re.escape(call)):
         SOLVERS[kind](dated_flow, file := tmp_path / "r.nc")
-    eval(call, {"xr": xr, "path": path, "file": file})
+    eval(call, {"so": so, "path": path, "file": file})
     with xr.open_dataset(file, auto_complex=True) as converted:
         xr.testing.assert_equal(converted, result)
 
