@@ -10,6 +10,7 @@ import numpy as np
 
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.sources import StoredMatrices
+from streamosel._engine.factors.origin import tell_of_lost_cocycle
 from streamosel._errors import DamageError
 from streamosel._filesystems.location import Location, PathLike
 from streamosel._filesystems.overlap import COPIES
@@ -136,6 +137,8 @@ def verify(path: PathLike) -> dict[str, Any]:
         found = list(_damage(store))
         if not found or seal == layout.committed_attributes(store):  # or a writer moved blocks
             break
+    if not found:
+        tell_of_lost_cocycle(store)
     damaged: list[list[int]] = []
     for steps in sorted((steps for _, steps in found if steps), key=lambda steps: steps[0]):
         if damaged and steps[0] <= damaged[-1][1] + 1:

@@ -25,7 +25,7 @@ class Request:
         for old, finished in self._earlier() if self.evidence else ():
             replaced = finished and overwrite
             comparable = old.get("length") == len(self.cocycle)
-            if comparable and not replaced and self._matches(old, finished):
+            if comparable and not replaced and self.matches(old, finished):
                 return old
         return self._worded(len(self.cocycle), False, self._is_sampled)
 
@@ -42,7 +42,7 @@ class Request:
         """Whether this result answers the same question about our cocycle before it grew."""
         old = record["request"] or {}
         shorter = record["kind"] != "cocycle" and old.get("length", 1e99) < len(self.cocycle)
-        return shorter and self._matches(old, True)
+        return shorter and self.matches(old, True)
 
     def warn_of_assumptions(self, claimed: dict[str, Any], output: Output | None) -> None:
         """If earlier work is taken up on the evidence of a sample of steps, say what is assumed."""
@@ -70,7 +70,7 @@ class Request:
         known = {"cocycle": fingerprint(part[:1]), "function": function}
         return {**self.options, **known, "length": length}
 
-    def _matches(self, old: dict[str, Any], finished: bool) -> bool:
+    def matches(self, old: dict[str, Any], finished: bool) -> bool:
         new = self._worded(old["length"], finished, "function" in old)
         before, now = old.get("function", {}), new.get("function", {})
         rest = [layout.canonical({**each, "function": None}) for each in (old, new)]

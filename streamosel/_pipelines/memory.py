@@ -2,6 +2,7 @@
 
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._engine.execution import budget
+from streamosel._engine.factors.replay import task_bytes
 from streamosel._models.gallery import is_model_file, model_recipe
 from streamosel._pipelines.memory_projection import CARRIED_BYTES, foreseen, least_bytes
 from streamosel._pipelines.plan import Pipeline
@@ -52,6 +53,8 @@ def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
     subject = Subject(kind, length + 1, length, layers, cocycle.dim, cocycle.grid)
     movie = picture.out.path.lower().endswith(".gif")
     options = picture.options
-    return subject.least_bytes(
+    is_factored = drawn.options.get("keep") == "factors"
+    recomputing = task_bytes(cocycle.dim, layers, length + 1) if is_factored else 0
+    return recomputing + subject.least_bytes(
         options.get("steps"), movie, options.get("sets", False), "field" in options
     )

@@ -177,12 +177,14 @@ def _solver_options(table: Any, function: str) -> tuple[dict[str, Any], int]:
 
 
 def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
-    from streamosel._solvers.options import check_method
+    from streamosel._solvers.options import KEEPS, check_method
 
     _read_steps(options, extent)
+    one_of("keep", options.get("keep", KEEPS[0]), KEEPS)
     if isinstance(shifts := options.get("shifts"), dict):  # TOML's keys are always text
         options["shifts"] = {int(m) if str(m).isdecimal() else m: s for m, s in shifts.items()}
-    own = {key: options[key] for key in options if key not in ("steps", "adjoint", "transient")}
+    common = ("steps", "adjoint", "transient", "keep")
+    own = {key: options[key] for key in options if key not in common}
     check_method(**{"method": "ginelli", "window": None, **own})
 
 

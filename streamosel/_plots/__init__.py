@@ -12,6 +12,11 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from streamosel._engine.execution import budget
+from streamosel._engine.factors.lazy import (
+    open_with_vectors,
+    recomputing_bytes,
+    refuse_bare_factors,
+)
 from streamosel._errors import InputError
 from streamosel._plots.charts import diagnostics, exponents, spectrum
 from streamosel._plots.footprint import Subject, reading_bytes
@@ -22,7 +27,6 @@ from streamosel._plots.movie import save_movie
 from streamosel._plots.selection import with_outlines
 from streamosel._plots.sets import figure as coherent
 from streamosel._store.outputs.guard import replacing, spare_inputs
-from streamosel._store.results.result import open_result
 
 _CHARTS = {"exponents": exponents.draw, "spectrum": spectrum.draw, **diagnostics.DRAWERS}
 # These have `frames` too, and may be maps.
@@ -108,7 +112,7 @@ def plot(
         if memory is not None:
             least = Subject.of(result).least_bytes(steps, gif, sets is not None, field is not None)
             advice = ", or draw fewer --steps" if kind in _THROUGH_TIME else ""
-            budget.require(least + reading_bytes(scene), memory, advice)
+            budget.require(least + reading_bytes(scene) + recomputing_bytes(result), memory, advice)
         if kind in _CHARTS:
             count, figures = 1, iter([_CHARTS[kind](result, mode, steps)])
         elif gif:
@@ -127,9 +131,10 @@ def plot(
 
 def _opened(result: Any) -> xr.Dataset:
     if isinstance(result, str | os.PathLike):
-        return open_result(result)
+        return open_with_vectors(result)
     if not isinstance(result, xr.Dataset):
         raise InputError(f"plot needs a result or its path, not a {type(result).__name__}.")
+    refuse_bare_factors(result)
     # Selecting one time, mode or set drops its dimension.
     for name in ("time", "mode", "set"):
         if name in result.coords and not result[name].ndim:
