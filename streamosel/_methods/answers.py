@@ -24,6 +24,7 @@ def answers(method: Method, problem: Problem) -> Callable[..., Answer]:
     """Do the sweeps now, and return what any task may call for some of the steps.
 
     With `factored`, that gives Ginelli's vectors as their k coefficients in the sweep's basis.
+    It may be offered room for the vectors to go `into`, which spares copying them.
     """
     k, alive, dim, growth = method.k, problem.k, problem.run.dim, problem.forward.growth
     repeated, unresolved = problem.repeated_groups[:alive], problem.unresolved_groups[:alive]
@@ -33,12 +34,13 @@ def answers(method: Method, problem: Problem) -> Callable[..., Answer]:
         plain, errors = found[0], Errors.of(problem, found)
         find = None if method.is_reference else method.solve(problem)
 
-    def at(steps: np.ndarray, factored: bool = False) -> Answer:
+    def at(steps: np.ndarray, factored: bool = False, into: np.ndarray | None = None) -> Answer:
         figures = np.zeros((len(steps), k, 2 + len(method.outputs)))
         figures[..., :2] = 1
         if not alive:
             return Answer(np.full((len(steps), k, k if factored else dim), np.nan), figures)
-        V, outputs = _coefficients(plain, steps, k) if factored else plain(steps)
+        room = into if alive == k and not find else None
+        V, outputs = _coefficients(plain, steps, k) if factored else plain(steps, room)
         # The errors use the vectors themselves only as far as a second sweep has disagreed.
         if factored and errors.second and steps[0] <= errors.second.sweep.segments[-1].stop:
             own, spaces = _errors_in_passing(errors, plain, steps)

@@ -36,8 +36,8 @@ class Coefficients:
     def C(self, steps: np.ndarray) -> np.ndarray:
         return self.table.at(steps, lambda record: record.C)
 
-    def __call__(self, steps: np.ndarray) -> Found:
-        return Found(self.sweep.combinations(steps, self.C(steps)[:, : self.k, : self.k]))
+    def __call__(self, steps: np.ndarray, into: np.ndarray | None = None) -> Found:
+        return Found(self.sweep.combinations(steps, self.C(steps)[:, : self.k, : self.k], into))
 
 
 def backward_passes(

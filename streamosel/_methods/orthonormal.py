@@ -13,7 +13,7 @@ from streamosel._methods.ginelli import Ginelli
 from streamosel._methods.method import Problem
 
 
-def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answer]:
+def orthonormal_answers(k: int, problem: Problem) -> Callable[..., Answer]:
     """Do the sweeps now, and return what any task may call for some of the steps."""
     alive = problem.k
     groupings = problem.repeated_groups[:alive], problem.unresolved_groups[:alive]
@@ -21,8 +21,9 @@ def orthonormal_answers(k: int, problem: Problem) -> Callable[[np.ndarray], Answ
         found = Ginelli(k, None).solve(problem)
         errors = Errors.of(problem, [found])
 
-    def at(steps: np.ndarray) -> Answer:
-        V, sines = np.full((len(steps), k, problem.run.dim), np.nan), np.ones((len(steps), k, 2))
+    def at(steps: np.ndarray, into: np.ndarray | None = None) -> Answer:
+        V = np.empty((len(steps), k, problem.run.dim)) if into is None else into
+        V[:, alive:], sines = np.nan, np.ones((len(steps), k, 2))
         if alive:
             V[:, :alive] = problem.sweep.Q(steps, alive).mT
             sines[:, :alive] = errors.of_basis(steps, V[:, :alive], groupings)

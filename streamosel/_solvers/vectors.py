@@ -213,7 +213,7 @@ def put_vectors(
     wanted: range | np.ndarray,
     transient: int | None,
     reverse: bool,
-    answer: Callable[[Problem], Callable[[np.ndarray], Answer]],
+    answer: Callable[[Problem], Callable[..., Answer]],
     keep: str = "vectors",
 ) -> None:
     """Sweep, and write what `answer` makes of that; if `reverse`, for the adjoint cocycle."""
@@ -248,7 +248,14 @@ def put_vectors(
         write_aligned(run, solve_windows(run, method, forward, steps), steps, chunks, write)
     else:
         at, compact = answer(problem), _compact(steps)
-        run.each(lambda c: write(c, at(step_array(compact[c.start : c.stop]))), chunks, "Vectors")
+        in_memory = result.arrays["vectors"].values if keep == "vectors" and not reverse else None
+
+        def fill(chunk: range) -> None:
+            own = slice(chunk.start, chunk.stop)
+            into = None if in_memory is None else in_memory[own]
+            write(chunk, at(step_array(compact[own]), into=into))
+
+        run.each(fill, chunks, "Vectors")
 
 
 def _swept(

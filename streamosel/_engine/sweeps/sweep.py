@@ -103,9 +103,11 @@ class FullSweep(Sweep):
             found[at] = Q[:, :, :width] if turns is None else Q @ turns
         return found
 
-    def combinations(self, steps: np.ndarray, C: np.ndarray) -> np.ndarray:
+    def combinations(
+        self, steps: np.ndarray, C: np.ndarray, into: np.ndarray | None = None
+    ) -> np.ndarray:
         """C[n] @ Q.T at each of `steps`, for as many columns of Q as C has."""
-        V = recycled(*C.shape[:2], self.run.dim)
+        V = recycled(*C.shape[:2], self.run.dim) if into is None else into
         for at, Q, turns in self.bases_at(steps, C.shape[2]):
             turned = C[at] if turns is None else C[at] @ turns.mT
             self.run.backend.combine(turned, Q, V[at])
