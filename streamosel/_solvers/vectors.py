@@ -56,6 +56,8 @@ from streamosel._store.results.result import Result, stored_arrays
 if TYPE_CHECKING:
     import xarray as xr
 
+_LEAST_CHUNK_BYTES = 1 << 18  # of coefficients; a smaller file costs more to make than to fill
+
 
 def oseledets_vectors(
     c: Any,
@@ -236,9 +238,11 @@ def put_vectors(
 
     # Chunks are ranges of positions among the steps; an adjoint's are counted from its last.
     n, longest = len(steps), run.stream.segment_length(guarded(method.k, run.dim))
-    if keep == "factors" and gives_coefficients(method):
-        longest = n  # no task holds a chunk's vectors
-    rows = min(max(at.stop - at.start for _, at in forward.sweep.records.split(steps)), longest)
+    rows = max(at.stop - at.start for _, at in forward.sweep.records.split(steps))
+    if keep == "factors" and gives_coefficients(method):  # no task holds a chunk's vectors
+        rows = min(max(rows, _LEAST_CHUNK_BYTES // (8 * method.k**2)), n)
+    else:
+        rows = min(rows, longest)
     chunks = [range(a, min(a + rows, n)) for a in range(0, n, rows)]
     chunks = [range(n - c.stop, n - c.start) for c in chunks[::-1]] if reverse else chunks
     write = _writer(run, result, method, n, rows, reverse, keep, forward.growth)

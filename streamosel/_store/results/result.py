@@ -1,5 +1,6 @@
 """Results: datasets that xarray opens, in a store or in memory."""
 
+import contextlib
 import json
 import math
 from collections.abc import Iterable, Iterator
@@ -191,6 +192,14 @@ def stored_arrays(store: Location) -> dict[str, Array]:
     }
 
 
+def _load(variable: "xr.Variable", array: Array) -> None:
+    """Here, and not on a user's cluster. Zarr and dask take milliseconds for each chunk."""
+    if variable.dtype == array.dtype and variable.ndim and variable.size:  # nothing to decode
+        with contextlib.suppress(DamageError):  # the other way reports it, with the remedy
+            variable.data = array.read(0, len(variable))
+    variable.load(scheduler="synchronous")
+
+
 def open_result(path: PathLike | Location) -> "xr.Dataset":
     """Like `xarray.open_zarr`, but raise on a missing or damaged chunk, and load what is small.
 
@@ -201,15 +210,14 @@ def open_result(path: PathLike | Location) -> "xr.Dataset":
     from streamosel._store.results.strict import StrictStore
 
     store = locate(path)
-    stored_arrays(store)
+    arrays = stored_arrays(store)
     result = xr.open_zarr(StrictStore(store.zarr_store()), consolidated=True, zarr_format=3)
     small = []
-    for variable in result.variables.values():
+    for name, variable in result.variables.items():
         is_field = {"time", "state"} <= set(variable.dims)
         is_quick = variable.chunks and math.prod(map(len, variable.chunks)) <= _FEW_CHUNKS
         if is_quick and variable.nbytes <= _SMALL_BYTES and not is_field:
-            small.append(variable)
-    # Here, and not on a user's cluster.
-    store.together(lambda variable: variable.load(scheduler="synchronous"), small)
+            small.append((variable, arrays[str(name)]))
+    store.together(lambda pair: _load(*pair), small)
     result.encoding["source"] = store.path
     return result
