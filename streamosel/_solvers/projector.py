@@ -14,7 +14,8 @@ from streamosel._engine.run import Run
 from streamosel._engine.sweeps.parallel_in_time import sweep_forward
 from streamosel._engine.sweeps.sweep import FullSweep
 from streamosel._errors import InputError, real_number, warn, whole_number
-from streamosel._methods.dichotomy.least_norm import HORIZON_NATS, Solver, reach, respond
+from streamosel._methods.dichotomy.extent import Extent, Margins, full_extent, sufficient_extent
+from streamosel._methods.dichotomy.least_norm import Solver, respond
 from streamosel._methods.dichotomy.sacker_sell import Intervals, check_shift, steklov
 from streamosel._methods.sweeps.forward import assessed, guarded, with_matrix_errors
 from streamosel._methods.sweeps.start import start_basis
@@ -23,6 +24,7 @@ from streamosel._solvers.rates import about_lost_modes
 
 _MOST_UNSTABLE = 512
 _BATCH_VALUES = 1 << 18
+_ACCURATE_NATS = 14.0  # the ends leave an error below 1e-6
 
 
 def dichotomy_projector(
@@ -32,7 +34,7 @@ def dichotomy_projector(
     *,
     window: int | None = None,
     preconditioner: str = "sweep",
-    tol: float = 1e-13,
+    tol: float | None = None,
     max_iterations: int | None = None,
     memory: str | float = "2GB",
     client: Any = None,
@@ -54,7 +56,8 @@ def dichotomy_projector(
     window
         Use only this many matrices on either side.
     preconditioner, tol, max_iterations
-        "sweep", "none" or "amg", and when LSQR stops.
+        "sweep", "none" or "amg", and when the linear solver stops. Without `tol`, "sweep" stops
+        once its error is well below what the finite data leaves.
     memory
         The most memory that each process may use, such as "500MB", or a number of bytes.
     client
@@ -107,13 +110,13 @@ def dichotomy_projector(
 class _Splitting:
     """What every product needs: the steps that matter, and the unstable basis where they start."""
 
-    near: range
+    extent: Extent
     step: int
     Q: np.ndarray
     intervals: Intervals
 
 
-def _split(k: int, step: int, shift: float, run: Run) -> _Splitting | None:
+def _split(k: int, step: int, shift: float, solver: Solver, run: Run) -> _Splitting | None:
     """None if all k modes are above the shift and there may be more."""
     width = guarded(k, run.dim)
     sweep = FullSweep(run, run.segments(width), width, None)
@@ -126,19 +129,30 @@ def _split(k: int, step: int, shift: float, run: Run) -> _Splitting | None:
     if len(lost := swept.sensitivity.lost) and lost[0] < above:
         run.warn(f"Too many modes may count as faster than the rate. {about_lost_modes(run, lost)}")
     check_shift(swept, intervals, shift, given=True)
-    gap = min(rates[above - 1] if above else np.inf, shift + 10) - max([*rates[above:], shift - 10])
-    horizon = (
-        reach(gap if above else min(gap, 2 * (shift - rates[0])), HORIZON_NATS, run.length) + 4
-    )
-    near = range(max(step - horizon, 0), min(step + horizon, run.length))
-    sides = min(step, run.length - step)
-    if gap * sides < 14 and 0 < above < run.dim:
+    margins = Margins.of(rates, above, shift)
+    if solver.stops_early(run.length):
+        extent = sufficient_extent(step, step, run.length, margins)
+    else:
+        extent = full_extent(step, step, run.length, 2 * min(margins))
+    _warn_of_ends(run, step, margins, extent)
+    Q = sweep.Q([extent.near.start], width)[0, :, :above]
+    return _Splitting(extent, step, Q, intervals)
+
+
+def _warn_of_ends(run: Run, step: int, margins: Margins, extent: Extent) -> None:
+    """The least norm also shifts a share of the mode nearest the rate to the wrong side of it."""
+    ends = []
+    if extent.fitted:
+        ends.append((min(margins.gap, 2 * margins.below) * step, step))
+    if extent.fits_end:
+        ends.append((min(margins.gap, 2 * margins.above) * (run.length - step), run.length - step))
+    nats, side = min(ends, default=(np.inf, 0))
+    if nats < _ACCURATE_NATS:
         run.warn(
-            f"With {sides} matrices on one side of the step, the projector may be wrong by about "
-            f"{np.exp(-gap * sides):.0e}. Choose a step further from the ends."
+            f"With {side} matrices on one side of the step, the projector may be wrong by about "
+            f"{np.exp(-nats):.0e}. Choose a step further from the ends, or a rate further from "
+            "the exponents."
         )
-    Q = sweep.Q([near.start], width)[0, :, :above]
-    return _Splitting(near, step - near.start, Q, intervals)
 
 
 class _Projector(LinearOperator):
@@ -157,7 +171,7 @@ class _Projector(LinearOperator):
         cocycle, k = self._cocycle, min(3, self._cocycle.dim)
         step = len(cocycle) - self._step if transposed else self._step
         while transposed not in self._splittings:
-            split = partial(_split, k, step, self._shift)
+            split = partial(_split, k, step, self._shift, self._solver)
             needs = sweep_needs(cocycle, k, in_memory=False)
             if found := evaluate(cocycle, split, needs, self._setting, transposed):
                 self._splittings[transposed] = found
@@ -190,10 +204,8 @@ class _Projector(LinearOperator):
         def project(run: Run, columns: slice) -> tuple[np.ndarray, int, float]:
             r = X[:, columns] / scale[columns]
             suggest = partial(split.intervals.suggestion, dt=run.dt)
-            found = respond(
-                run.part(split.near), split.step, r, self._shift, split.Q, solver, suggest
-            )
-            return found.at(split.step) * scale[columns], found.iterations, found.residual
+            found = respond(run, split.extent, split.step, r, self._shift, split.Q, solver, suggest)
+            return found.at([split.step])[0] * scale[columns], found.iterations, found.residual
 
         def solve(run: Run) -> np.ndarray:
             batches = [slice(first, first + batch) for first in range(0, X.shape[1], batch)]
@@ -203,7 +215,7 @@ class _Projector(LinearOperator):
             return np.hstack(projected)
 
         width = batch + self.unstable_dim
-        memory, disk = solve_bytes(self._cocycle, width, solver, len(split.near))
+        memory, disk = solve_bytes(self._cocycle, width, solver, len(split.extent.near))
         needs = sweep_needs(self._cocycle, width, in_memory=False)
         needs = replace(needs, task=needs.task + memory, caller=16 * X.size, disk=disk)
         return evaluate(self._cocycle, solve, needs, self._setting, transposed)

@@ -1,7 +1,8 @@
-"""The minimum-norm solution of w_{n+1} = exp(-shift) A_n w_n + r at one step.
+"""The minimum-norm solution of w_{n+1} = exp(-shift) A_n w_n + r_n.
 
-If the shift has a dichotomy, that is its Green's function: the stable part of r runs forward from
-the step, and minus its unstable part runs backward (Hüls; section 3 of Froyland et al.).
+If r is zero except at one step and the shift has a dichotomy, that is its Green's function: the
+stable part of r runs forward from the step, and minus its unstable part runs backward (Hüls;
+section 3 of Froyland et al.).
 """
 
 import math
@@ -14,17 +15,21 @@ from streamosel._engine.checkpoints.tables import Long
 from streamosel._engine.run import Run
 from streamosel._errors import ConvergenceError, one_of, real_number, whole_number
 from streamosel._methods.dichotomy.bidiagonal import bidiagonal, by_multigrid
+from streamosel._methods.dichotomy.extent import Extent
 from streamosel._methods.dichotomy.lsqr import lsqr
-from streamosel._methods.dichotomy.preconditioned import by_sweeps
+from streamosel._methods.dichotomy.preconditioned import Forcing, by_sweeps, width_for
+from streamosel._methods.sweeps.start import SHORT
 
-_LARGEST_RESIDUAL = 1e-7
-HORIZON_NATS = 60.0  # beyond which matrices cannot affect a solve in float64
+_TOLERANCE = 1e-13
+# Above the first residual a solve has failed, and above the second its answer is not worth keeping.
+_LARGEST_RESIDUAL, _USELESS_RESIDUAL = 1e-7, 1e-3
 
 
 class Solver(NamedTuple):
     preconditioner: str
     tol: float
     max_iterations: int
+    tol_is_given: bool
 
     @classmethod
     def of(cls, preconditioner: Any, tol: Any, max_iterations: Any) -> "Solver":
@@ -32,27 +37,44 @@ class Solver(NamedTuple):
         one_of("preconditioner", name, ("sweep", "none", "amg"))
         if max_iterations is None:
             max_iterations = 50_000 if name == "none" else 3000
-        tol = real_number("tol", 1e-13 if tol is None else tol, positive=True)
-        return cls(name, tol, whole_number("max_iterations", max_iterations))
+        number = real_number("tol", _TOLERANCE if tol is None else tol, positive=True)
+        return cls(name, number, whole_number("max_iterations", max_iterations), tol is not None)
+
+    def stops_early(self, length: int) -> bool:
+        """Too few matrices show no gaps to go by, and get the exact finite answer."""
+        return self.preconditioner == "sweep" and not self.tol_is_given and length >= SHORT
+
+    def request(self) -> dict[str, Any]:
+        """How a store records it. Any `tol` but the default's own shows that it was given."""
+        options = self._asdict()
+        if not (self.tol_is_given and self.tol == _TOLERANCE and self.preconditioner == "sweep"):
+            del options["tol_is_given"]
+        return options
 
 
 class Response(NamedTuple):
     w: Long
+    first: int  # the step at which it starts
     iterations: int
     residual: float
 
-    def at(self, step: int) -> np.ndarray:
-        segment = next(s for s in reversed(self.w.segments) if s.start <= step)
-        return self.w[segment, step - segment.start].copy()
+    def at(self, steps: Any) -> np.ndarray:
+        """(step, state, column) at some ascending steps of one segment."""
+        steps = np.asarray(steps) - self.first
+        segment = next(s for s in reversed(self.w.segments) if s.start <= steps[0])
+        return self.w[segment, steps - segment.start]
 
 
-def solve_segments(run: Run, step: int, width: int) -> list[range]:
-    """The row with the source is a segment of its own."""
-    return run.segments(2 * width, [step - 1, step])
+def solve_segments(run: Run, extent: Extent, step: int, columns: int, faster: int) -> list[range]:
+    """Counted from the start of the extent. The row with the source is a segment of its own."""
+    step -= extent.near.start
+    width = max(columns, width_for(run)) + faster
+    return run.part(extent.near).segments(2 * width, [step - 1, step, extent.fitted])
 
 
 def respond(
     run: Run,
+    extent: Extent,
     step: int,
     X: np.ndarray,
     shift: float,
@@ -60,36 +82,63 @@ def respond(
     solver: Solver,
     suggest: Callable[[float], str] | None,
 ) -> Response:
-    """Solve with the columns of X arriving at `step`. Q spans the modes above the shift at 0.
+    """Solve with the columns of X arriving at `step`, and no other forcing."""
+    segments = solve_segments(run, extent, step, X.shape[1], Q.shape[1])
+    row = step - extent.near.start - 1
+    r = Long.of(segments, lambda s: X[None] if s.start == row else np.zeros((len(s), *X.shape)))
+    forcing = Forcing(r, row, np.linalg.norm(X, axis=0))
+    return solve_forced(run, extent, forcing, shift, Q, solver, suggest)
+
+
+def solve_forced(
+    run: Run,
+    extent: Extent,
+    forcing: Forcing,
+    shift: float,
+    Q: np.ndarray,
+    solver: Solver,
+    suggest: Callable[[float], str] | None,
+) -> Response:
+    """Q spans the modes above the shift where the extent starts, as the forcing's rows do.
 
     A failure is an error that quotes `suggest(shift)`; without that, a finite answer is kept.
     """
-    run, a, (kind, tol, most) = run.holding(), math.exp(-shift), solver
-    segments = solve_segments(run, step, X.shape[1] + Q.shape[1])
-    B = bidiagonal(run, segments, a)
-    r = Long.of(segments, lambda s: X[None] if s.stop == step else np.zeros((len(s), *X.shape)))
+    run, a, r = run.part(extent.near), math.exp(-shift), forcing.r
+    kind, tol, most, _ = solver
+    run = run if kind == "sweep" else run.holding()
+    B = bidiagonal(run, r.segments, a)
     if kind == "sweep":
-        w, iterations, converged = by_sweeps(run, a, r, Q, tol, most)
+        w, iterations, converged = by_sweeps(run, a, forcing, Q, extent, tol, most)
     elif kind == "amg":
         w, iterations, converged = by_multigrid(run, a, r, tol, most)
     else:
         found = lsqr(run, B, r, tol, most)
         w, iterations, converged = found.x, found.iterations, bool(found.solved.all())
-    size = np.linalg.norm(X, axis=0)
-    residual = float(np.max(run.keep(B @ w - r)[1] / np.where(size > 0, size, 1)))
+    # In mixed units w may dwarf r, and then so do the rounding errors of an exact solve.
+    sizes = np.maximum(forcing.sizes, _norms(run, w))
+    residual = float(np.max(_norms(run, B @ w - r) / np.where(sizes > 0, sizes, 1)))
     failed = not (converged and residual <= max(_LARGEST_RESIDUAL, 100 * tol))
-    if failed and not suggest and residual < 1e-3:
+    if failed and not suggest and residual < _USELESS_RESIDUAL:
         run.warn("A dichotomy solve did not converge. Read vector_error, or use ginelli.")
     elif failed:
-        remedy = suggest(shift) if suggest else "Use ginelli."
+        remedies = ["The shift may be too close to the spectrum."]
+        remedies.append(suggest(shift) if suggest else "Use ginelli.")
+        if iterations >= most:
+            remedies.append("Or allow more iterations.")
+        if kind != "sweep":
+            remedies.insert(0, 'Try preconditioner="sweep", above all if the units differ widely.')
         raise ConvergenceError(
             f"The dichotomy solve at the shift {shift / run.dt:.6g} did not converge in "
-            f"{iterations} iterations (residual {residual:.1e}). The shift may be too close to "
-            f"the spectrum. {remedy} Or allow more iterations."
+            f"{iterations} iterations (residual {residual:.1e}). {' '.join(remedies)}"
         )
-    return Response(w, iterations, residual)
+    return Response(w, extent.near.start, iterations, residual)
 
 
-def reach(gap: float, nats: float, most: int) -> int:
-    """The steps over which a gap per step adds up to so many nats."""
-    return math.ceil(nats / gap) if gap * most > nats else most
+def _norms(run: Run, x: Long) -> np.ndarray:
+    """Of its columns, without storing it."""
+
+    def squares(segment: range) -> np.ndarray:
+        X = x[segment]
+        return np.einsum("nij,nij->j", X, X)
+
+    return np.sqrt(sum(run.map(squares, x.segments)))

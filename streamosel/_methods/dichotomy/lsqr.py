@@ -1,4 +1,4 @@
-"""LSQR: the x of least norm that minimises |B x - b|, for each column of b.
+"""LSQR: the x of least norm that solves B x = b, for each column of b.
 
 The columns share every pass over the matrices, and have scalars of their own.
 
@@ -17,8 +17,6 @@ from streamosel._engine.run import Run
 class Operator(NamedTuple):
     apply: Callable[[Long], Long]
     apply_transpose: Callable[[Long], Long]
-    # If it has no singular value below 1, a small gradient means a small error.
-    expands: bool = False
 
     @property
     def T(self) -> "Operator":
@@ -49,8 +47,7 @@ def lsqr(run: Run, B: Operator, b: Long, tol: float, most: int) -> State:
     def start() -> State:
         u, beta = normalised(b)
         v, alpha = normalised(B.T @ u)
-        solved = (beta == 0) | (B.expands & (alpha <= tol))
-        return State(u, v, v, 0 * v, alpha, alpha, beta, beta, solved, 0)
+        return State(u, v, v, 0 * v, alpha, alpha, beta, beta, beta == 0, 0)
 
     def step(s: State) -> State:
         u, beta = normalised(B @ s.v - s.alpha * s.u)
@@ -63,7 +60,7 @@ def lsqr(run: Run, B: Operator, b: Long, tol: float, most: int) -> State:
 
         x, _ = run.keep(s.x + _over(phi, rho) * s.w)
         w, _ = run.keep(v - _over(theta, rho) * s.w)
-        solved = s.solved | (phi_bar <= tol * s.size) | (B.expands & (abs(rho_bar) <= tol))
+        solved = s.solved | (phi_bar <= tol * s.size)
         return State(u, v, w, x, alpha, rho_bar, phi_bar, s.size, solved, s.iterations + 1)
 
     def finished(s: State) -> object:

@@ -1,97 +1,184 @@
 """The sweep preconditioner for B w = r.
 
 Let Q_n span the modes above the shift, and write w_n = p_n + Q_n c_n with p_n orthogonal to Q_n.
-p is stable forward in time and c is stable backward, so two sweeps from p_0 = 0 and c_N = 0 give a
-bounded solution G r. Every other solution differs from it by a homogeneous one, K y, which the
-same sweeps give from y = (p_0, c_N).
+p is stable forward in time and c is stable backward, so two sweeps from any p_0 and c_N give a
+bounded solution, and every solution is one of these. What remains is to choose the two ends so that
+the norm is least.
 
-G B is the identity less K times the ends of w. LSQR on G B w = G r therefore does its real work on
-min |G r - K y|, and that is what we solve: the same minimum-norm answer, with one long vector per
-iteration in place of four, and every iterate satisfies B w = r. Since K y contains y, no singular
-value of K is below 1.
-
-At each step, a long vector holds its p and then its c.
+c_N has few entries, and acts through the R factors alone, so it is chosen exactly in every sweep.
+Let G r then be the solution with p_0 = 0, and K y the one with p_0 = y and no forcing. An iteration
+minimises |G r + K y|. Every iterate satisfies B w = r, and since K y contains y, no singular value
+of K is below 1.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from streamosel._engine.checkpoints.tables import Long
+from streamosel._engine.checkpoints.tables import Long, Table
 from streamosel._engine.run import Run
 from streamosel._engine.walks import deflated, qr_across
 from streamosel._methods.dichotomy.bidiagonal import held_steps
-from streamosel._methods.dichotomy.lsqr import Operator, lsqr
+from streamosel._methods.dichotomy.conjugate_gradients import Image, inverse_of_gram, minimise
+from streamosel._methods.dichotomy.extent import Extent
+from streamosel._methods.sweeps.singular import SMALL_DIM
 
-_ENDS = range(1)  # the one segment of y
+# Further columns are nearly free while a step's matrix is this many times the size of the block.
+_MATRIX_TO_BLOCK = 8
+_WIDEST_BLOCK = 16  # wider ones save few passes
 
 
-class _Factors(NamedTuple):
-    Q: np.ndarray  # at both ends of a segment, and between
-    R: np.ndarray
+def block_width(dim: int, step_bytes: int) -> int:
+    """The columns that an iteration carries, at least. A small system needs just one iteration."""
+    if dim <= SMALL_DIM:
+        return dim
+    return max(1, min(step_bytes // (_MATRIX_TO_BLOCK * 8 * dim), _WIDEST_BLOCK))
+
+
+def width_for(run: Run) -> int:
+    """An operator costs as much for each column as for the first."""
+    return block_width(run.dim, run.stream.step_bytes if run.stream.source.has_matrices else 0)
+
+
+class Forcing(NamedTuple):
+    r: Long
+    first: int  # the rows before this one are zero
+    sizes: np.ndarray  # the norms of its columns
+
+
+class _Parts(NamedTuple):
+    """A solution. Its p is zero outside the segments of that table."""
+
+    p: Table[np.ndarray]
+    c: Table[np.ndarray]
+    gram: np.ndarray  # w^T w
+
+    def p_in(self, segment: range, dim: int) -> np.ndarray:
+        if self.p.segments[0].start <= segment.start <= self.p.segments[-1].start:
+            return self.p[segment]
+        steps, _, columns = self.c[segment].shape
+        return np.zeros((steps, dim, columns))
 
 
 def by_sweeps(
-    run: Run, a: float, r: Long, Q0: np.ndarray, tol: float, most: int
+    run: Run, a: float, forcing: Forcing, Q0: np.ndarray, extent: Extent, tol: float, most: int
 ) -> tuple[Long, int, bool]:
-    segments, (d, above) = r.segments, Q0.shape
+    segments, d = forcing.r.segments, run.dim
+    sweeps = _Sweeps(run, a, segments, Q0, extent.fits_end)
+    zero = np.zeros((d, forcing.r[segments[0], :1].shape[2]))
+    parts = sweeps.solution(run, zero, [s for s in segments if s.stop > forcing.first], forcing.r)
+    iterations, converged = 0, True
+    if extent.fitted and Q0.shape[1] < d:
+        early = [s for s in segments if s.start < extent.fitted]
+        held = run.part(range(early[-1].stop)).holding()
 
-    def factor(Q: np.ndarray, segment: range) -> tuple[np.ndarray, _Factors]:
-        frames, R = np.empty((len(segment) + 1, d, above)), np.empty((len(segment), 0, 0))
-        frames[0] = Q
-        if above:
-            Q, R = qr_across(run, Q, segment, into=frames[1:])
-        return Q, _Factors(frames, a * R)
+        def image(parts: _Parts) -> Image:
+            watched = np.empty((len(extent.watched), d + Q0.shape[1], len(parts.gram)))
+            for row, step in zip(watched, extent.watched, strict=True):
+                segment = next(s for s in reversed(early) if s.start <= step)
+                at = step - segment.start
+                row[:d], row[d:] = parts.p_in(segment, d)[at], parts.c[segment][at]
+            return Image(parts.gram, watched, lambda: sweeps.transposed(held, parts, early))
 
-    _, factors = run.scan(factor, Q0, segments)
+        def K(y: np.ndarray) -> Image:
+            return image(sweeps.solution(held, y, early))
 
-    def sweeps(y: np.ndarray, source: Long | None = None) -> Long:
-        """K y, plus G times the source."""
-        H = run.table(segments)  # what p leaves along Q at each step
+        found = minimise(run, K, image(parts), Q0, width_for(run), tol, most)
+        iterations, converged = found.iterations, found.solved
+        if iterations:
+            parts = sweeps.solution(run, found.y, segments, forcing.r)
 
-        def forward(start: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
-            p = np.empty((len(segment) + 1, *start.shape))
-            along = np.zeros((len(segment), above, y.shape[1]))
-            p[0], added = start, source[segment] if source else p[:0]
-            deflated(run, start, segment, a, added, factors[segment].Q[1:], along, p[1:])
-            H[segment] = along
-            return p[-1].copy(), p[: held_steps(run, segment)]
+    def w(segment: range) -> np.ndarray:
+        c = parts.c[segment]
+        return parts.p_in(segment, d) + sweeps.Q[segment][: len(c)] @ c
 
-        def backward(end: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
-            c = np.empty((len(segment) + 1, *end.shape))
-            c[-1] = end
-            run.backend.solve_backward(factors[segment].R, H[segment], c)
-            return c[0].copy(), c[: held_steps(run, segment)]
+    return run.keep(Long.of(segments, w))[0], iterations, converged
 
-        _, p = run.scan(forward, y[:d], segments)
-        _, c = run.here().scan(backward, y[d:], segments[::-1])
-        return Long.of(segments, lambda segment: np.concatenate([p[segment], c[segment]], axis=1))
 
-    def transposed_sweeps(u: Long) -> Long:
+class _Sweeps:
+    """Q and R along the run, and the two sweeps that they make possible."""
+
+    def __init__(
+        self, run: Run, a: float, segments: list[range], Q0: np.ndarray, fits_end: bool
+    ) -> None:
+        self.run, self.a, self.segments, self.Q0 = run, a, segments, Q0
+        self.above = above = Q0.shape[1]
+        self.R: Table[np.ndarray] = run.table(segments)
+
+        def factor(Q: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
+            frames, R = np.empty((len(segment) + 1, *Q.shape)), np.empty((len(segment), 0, 0))
+            frames[0] = Q
+            if above:
+                Q, R = qr_across(run, Q, segment, into=frames[1:])
+            self.R[segment] = a * R
+            return Q, frames
+
+        _, self.Q = run.scan(factor, Q0, segments)  # at both ends of each segment, and between
+        # The solutions that start from c_N alone. They stay in the span of Q.
+        self.free = None
+        if fits_end and above:
+            self.free = self._backward(np.eye(above), None)
+            self.free_inverse = inverse_of_gram(self._inner(self.free, self.free))
+
+    def solution(self, run: Run, y: np.ndarray, over: list[range], r: Long | None = None) -> _Parts:
+        """p starts from y and is carried `over` some segments, whose matrices `run` reads."""
+        H, columns = run.table(over), y.shape[1]  # H is what p leaves along Q at each step
+
+        def forward(state: tuple, segment: range) -> tuple[tuple, np.ndarray]:
+            p = np.empty((len(segment) + 1, *y.shape))
+            along = np.zeros((len(segment), self.above, columns))
+            p[0], gram = state
+            added = r[segment] if r else p[:0]
+            deflated(run, p[0], segment, self.a, added, self.Q[segment][1:], along, p[1:])
+            H[segment], own = along, p[: held_steps(self.run, segment)]
+            return (p[-1].copy(), gram + _products(own, own)), own
+
+        (_, gram), p = run.scan(forward, (y, np.zeros((columns, columns))), over)
+        c = self._backward(np.zeros((self.above, columns)), H)
+        if self.free:
+            c = self._backward(-self.free_inverse @ self._inner(self.free, c), H)
+        return _Parts(p, c, gram + self._inner(c, c))
+
+    def transposed(self, run: Run, u: _Parts, over: list[range]) -> np.ndarray:
+        """K^T u, for a solution u, and the K whose p is carried `over` the first segments."""
+        d, last = run.dim, over[-1]
+
         def forward(start: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
             H = np.empty((len(segment) + 1, *start.shape))
             H[0] = start
-            run.backend.solve_backward_adjoint(factors[segment].R, u[segment, :, d:], H)
+            run.backend.solve_backward_adjoint(self.R[segment], u.c[segment], H)
             return H[-1], H
 
         def backward(X: np.ndarray, segment: range) -> np.ndarray:
-            p, Q = u[segment, :, :d], factors[segment].Q
-            return deflated(run, X, segment, a, p, Q, along[segment].copy())
+            p, Q = u.p_in(segment, d), self.Q[segment]
+            return deflated(run, X, segment, self.a, p, Q, along[segment].copy())
 
-        last = u[segments[-1], -1]
-        H, along = run.here().scan(forward, np.zeros_like(last[d:]), segments)
-        p = run.fold(backward, last[:d] + factors[segments[-1]].Q[-1] @ H, segments[::-1])
+        H, along = run.here().scan(forward, np.zeros((self.above, len(u.gram))), over)
+        end = self.Q[last][-1] @ H
+        if last.stop == self.run.length:
+            end += u.p_in(last, d)[-1]
+        y = run.fold(backward, end, over[::-1])
         # Rounding would otherwise feed a part along Q_0, which belongs to c, into p.
-        y = np.concatenate([p - Q0 @ (Q0.T @ p), last[d:] - H])
-        return Long.of([_ENDS], lambda _: y[None])
+        return y - self.Q0 @ (self.Q0.T @ y)
 
-    K = Operator(lambda y: sweeps(y[_ENDS][0]), transposed_sweeps, expands=True)
-    Gr = sweeps(np.zeros((d + above, r[segments[0]].shape[2])), r)
-    found = lsqr(run, K, Gr, tol, most)
-    parts = sweeps(-found.x[_ENDS][0], r)
+    def _backward(self, end: np.ndarray, H: Table[np.ndarray] | None) -> Table[np.ndarray]:
+        """c from its end. H is zero outside its own segments."""
+        driven = set(H.segments if H else ())
 
-    def w(segment: range) -> np.ndarray:
-        p, c = np.split(parts[segment], [d], axis=1)
-        return p + factors[segment].Q[: len(c)] @ c
+        def step(end: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
+            c = np.zeros((len(segment) + 1, *end.shape))
+            along = H[segment] if H and segment in driven else c[1:].copy()
+            c[-1] = end
+            self.run.backend.solve_backward(self.R[segment], along, c)
+            return c[0].copy(), c[: held_steps(self.run, segment)]
 
-    return run.keep(Long.of(segments, w))[0], found.iterations, bool(found.solved.all())
+        return self.run.here().scan(step, end, self.segments[::-1])[1]
+
+    def _inner(self, X: Table[np.ndarray], Y: Table[np.ndarray]) -> np.ndarray:
+        return sum(_products(X[segment], Y[segment]) for segment in self.segments)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _products(X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """The inner products of the columns of X with those of Y, over all steps and states."""
+    return X.reshape(-1, X.shape[2]).T @ Y.reshape(-1, Y.shape[2])

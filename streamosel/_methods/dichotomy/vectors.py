@@ -6,7 +6,7 @@ Froyland et al.). `dichotomy-intersect` projects j random vectors, and finds the
 span that grows least (algorithm 3.1).
 
 The second solution is the vector's own future, with faster modes kept out, so one pair of solves
-serves a stretch of steps. Each solve takes in only the matrices that can affect it in float64.
+serves a stretch of steps. Each solve takes in only the matrices that can affect it (extent.py).
 """
 
 import numbers
@@ -21,21 +21,26 @@ from streamosel._engine.run import Run
 from streamosel._engine.sweeps.sweep import FullSweep
 from streamosel._engine.walks import push
 from streamosel._errors import InputError, real_number, whole_number
-from streamosel._methods.dichotomy.least_norm import (
-    HORIZON_NATS,
-    Response,
-    Solver,
+from streamosel._methods.dichotomy.extent import (
+    WIDEST_GAP,
+    Extent,
+    Margins,
+    full_extent,
     reach,
-    respond,
-    solve_segments,
+    sufficient_extent,
 )
+from streamosel._methods.dichotomy.least_norm import Response, Solver, respond, solve_segments
 from streamosel._methods.dichotomy.sacker_sell import Intervals, check_shift, steklov
 from streamosel._methods.method import Finder, Found, Method, Problem, Window
 from streamosel._methods.sweeps.start import SHORT
 from streamosel._numerics.qr import orthonormal
 
-_WIDEST_GAP = 10.0  # per step; stands in where there is no neighbour
 _FADING_NATS = 4.6  # the solution serves until it has lost two digits
+# Sweeps lose no digits as it fades, and our own upper shift keeps the faster modes further off than
+# it. Then it need only stay far from underflow, even where its rate strays from the exponent.
+_SWEPT_FADING_NATS = 40.0
+# Projected random vectors with a greater condition number have lost too many digits of their span.
+_NEARLY_DEPENDENT = 1e3
 
 
 class Dichotomy(Method):
@@ -127,7 +132,7 @@ class _Mode:
 
         rates = np.r_[np.inf, np.sort(problem.forward.growth.rates)[::-1], -np.inf]
         faster, rate, slower = rates[j : j + 3]
-        above, below = min(faster - rate, _WIDEST_GAP), min(rate - slower, _WIDEST_GAP)
+        above, below = min(faster - rate, WIDEST_GAP), min(rate - slower, WIDEST_GAP)
         lower, upper = rule = (rate - below / 10, rate + above / 10)
         if given := method.shifts.get(j):
             lower, upper = given[0] * run.dt, given[1] * run.dt
@@ -143,8 +148,10 @@ class _Mode:
                 f"{rule[1] / run.dt:.6g}."
             )
         self.lower, self.upper = lower, upper
-        self.horizon = reach(min(above, below), HORIZON_NATS, run.length) + 4
-        self.served = reach(upper - rate, _FADING_NATS, run.length) if j else run.length
+        self.rates, self.narrowest_gap = problem.forward.growth.rates, min(above, below)
+        is_swept = method.solver.preconditioner == "sweep" and not given
+        fading = _SWEPT_FADING_NATS if is_swept else _FADING_NATS
+        self.served = reach(upper - rate, fading, run.length) if j else run.length
 
     def stretches(self) -> Iterator[range]:
         start = 0
@@ -155,17 +162,19 @@ class _Mode:
 
     def solve(self, stretch: range) -> None:
         run, j, steps = self.run, self.j, self.steps[stretch]
-        end = int(steps[-1] if j else steps[0]) + self.horizon
-        near = range(max(int(steps[0]) - self.horizon, 0), min(end, run.length))
+        lower, upper = self._extents(int(steps[0]), int(steps[-1] if j else steps[0]))
         # The batches are the segments of the second solution, whichever way that is found.
-        segments = solve_segments(run.part(near), int(steps[0]) - near.start, j + 1)
-        cuts = [near.start + s.start for s in segments] if j else [s.start for s in run.segments(2)]
+        if j:
+            segments = solve_segments(run, upper, int(steps[0]), 1, j)
+            cuts = [upper.near.start + s.start for s in segments]
+        else:
+            cuts = [s.start for s in run.segments(2)]
         ends = stretch.start + np.union1d(steps.searchsorted(cuts), [0, len(steps)])
         batches = [range(*pair) for pair in pairwise(ends.tolist())]
         self.vectors.segments.extend(batches)
 
         def solve() -> _Solve:
-            responses = self._project(near, batches)
+            responses = self._project(lower, upper, batches)
             # Signs follow the forward basis, which the cocycle carries with positive factors.
             along = self.vectors[batches[-1]][-1] @ self.sweep.Q(steps[-1:], j + 1)[0, :, j]
             iterations = sum(r.iterations for r in responses)
@@ -174,31 +183,48 @@ class _Mode:
 
         self.solves.append(run.once(solve))
 
-    def _project(self, near: range, batches: list[range]) -> list[Response]:
-        j, method, anchor = self.j, self.method, int(self.steps[batches[0].start])
-        part, step, (Q,) = (
-            self.run.part(near),
-            anchor - near.start,
-            self.sweep.Q([near.start], j + 1),
+    def _extents(self, first: int, last: int) -> tuple[Extent, Extent]:
+        """Of the solves at the lower shift and at the upper one."""
+        length, j = self.run.length, self.j
+        if not self.method.solver.stops_early(length):
+            return (
+                full_extent(first, first, length, self.narrowest_gap),
+                full_extent(first, last, length, self.narrowest_gap),
+            )
+        lower, upper = (
+            Margins.of(self.rates, j + 1, self.lower),
+            Margins.of(self.rates, j, self.upper),
         )
-        r = part.random(10 + j, part.dim, j + 1 if method.intersects else 1)
-        lower = respond(part, step, r, self.lower, Q, method.solver, self.suggest)
-        unstable = push(part, lower.at(step - 1).T, range(step - 1, step))[0][0].T
+        return (
+            sufficient_extent(first, first, length, lower, needs_future=False),
+            sufficient_extent(first, last, length, upper),
+        )
+
+    def _project(self, lower: Extent, upper: Extent, batches: list[range]) -> list[Response]:
+        run, j, method = self.run, self.j, self.method
+        anchor, responses = int(self.steps[batches[0].start]), []
+
+        def solve(extent: Extent, X: np.ndarray, shift: float, faster: int) -> Response:
+            Q = self.sweep.Q([extent.near.start], j + 1)[0, :, :faster]
+            responses.append(respond(run, extent, anchor, X, shift, Q, method.solver, self.suggest))
+            return responses[-1]
+
+        def unstable_part(X: np.ndarray) -> np.ndarray:
+            (before,) = solve(lower, X, self.lower, j + 1).at([anchor - 1])
+            return push(run, before.T, range(anchor - 1, anchor))[0][0].T
+
+        unstable = unstable_part(run.random(10 + j, run.dim, j + 1 if method.intersects else 1))
         if j == 0:
             self._push(unstable.T, anchor, batches)
         elif method.intersects:
-            self._intersect(self.run.part(range(anchor, near.stop)), unstable, anchor, batches)
+            if np.linalg.cond(unstable) > _NEARLY_DEPENDENT:
+                # In mixed units, random vectors all point along the variable of the smallest size.
+                unstable = unstable_part(self.sweep.Q([anchor], j + 1)[0])
+            self._intersect(run.part(range(anchor, upper.near.stop)), unstable, anchor, batches)
         else:
-            upper = respond(part, step, unstable, self.upper, Q[:, :j], method.solver, self.suggest)
-
-            def keep(batch: range) -> None:
-                steps = self.steps[batch] - near.start
-                segment = next(s for s in upper.w.segments[::-1] if s.start <= steps[0])
-                self._keep(batch, upper.w[segment, steps - segment.start][:, :, 0])
-
-            part.each(keep, batches)
-            return [lower, upper]
-        return [lower]
+            stable = solve(upper, unstable, self.upper, j)
+            run.each(lambda batch: self._keep(batch, stable.at(self.steps[batch])[..., 0]), batches)
+        return responses
 
     def _keep(self, batch: range, V: np.ndarray) -> None:
         self.vectors[batch] = V / np.linalg.norm(V, axis=1, keepdims=True)
