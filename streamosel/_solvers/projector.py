@@ -131,7 +131,7 @@ def _split(k: int, step: int, shift: float, solver: Solver, run: Run) -> _Splitt
     check_shift(swept, intervals, shift, given=True)
     margins = Margins.of(rates, above, shift)
     if solver.stops_early(run.length):
-        extent = sufficient_extent(step, step, run.length, margins)
+        extent = sufficient_extent(swept, above, shift, step, step)
     else:
         extent = full_extent(step, step, run.length, 2 * min(margins))
     _warn_of_ends(run, step, margins, extent)

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._methods.sweeps.forward import Forward
+
 WIDEST_GAP = 10.0  # per step; stands in where there is no neighbour
 HORIZON_NATS = 60.0  # beyond which matrices cannot affect a solve in float64
 _SPARE_STEPS = 4  # for where the gap is so wide that the horizon is only a few steps
@@ -55,22 +57,39 @@ def full_extent(first: int, last: int, length: int, gap: float) -> Extent:
 
 
 def sufficient_extent(
-    first: int, last: int, length: int, margins: Margins, needs_future: bool = True
+    forward: Forward, faster: int, shift: float, first: int, last: int, only_span: bool = False
 ) -> Extent:
     """For a solution that is as good as the data allows at the steps `first` to `last`.
 
-    There is no forcing before `first`. The span of the faster modes needs no future, so for that
-    the solution is followed only until its slower part has faded.
+    No forcing arrives before `first`. With `only_span`, any part in the span of the faster modes
+    will do. That span depends on the past alone, and is wanted just before the forcing.
     """
-    fading = reach(margins.below, _FITTED_NATS, length) + _SPARE_STEPS
-    if needs_future:
-        stop = full_extent(first, last, length, margins.gap).near.stop
-    else:
-        stop = min(last + fading, length)
-    fits_end = margins.gap * (stop - last) < _ROUNDING_NATS
-    if margins.gap * first >= _ROUNDING_NATS:
+    gap = Margins.of(forward.growth.rates, faster, shift).gap
+    stop = full_extent(first, last, forward.length, gap).near.stop
+    fits_end = gap * (stop - last) < _ROUNDING_NATS
+    if gap * first >= _ROUNDING_NATS:
         # The forward sweep has already carried all that the past can tell to this step.
-        return Extent(range(first - 1, stop), 0, fits_end)
-    fitted = min(fading, stop)
-    watched = {min(step, fitted - 1) for step in (first - 1, last)}
-    return Extent(range(stop), fitted, fits_end, tuple(sorted(watched)))
+        start, fitted = first - 1, 0
+    else:
+        start, fitted = 0, _fading(forward, faster, shift, stop)
+    if only_span and fitted < first:
+        stop, fits_end = first, False
+    wanted = (first - 1,) if only_span else (first, last)
+    watched = sorted({min(step, fitted - 1) for step in wanted if fitted})
+    return Extent(range(start, stop), fitted, fits_end, tuple(watched))
+
+
+def _fading(forward: Forward, faster: int, shift: float, most: int) -> int:
+    """The steps after which a change at the start has faded for good.
+
+    This follows the growth of the slower modes, which may stray from their exponents for long.
+    """
+    levels, peak, done, fading = np.zeros((1, 1)), 0.0, 0, 0
+    for logs in forward.sweep.logs_over(range(most)):
+        levels = levels[-1] + np.cumsum(logs[:, faster:] - shift, axis=0)
+        highest = levels.max(axis=1, initial=-np.inf)
+        peak = max(peak, highest.max())
+        if len(large := np.flatnonzero(highest > peak - _FITTED_NATS)):
+            fading = done + int(large[-1]) + 1
+        done += len(logs)
+    return min(fading + _SPARE_STEPS, most)

@@ -24,7 +24,6 @@ from streamosel._errors import InputError, real_number, whole_number
 from streamosel._methods.dichotomy.extent import (
     WIDEST_GAP,
     Extent,
-    Margins,
     full_extent,
     reach,
     sufficient_extent,
@@ -148,7 +147,7 @@ class _Mode:
                 f"{rule[1] / run.dt:.6g}."
             )
         self.lower, self.upper = lower, upper
-        self.rates, self.narrowest_gap = problem.forward.growth.rates, min(above, below)
+        self.forward, self.narrowest_gap = problem.forward, min(above, below)
         is_swept = method.solver.preconditioner == "sweep" and not given
         fading = _SWEPT_FADING_NATS if is_swept else _FADING_NATS
         self.served = reach(upper - rate, fading, run.length) if j else run.length
@@ -191,13 +190,9 @@ class _Mode:
                 full_extent(first, first, length, self.narrowest_gap),
                 full_extent(first, last, length, self.narrowest_gap),
             )
-        lower, upper = (
-            Margins.of(self.rates, j + 1, self.lower),
-            Margins.of(self.rates, j, self.upper),
-        )
         return (
-            sufficient_extent(first, first, length, lower, needs_future=False),
-            sufficient_extent(first, last, length, upper),
+            sufficient_extent(self.forward, j + 1, self.lower, first, first, only_span=True),
+            sufficient_extent(self.forward, j, self.upper, first, last),
         )
 
     def _project(self, lower: Extent, upper: Extent, batches: list[range]) -> list[Response]:
