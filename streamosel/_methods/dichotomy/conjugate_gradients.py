@@ -20,7 +20,7 @@ from streamosel._numerics.qr import EPS
 
 BASIS_BYTES = 16 << 20  # of earlier gradients; fixed, so that the budget cannot change the answer
 # A row has settled when an iteration changes it by this share of what the data leaves open.
-SETTLED_SHARE = 0.03
+_SETTLED_SHARE = 0.05
 
 
 class Image(NamedTuple):
@@ -123,5 +123,5 @@ def _new_directions(X: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def _has_settled(g: np.ndarray, moved: np.ndarray, change: np.ndarray) -> bool:
     """y = 0 is as good a guess at the unknown past as ours, so K y shows what the data leaves."""
     answer, left_open, last = (np.linalg.norm(X, axis=1) for X in (g + moved, moved, change))
-    enough = np.maximum(SETTLED_SHARE * np.minimum(left_open, answer), EPS * answer)
+    enough = np.maximum(_SETTLED_SHARE * np.minimum(left_open, answer), EPS * answer)
     return bool(len(g) and (last <= enough).all())

@@ -38,6 +38,8 @@ _FADING_NATS = 4.6  # the solution serves until it has lost two digits
 # Sweeps lose no digits as it fades, and our own upper shift keeps the faster modes further off than
 # it. Then it need only stay far from underflow, even where its rate strays from the exponent.
 _SWEPT_FADING_NATS = 40.0
+# The least norm cancels exp(-2 x) of a vector that has faded by x nats since the start: here a third.
+_CANCELLING_NATS = 0.5
 # Projected random vectors with a greater condition number have lost too many digits of their span.
 _NEARLY_DEPENDENT = 1e3
 
@@ -146,7 +148,7 @@ class _Mode:
                 f"{j + 1}, {rate / run.dt:.6g}, and no other. Try {rule[0] / run.dt:.6g} and "
                 f"{rule[1] / run.dt:.6g}."
             )
-        self.lower, self.upper = lower, upper
+        self.lower, self.rate, self.upper = lower, rate, upper
         self.forward, self.narrowest_gap = problem.forward, min(above, below)
         is_swept = method.solver.preconditioner == "sweep" and not given
         fading = _SWEPT_FADING_NATS if is_swept else _FADING_NATS
@@ -190,10 +192,12 @@ class _Mode:
                 full_extent(first, first, length, self.narrowest_gap),
                 full_extent(first, last, length, self.narrowest_gap),
             )
-        return (
-            sufficient_extent(self.forward, j + 1, self.lower, first, first, only_span=True),
-            sufficient_extent(self.forward, j, self.upper, first, last),
-        )
+        lower = sufficient_extent(self.forward, j + 1, self.lower, first, first, only_span=True)
+        upper = sufficient_extent(self.forward, j, self.upper, first, last)
+        if last > first and (self.upper - self.rate) * first < _CANCELLING_NATS:
+            # The start of least norm would cancel the vector, and spoil it for the later steps too.
+            upper = upper._replace(fitted=0, watched=())
+        return lower, upper
 
     def _project(self, lower: Extent, upper: Extent, batches: list[range]) -> list[Response]:
         run, j, method = self.run, self.j, self.method
