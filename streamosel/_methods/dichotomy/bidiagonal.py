@@ -20,7 +20,8 @@ def bidiagonal(run: Run, segments: list[range], a: float) -> Operator:
     def apply(w: Long) -> Long:
         def rows(segment: range) -> np.ndarray:
             own = w[segment]
-            Bw = -a * apply_each(run, own[: len(segment)], segment)
+            Bw = apply_each(run, own[: len(segment)], segment)
+            Bw *= -a
             Bw[: len(own) - 1] += own[1:]
             if segment.stop < run.length:
                 Bw[-1] += w[segments[segments.index(segment) + 1], 0]

@@ -18,7 +18,8 @@ import numpy as np
 from streamosel._engine.run import Run
 from streamosel._numerics.qr import EPS
 
-BASIS_BYTES = 16 << 20  # of earlier gradients; fixed, so that the budget cannot change the answer
+_BASIS_BYTES = 16 << 20  # of earlier gradients; fixed, so that the budget cannot change the answer
+_BASIS_COPIES, _BLOCKS = 3, 16  # that are in memory at the height of an iteration
 # A row has settled when an iteration changes it by this share of what the data leaves open.
 _SETTLED_SHARE = 0.05
 
@@ -40,6 +41,10 @@ class Search(NamedTuple):
     directions: np.ndarray
     iterations: int
     solved: bool
+
+
+def search_bytes(dim: int, width: int) -> int:
+    return _BASIS_COPIES * min(_BASIS_BYTES, 8 * dim * dim) + _BLOCKS * 8 * dim * width
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -89,7 +94,7 @@ def minimise(
         turn = gradients.T @ remainder
         weights = turn @ s.weights
         return s._replace(
-            basis=seen if seen.nbytes <= BASIS_BYTES else s.basis,
+            basis=seen if seen.nbytes <= _BASIS_BYTES else s.basis,
             gradients=gradients,
             weights=weights,
             directions=gradients + s.directions @ turn.T,
@@ -123,5 +128,5 @@ def _new_directions(X: np.ndarray, basis: np.ndarray) -> np.ndarray:
 def _has_settled(g: np.ndarray, moved: np.ndarray, change: np.ndarray) -> bool:
     """y = 0 is as good a guess at the unknown past as ours, so K y shows what the data leaves."""
     answer, left_open, last = (np.linalg.norm(X, axis=1) for X in (g + moved, moved, change))
-    enough = np.maximum(_SETTLED_SHARE * np.minimum(left_open, answer), EPS * answer)
+    enough = np.maximum(_SETTLED_SHARE * left_open, EPS * answer)
     return bool(len(g) and (last <= enough).all())

@@ -16,8 +16,8 @@ from streamosel._engine.run import Run
 from streamosel._errors import ConvergenceError, one_of, real_number, whole_number
 from streamosel._methods.dichotomy.bidiagonal import bidiagonal, by_multigrid
 from streamosel._methods.dichotomy.extent import Extent
-from streamosel._methods.dichotomy.lsqr import lsqr
-from streamosel._methods.dichotomy.preconditioned import Forcing, by_sweeps, width_for
+from streamosel._methods.dichotomy.lsqr import Operator, lsqr
+from streamosel._methods.dichotomy.preconditioned import Forcing, by_sweeps, search_columns
 from streamosel._methods.sweeps.start import SHORT
 
 _TOLERANCE = 1e-13
@@ -68,7 +68,7 @@ class Response(NamedTuple):
 def solve_segments(run: Run, extent: Extent, step: int, columns: int, faster: int) -> list[range]:
     """Counted from the start of the extent. The row with the source is a segment of its own."""
     step -= extent.near.start
-    width = max(columns, width_for(run)) + faster
+    width = max(columns, search_columns(run.stream)) + faster
     return run.part(extent.near).segments(2 * width, [step - 1, step, extent.fitted])
 
 
@@ -86,7 +86,7 @@ def respond(
     segments = solve_segments(run, extent, step, X.shape[1], Q.shape[1])
     row = step - extent.near.start - 1
     r = Long.of(segments, lambda s: X[None] if s.start == row else np.zeros((len(s), *X.shape)))
-    forcing = Forcing(r, row, np.linalg.norm(X, axis=0))
+    forcing = Forcing(r, range(row, row + 1), np.linalg.norm(X, axis=0))
     return solve_forced(run, extent, forcing, shift, Q, solver, suggest)
 
 
@@ -114,9 +114,7 @@ def solve_forced(
     else:
         found = lsqr(run, B, r, tol, most)
         w, iterations, converged = found.x, found.iterations, bool(found.solved.all())
-    # In mixed units w may dwarf r, and then so do the rounding errors of an exact solve.
-    sizes = np.maximum(forcing.sizes, _norms(run, w))
-    residual = float(np.max(_norms(run, B @ w - r) / np.where(sizes > 0, sizes, 1)))
+    residual = _residual(run, B, w, forcing)
     failed = not (converged and residual <= max(_LARGEST_RESIDUAL, 100 * tol))
     if failed and not suggest and residual < _USELESS_RESIDUAL:
         run.warn("A dichotomy solve did not converge. Read vector_error, or use ginelli.")
@@ -134,11 +132,15 @@ def solve_forced(
     return Response(w, extent.near.start, iterations, residual)
 
 
-def _norms(run: Run, x: Long) -> np.ndarray:
-    """Of its columns, without storing it."""
+def _residual(run: Run, B: Operator, w: Long, forcing: Forcing) -> float:
+    """Relative to r or to w. In mixed units w may dwarf r, and so may its rounding errors."""
 
     def squares(segment: range) -> np.ndarray:
-        X = x[segment]
-        return np.einsum("nij,nij->j", X, X)
+        miss = (B @ w)[segment]
+        if forcing.acts_in(segment):
+            miss -= forcing.r[segment]
+        return np.array([np.einsum("nij,nij->j", X, X) for X in (miss, w[segment])])
 
-    return np.sqrt(sum(run.map(squares, x.segments)))
+    misses, lengths = np.sqrt(sum(run.map(squares, w.segments)))
+    sizes = np.maximum(forcing.sizes, lengths)
+    return float(np.max(misses / np.where(sizes > 0, sizes, 1)))

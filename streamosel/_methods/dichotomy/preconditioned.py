@@ -17,33 +17,35 @@ import numpy as np
 
 from streamosel._engine.checkpoints.tables import Long, Table
 from streamosel._engine.run import Run
+from streamosel._engine.stream import Stream
 from streamosel._engine.walks import deflated, qr_across
 from streamosel._methods.dichotomy.bidiagonal import held_steps
 from streamosel._methods.dichotomy.conjugate_gradients import Image, inverse_of_gram, minimise
 from streamosel._methods.dichotomy.extent import Extent
 from streamosel._methods.sweeps.singular import SMALL_DIM
+from streamosel._numerics.buffers import recycled
 
 # Further columns are nearly free while a step's matrix is this many times the size of the block.
 _MATRIX_TO_BLOCK = 8
 _WIDEST_BLOCK = 16  # wider ones save few passes
 
 
-def block_width(dim: int, step_bytes: int) -> int:
-    """The columns that an iteration carries, at least. A small system needs just one iteration."""
-    if dim <= SMALL_DIM:
+def search_columns(stream: Stream) -> int:
+    """The columns that an iteration carries, at least. A small system then needs one iteration."""
+    if not stream.source.has_matrices:  # an operator may cost as much for each column
+        return 1
+    if (dim := stream.source.dim) <= SMALL_DIM:
         return dim
-    return max(1, min(step_bytes // (_MATRIX_TO_BLOCK * 8 * dim), _WIDEST_BLOCK))
-
-
-def width_for(run: Run) -> int:
-    """An operator costs as much for each column as for the first."""
-    return block_width(run.dim, run.stream.step_bytes if run.stream.source.has_matrices else 0)
+    return max(1, min(stream.step_bytes // (_MATRIX_TO_BLOCK * 8 * dim), _WIDEST_BLOCK))
 
 
 class Forcing(NamedTuple):
     r: Long
-    first: int  # the rows before this one are zero
+    rows: range  # outside which it is zero
     sizes: np.ndarray  # the norms of its columns
+
+    def acts_in(self, segment: range) -> bool:
+        return segment.start < self.rows.stop and self.rows.start < segment.stop
 
 
 class _Parts(NamedTuple):
@@ -66,7 +68,9 @@ def by_sweeps(
     segments, d = forcing.r.segments, run.dim
     sweeps = _Sweeps(run, a, segments, Q0, extent.fits_end)
     zero = np.zeros((d, forcing.r[segments[0], :1].shape[2]))
-    parts = sweeps.solution(run, zero, [s for s in segments if s.stop > forcing.first], forcing.r)
+    parts = sweeps.solution(
+        run, zero, [s for s in segments if s.stop > forcing.rows.start], forcing
+    )
     iterations, converged = 0, True
     if extent.fitted and Q0.shape[1] < d:
         early = [s for s in segments if s.start < extent.fitted]
@@ -83,14 +87,16 @@ def by_sweeps(
         def K(y: np.ndarray) -> Image:
             return image(sweeps.solution(held, y, early))
 
-        found = minimise(run, K, image(parts), Q0, width_for(run), tol, most)
+        found = minimise(run, K, image(parts), Q0, search_columns(run.stream), tol, most)
         iterations, converged = found.iterations, found.solved
         if iterations:
-            parts = sweeps.solution(run, found.y, segments, forcing.r)
+            parts = sweeps.solution(run, found.y, segments, forcing)
 
     def w(segment: range) -> np.ndarray:
         c = parts.c[segment]
-        return parts.p_in(segment, d) + sweeps.Q[segment][: len(c)] @ c
+        w = np.matmul(sweeps.Q[segment][: len(c)], c, out=recycled(len(c), *zero.shape))
+        w += parts.p_in(segment, d)
+        return w
 
     return run.keep(Long.of(segments, w))[0], iterations, converged
 
@@ -106,7 +112,7 @@ class _Sweeps:
         self.R: Table[np.ndarray] = run.table(segments)
 
         def factor(Q: np.ndarray, segment: range) -> tuple[np.ndarray, np.ndarray]:
-            frames, R = np.empty((len(segment) + 1, *Q.shape)), np.empty((len(segment), 0, 0))
+            frames, R = recycled(len(segment) + 1, *Q.shape), np.empty((len(segment), 0, 0))
             frames[0] = Q
             if above:
                 Q, R = qr_across(run, Q, segment, into=frames[1:])
@@ -120,15 +126,17 @@ class _Sweeps:
             self.free = self._backward(np.eye(above), None)
             self.free_inverse = inverse_of_gram(self._inner(self.free, self.free))
 
-    def solution(self, run: Run, y: np.ndarray, over: list[range], r: Long | None = None) -> _Parts:
+    def solution(
+        self, run: Run, y: np.ndarray, over: list[range], forcing: Forcing | None = None
+    ) -> _Parts:
         """p starts from y and is carried `over` some segments, whose matrices `run` reads."""
         H, columns = run.table(over), y.shape[1]  # H is what p leaves along Q at each step
 
         def forward(state: tuple, segment: range) -> tuple[tuple, np.ndarray]:
-            p = np.empty((len(segment) + 1, *y.shape))
+            p = recycled(len(segment) + 1, *y.shape)
             along = np.zeros((len(segment), self.above, columns))
             p[0], gram = state
-            added = r[segment] if r else p[:0]
+            added = forcing.r[segment] if forcing and forcing.acts_in(segment) else p[:0]
             deflated(run, p[0], segment, self.a, added, self.Q[segment][1:], along, p[1:])
             H[segment], own = along, p[: held_steps(self.run, segment)]
             return (p[-1].copy(), gram + _products(own, own)), own

@@ -38,8 +38,6 @@ _FADING_NATS = 4.6  # the solution serves until it has lost two digits
 # Sweeps lose no digits as it fades, and our own upper shift keeps the faster modes further off than
 # it. Then it need only stay far from underflow, even where its rate strays from the exponent.
 _SWEPT_FADING_NATS = 40.0
-# The least norm cancels exp(-2 x) of a vector that has faded by x nats since the start: here a third.
-_CANCELLING_NATS = 0.5
 # Projected random vectors with a greater condition number have lost too many digits of their span.
 _NEARLY_DEPENDENT = 1e3
 
@@ -148,7 +146,7 @@ class _Mode:
                 f"{j + 1}, {rate / run.dt:.6g}, and no other. Try {rule[0] / run.dt:.6g} and "
                 f"{rule[1] / run.dt:.6g}."
             )
-        self.lower, self.rate, self.upper = lower, rate, upper
+        self.lower, self.upper = lower, upper
         self.forward, self.narrowest_gap = problem.forward, min(above, below)
         is_swept = method.solver.preconditioner == "sweep" and not given
         fading = _SWEPT_FADING_NATS if is_swept else _FADING_NATS
@@ -163,7 +161,7 @@ class _Mode:
 
     def solve(self, stretch: range) -> None:
         run, j, steps = self.run, self.j, self.steps[stretch]
-        lower, upper = self._extents(int(steps[0]), int(steps[-1] if j else steps[0]))
+        lower, upper = self._extents(int(steps[0]), int(steps[-1]))
         # The batches are the segments of the second solution, whichever way that is found.
         if j:
             segments = solve_segments(run, upper, int(steps[0]), 1, j)
@@ -194,8 +192,11 @@ class _Mode:
             )
         lower = sufficient_extent(self.forward, j + 1, self.lower, first, first, only_span=True)
         upper = sufficient_extent(self.forward, j, self.upper, first, last)
-        if last > first and (self.upper - self.rate) * first < _CANCELLING_NATS:
-            # The start of least norm would cancel the vector, and spoil it for the later steps too.
+        if first < min(last, SHORT):
+            # So near the start the data leaves the vector open, and the later steps are what count.
+            # At the upper shift the least norm would cancel the vector, and spoil it for them too.
+            if (fitted := lower.fitted) >= first:
+                lower = Extent(range(fitted), fitted, fitted == length, (min(last, fitted - 1),))
             upper = upper._replace(fitted=0, watched=())
         return lower, upper
 

@@ -15,8 +15,8 @@ def long(array):
     return Long.of([WHOLE], lambda _: array[None])
 
 
-def solve(M, b, tol=1e-13, most=500, expands=False):
-    B = Operator(lambda x: long(M @ x[WHOLE, 0]), lambda u: long(M.T @ u[WHOLE, 0]), expands)
+def solve(M, b, tol=1e-13, most=500):
+    B = Operator(lambda x: long(M @ x[WHOLE, 0]), lambda u: long(M.T @ u[WHOLE, 0]))
     found = lsqr(run_of(np.eye(1)[None]), B, long(b), tol, most)
     return found.x[WHOLE, 0], found
 
@@ -28,14 +28,6 @@ def test_the_solution_has_the_least_norm(seed):
     x, found = solve(M, b)
     assert found.solved.all()
     assert (abs(x - np.linalg.pinv(M) @ b) <= 1e-11 * np.array([1, 1e-9, 0])).all()
-
-
-def test_an_expanding_operator_gives_the_least_squares():
-    rng = np.random.default_rng(0)
-    M, b = np.vstack([np.eye(6), rng.standard_normal((20, 6))]), rng.standard_normal((26, 2))
-    x, found = solve(M, b, expands=True)
-    assert found.solved.all() and found.iterations < 12
-    assert abs(x - np.linalg.lstsq(M, b)[0]).max() < 1e-12
 
 
 @pytest.mark.parametrize("most", [1, 2, 5])
