@@ -1,9 +1,9 @@
 """Redraw the comparisons of Froyland, Hüls, Morriss and Watson, with the paper's parameters.
 
-    python scripts/paper_figures.py [exact] [disks] [cylinder] [--out docs/figures]
+    python scripts/paper_figures.py [exact] [disks] [cylinder] [convergence] [--out docs/figures]
 
-The cylinder also prints the angles between the methods' answers. The cocycles are generated in a
-temporary folder.
+The cylinder also prints the angles between the methods' answers. The convergence study is our own,
+and runs the methods at their defaults. The cocycles are generated in a temporary folder.
 """
 
 import argparse
@@ -33,7 +33,7 @@ COMPARED = list(STYLES)[:5]
 METHODS = ["ginelli", "wolfe", "svd", "svd-basic", "dichotomy", "dichotomy-intersect"]
 
 
-def solve(cocycle, name, steps, N, projections=5, **keywords):
+def solve(cocycle, name, steps, N, projections=5, tol=1e-13, **keywords):
     """The two leading vectors, from N matrices on either side of each step."""
     parameters = {
         "ginelli": {"start_length": min(5, N)},
@@ -41,6 +41,8 @@ def solve(cocycle, name, steps, N, projections=5, **keywords):
         "wolfe": {"start_length": min(5, N)},
         "svd": {"horizon": N, "projections": projections},
         "svd-basic": {"horizon": 2 * N},
+        "dichotomy": {"tol": tol},
+        "dichotomy-intersect": {"tol": tol},
     }.get(name, {})
     method = name.partition(",")[0]
     return so.oseledets_vectors(
@@ -170,6 +172,46 @@ def cylinder(folder, out):
                 print(f"{name:22} another seed turns the second vector by {turn:.1f} degrees")
 
 
+def convergence(folder, out):
+    cocycle = so.generate("cylinder", folder / "long.zarr", length=4000, progress=False)
+    draw_convergence(*measure_convergence(cocycle), out)
+
+
+def measure_convergence(cocycle):
+    """Each method's sine from the long orbit's second vector, by N and by step."""
+    steps, sizes = [1600, 1800, 2000, 2200, 2400], [24, 48, 96, 192, 384, 768]
+    long = so.oseledets_vectors(cocycle, 4, steps=steps, progress=False)
+    print(f"The long orbit's vector_error is at most {long.vector_error[:, 1].max().item():.0e}.")
+    sines = {name: np.empty((len(sizes), len(steps))) for name in METHODS}
+    for row, N in enumerate(sizes):
+        for column, step in enumerate(steps):
+            part, true = cocycle[step - N : step + N], long.vectors.values[column, 1]
+            for name in METHODS:
+                found = so.oseledets_vectors(part, 2, name, [N], progress=False).vectors.values[
+                    0, 1
+                ]
+                sines[name][row, column] = np.linalg.norm(found - true * (found @ true))
+        for name in METHODS:
+            cells = " ".join(f"{sine:8.1e}" for sine in sines[name][row])
+            print(f"N = {N:3} {name:20} {cells}", flush=True)
+    return sizes, sines, (long.exponents[1] - long.exponents[2]).item() * cocycle.dt
+
+
+def draw_convergence(sizes, sines, gap, out):
+    figure, axes = panels(1, 1, (7.5, 4.2))
+    for name in METHODS:
+        axes.semilogy(sizes, np.median(sines[name], axis=1), marker=".", label=name, **STYLES[name])
+    label = f"exp(-{gap:.3f} N)"
+    axes.semilogy(sizes, np.exp(-gap * np.array(sizes)), ":", color="0.5", label=label)
+    axes.set(
+        title="Cylinder: error in the second vector",
+        xlabel="N",
+        ylabel="sine of the angle to the long orbit's vector",
+    )
+    axes.legend(frameon=False, loc="lower left")
+    save(figure, out / "cylinder-convergence.png")
+
+
 def draw_map(axes, field):
     limit = np.percentile(abs(field), 99.5)
     axes.imshow(field, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", interpolation="none")
@@ -197,7 +239,7 @@ def print_angles(results, N):
 
 
 def main():
-    studies = {study.__name__: study for study in (exact, disks, cylinder)}
+    studies = {study.__name__: study for study in (exact, disks, cylinder, convergence)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("studies", nargs="*", help=f"{', '.join(studies)}; all by default")
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs" / "figures")

@@ -13,7 +13,7 @@ import numpy as np
 
 from streamosel._engine.checkpoints.tables import Long
 from streamosel._engine.run import Run
-from streamosel._errors import ConvergenceError, one_of, real_number, whole_number
+from streamosel._errors import ConvergenceError, InputError, one_of, real_number, whole_number
 from streamosel._methods.dichotomy.bidiagonal import bidiagonal, by_multigrid
 from streamosel._methods.dichotomy.extent import Extent
 from streamosel._methods.dichotomy.lsqr import Operator, lsqr
@@ -103,6 +103,11 @@ def solve_forced(
 
     A failure is an error that quotes `suggest(shift)`; without that, a finite answer is kept.
     """
+    if not run.has_adjoint:  # also where the ends happen to need no iteration
+        raise InputError(
+            "A dichotomy solve needs the operators' adjoints. Give them an `rmatvec`, or use "
+            "method='ginelli'."
+        )
     run, a, r = run.part(extent.near), math.exp(-shift), forcing.r
     kind, tol, most, _ = solver
     run = run if kind == "sweep" else run.holding()
@@ -114,22 +119,41 @@ def solve_forced(
     else:
         found = lsqr(run, B, r, tol, most)
         w, iterations, converged = found.x, found.iterations, bool(found.solved.all())
-    residual = _residual(run, B, w, forcing)
-    failed = not (converged and residual <= max(_LARGEST_RESIDUAL, 100 * tol))
-    if failed and not suggest and residual < _USELESS_RESIDUAL:
-        run.warn("A dichotomy solve did not converge. Read vector_error, or use ginelli.")
-    elif failed:
-        remedies = ["The shift may be too close to the spectrum."]
-        remedies.append(suggest(shift) if suggest else "Use ginelli.")
-        if iterations >= most:
-            remedies.append("Or allow more iterations.")
-        if kind != "sweep":
-            remedies.insert(0, 'Try preconditioner="sweep", above all if the units differ widely.')
-        raise ConvergenceError(
-            f"The dichotomy solve at the shift {shift / run.dt:.6g} did not converge in "
-            f"{iterations} iterations (residual {residual:.1e}). {' '.join(remedies)}"
-        )
-    return Response(w, extent.near.start, iterations, residual)
+    response = Response(w, extent.near.start, iterations, _residual(run, B, w, forcing))
+    _check(run, response, converged, shift, solver, suggest)
+    return response
+
+
+def _check(
+    run: Run,
+    response: Response,
+    converged: bool,
+    shift: float,
+    solver: Solver,
+    suggest: Callable[[float], str] | None,
+) -> None:
+    is_usable = response.residual < _USELESS_RESIDUAL
+    if converged and response.residual <= max(_LARGEST_RESIDUAL, 100 * solver.tol):
+        return
+    remedy = "The shift may be too close to the spectrum. "
+    remedy += suggest(shift) if suggest else "Use ginelli."
+    if converged or response.iterations < solver.max_iterations:  # more iterations would not help
+        units = "If the variables differ in size by many orders of magnitude, rescale them."
+        if converged and is_usable:
+            return run.warn(
+                f"A dichotomy solve lost more than half its digits to rounding. {units}"
+            )
+        remedy = f"Rounding errors swamped it. {units} {remedy}"
+    else:
+        remedy += " Or allow more iterations."
+    if is_usable and not suggest:
+        return run.warn("A dichotomy solve did not converge. Read vector_error, or use ginelli.")
+    if solver.preconditioner != "sweep":
+        remedy = f'Try preconditioner="sweep", above all if the units differ widely. {remedy}'
+    raise ConvergenceError(
+        f"The dichotomy solve at the shift {shift / run.dt:.6g} did not converge in "
+        f"{response.iterations} iterations (residual {response.residual:.1e}). {remedy}"
+    )
 
 
 def _residual(run: Run, B: Operator, w: Long, forcing: Forcing) -> float:

@@ -1,9 +1,11 @@
 """Sacker-Sell intervals from moving means of log diag R (Steklov averages; Dieci and Van Vleck)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamosel._errors import InputError
 from streamosel._methods.sweeps.forward import Forward
@@ -11,6 +13,8 @@ from streamosel._methods.sweeps.start import SHORT
 
 # A mode that strays this far to both sides of a shift leaves it no dichotomy worth the name.
 _CLEAR_NATS = 8.0
+# Mixed units and near tangencies cause spikes of many nats, which a median of these steps ignores.
+_MEDIAN_STEPS = 9
 
 
 @dataclass(frozen=True)
@@ -99,14 +103,19 @@ def _clearly_holds(forward: Forward, intervals: Intervals, j: int, shift: float)
     nearest = abs(np.delete(rates, j) - rates[j]).min(initial=np.inf)
     if intervals.upper[j] - intervals.lower[j] < max(nearest / 2, 1e-9):
         return True
-    level = low = high = rise = fall = 0.0
-    skip = forward.growth.faded
-    for logs in forward.logs():
-        path = np.cumsum(np.r_[level, logs[skip:, j] - shift])
-        lows, highs = (
-            np.minimum.accumulate(path).clip(max=low),
-            np.maximum.accumulate(path).clip(high),
-        )
+    low, high, rise, fall = np.inf, -np.inf, 0.0, 0.0
+    for path in _lasting_growth(forward, j, shift):
+        lows = np.minimum.accumulate(path).clip(max=low)
+        highs = np.maximum.accumulate(path).clip(high)
         rise, fall = max(rise, (path - lows).max()), max(fall, (highs - path).max())
-        level, low, high, skip = path[-1], lows[-1], highs[-1], max(skip - len(logs), 0)
+        low, high = lows[-1], highs[-1]
     return min(rise, fall) > _CLEAR_NATS
+
+
+def _lasting_growth(forward: Forward, j: int, shift: float) -> Iterator[np.ndarray]:
+    """Moving medians of the nats that mode j has gained on the shift, a segment at a time."""
+    path = np.zeros(1)
+    for logs in forward.sweep.logs_over(range(forward.growth.faded, forward.length)):
+        path = np.append(path[1 - _MEDIAN_STEPS :], path[-1] + np.cumsum(logs[:, j] - shift))
+        if len(path) >= _MEDIAN_STEPS:
+            yield np.median(sliding_window_view(path, _MEDIAN_STEPS), axis=1)

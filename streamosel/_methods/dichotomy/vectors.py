@@ -213,14 +213,22 @@ class _Mode:
             (before,) = solve(lower, X, self.lower, j + 1).at([anchor - 1])
             return push(run, before.T, range(anchor - 1, anchor))[0][0].T
 
-        unstable = unstable_part(run.random(10 + j, run.dim, j + 1 if method.intersects else 1))
+        def unstable_span() -> np.ndarray:
+            """In mixed units random vectors are nearly parallel, and the sweep's own are not."""
+            if lower.near.stop > anchor:  # or else all vectors would give the same span
+                X = unstable_part(run.random(10 + j, run.dim, j + 1))
+                if np.linalg.cond(X) < _NEARLY_DEPENDENT:
+                    return X
+            return unstable_part(self.sweep.Q([anchor], j + 1)[0])
+
+        if method.intersects and j:
+            self._intersect(
+                run.part(range(anchor, upper.near.stop)), unstable_span(), anchor, batches
+            )
+            return responses
+        unstable = unstable_part(run.random(10 + j, run.dim, 1))
         if j == 0:
             self._push(unstable.T, anchor, batches)
-        elif method.intersects:
-            if np.linalg.cond(unstable) > _NEARLY_DEPENDENT:
-                # In mixed units, random vectors all point along the variable of the smallest size.
-                unstable = unstable_part(self.sweep.Q([anchor], j + 1)[0])
-            self._intersect(run.part(range(anchor, upper.near.stop)), unstable, anchor, batches)
         else:
             stable = solve(upper, unstable, self.upper, j)
             run.each(lambda batch: self._keep(batch, stable.at(self.steps[batch])[..., 0]), batches)

@@ -136,8 +136,9 @@ def test_long_stretches_are_clear_even_beside_close_neighbours():
 
 
 def test_a_default_shift_without_a_gap_gives_a_flagged_answer():
-    A = [np.diag([2, 1, 0.2])] * 60 + [np.diag([1, 2, 0.2])] * 100
+    slower = np.linspace(0.9, 0.2, 38)
+    A = [np.diag([2, 1, *slower])] * 60 + [np.diag([1, 2, *slower])] * 100
     with pytest.warns(so.StreamoselWarning):
-        result = so.oseledets_vectors(A, 2, "dichotomy", [70], max_iterations=40)
+        result = so.oseledets_vectors(A, 2, "dichotomy", [70], max_iterations=1)
     assert "did not converge" in result.warnings
     assert result.vector_error[0, 1] == 1
