@@ -36,7 +36,7 @@ from streamosel._numerics.qr import orthonormal
 
 _FADING_NATS = 4.6  # the solution serves until it has lost two digits
 # Sweeps lose no digits as it fades, and our own upper shift keeps the faster modes further off than
-# it. Then it need only stay far from underflow, even where its rate strays from the exponent.
+# it. Then it need only stay far from underflow and overflow.
 _SWEPT_FADING_NATS = 40.0
 # Projected random vectors with a greater condition number have lost too many digits of their span.
 _NEARLY_DEPENDENT = 1e3
@@ -148,16 +148,26 @@ class _Mode:
             )
         self.lower, self.upper = lower, upper
         self.forward, self.narrowest_gap = problem.forward, min(above, below)
-        is_swept = method.solver.preconditioner == "sweep" and not given
-        fading = _SWEPT_FADING_NATS if is_swept else _FADING_NATS
-        self.served = reach(upper - rate, fading, run.length) if j else run.length
+        self.is_swept = method.solver.preconditioner == "sweep" and not given
+        self.served = reach(upper - rate, _FADING_NATS, run.length) if j else run.length
 
     def stretches(self) -> Iterator[range]:
         start = 0
         while start < len(self.steps):
-            stop = int(self.steps.searchsorted(self.steps[start] + self.served, "right"))
+            stop = int(self.steps.searchsorted(self._last_served(int(self.steps[start])), "right"))
             yield range(start, stop)
             start = stop
+
+    def _last_served(self, step: int) -> int:
+        if not (self.is_swept and self.j):
+            return step + self.served
+        level = 0.0
+        for logs in self.sweep.logs_over(range(step, int(self.steps[-1]))):
+            levels = level + np.cumsum(logs[:, self.j] - self.upper)
+            if len(beyond := np.flatnonzero(abs(levels) > _SWEPT_FADING_NATS)):
+                return step + int(beyond[0])
+            step, level = step + len(logs), levels[-1] if len(logs) else level
+        return step
 
     def solve(self, stretch: range) -> None:
         run, j, steps = self.run, self.j, self.steps[stretch]

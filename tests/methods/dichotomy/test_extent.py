@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from known import columns, constant_rates, run_of, sines
+from known import columns, conjugated, constant_rates, run_of, sines
 
 import streamosel as so
 from streamosel._engine.checkpoints.tables import Long
@@ -75,6 +75,15 @@ def test_a_rate_close_to_an_exponent_is_right_or_warned_of(rate, tol):
     assert abs(so.dichotomy_projector(A, rate, 800, tol=tol) @ np.eye(2) - true).max() < 1e-10
     with pytest.warns(so.StreamoselWarning, match="wrong by about 4e-01"):
         so.dichotomy_projector(A, rate, 800, window=20, tol=tol)
+
+
+@both_methods
+def test_a_vector_that_fades_fast_for_long_is_solved_for_again(method):
+    factors = np.tile([20.0, 4.0, 1e-4], (400, 1))
+    factors[200:, 1] = 2e-3
+    A, S = conjugated(factors)
+    result = so.oseledets_vectors(A, 2, method, slice(40, 390))
+    assert sines(result.vectors, columns(S)[40:390, :2]).max() < 1e-10
 
 
 def in_mixed_units(d, T):
