@@ -182,24 +182,25 @@ def measure_convergence(cocycle):
     steps, sizes = [1600, 1800, 2000, 2200, 2400], [24, 48, 96, 192, 384, 768]
     long = so.oseledets_vectors(cocycle, 4, steps=steps, progress=False)
     print(f"The long orbit's vector_error is at most {long.vector_error[:, 1].max().item():.0e}.")
-    sines = {name: np.empty((len(sizes), len(steps))) for name in METHODS}
+    sines = {name: np.empty((len(sizes), len(steps))) for name in STYLES}
     for row, N in enumerate(sizes):
         for column, step in enumerate(steps):
             part, true = cocycle[step - N : step + N], long.vectors.values[column, 1]
-            for name in METHODS:
-                found = so.oseledets_vectors(part, 2, name, [N], progress=False).vectors.values[
-                    0, 1
-                ]
+            for name in STYLES:
+                method, _, random = name.partition(",")
+                start = "random" if random else None
+                result = so.oseledets_vectors(part, 2, method, [N], start=start, progress=False)
+                found = result.vectors.values[0, 1]
                 sines[name][row, column] = np.linalg.norm(found - true * (found @ true))
-        for name in METHODS:
+        for name in STYLES:
             cells = " ".join(f"{sine:8.1e}" for sine in sines[name][row])
-            print(f"N = {N:3} {name:20} {cells}", flush=True)
+            print(f"N = {N:3} {name:22} {cells}", flush=True)
     return sizes, sines, (long.exponents[1] - long.exponents[2]).item() * cocycle.dt
 
 
 def draw_convergence(sizes, sines, gap, out):
     figure, axes = panels(1, 1, (7.5, 4.2))
-    for name in METHODS:
+    for name in STYLES:
         axes.semilogy(sizes, np.median(sines[name], axis=1), marker=".", label=name, **STYLES[name])
     label = f"exp(-{gap:.3f} N)"
     axes.semilogy(sizes, np.exp(-gap * np.array(sizes)), ":", color="0.5", label=label)
