@@ -11,6 +11,7 @@ serves a stretch of steps. Each solve takes in only the matrices that can affect
 
 import numbers
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
@@ -75,6 +76,7 @@ class Dichotomy(Method):
             self.shifts[whole_number("A mode in shifts", mode, 1, k) - 1] = (lower, upper)
 
     def solve(self, problem: Problem) -> Finder:
+        problem = replace(problem, run=problem.run.holding())  # for all the solves
         run, k, intervals = problem.run, problem.k, steklov(problem.forward)
         # No matrix leads to step 0, so no source can arrive there.
         wanted = problem.steps[problem.steps > 0]
