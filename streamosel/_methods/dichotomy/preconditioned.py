@@ -11,6 +11,7 @@ minimises |G r + K y|. Every iterate satisfies B w = r, and since K y contains y
 of K is below 1.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -183,7 +184,7 @@ class _Sweeps:
         return self.run.here().scan(step, end, self.segments[::-1])[1]
 
     def _inner(self, X: Table[np.ndarray], Y: Table[np.ndarray]) -> np.ndarray:
-        return sum(_products(X[segment], Y[segment]) for segment in self.segments)
+        return reduce(np.add, (_products(X[segment], Y[segment]) for segment in self.segments))
 
 
 @np.errstate(over="ignore", invalid="ignore")
