@@ -11,7 +11,9 @@ from streamosel._engine.execution.budget import BYTES_PER_SEGMENT, BYTES_PER_STE
 from streamosel._engine.factors.replay import BASIS_EVERY, replay_bytes
 from streamosel._engine.job import stream_of
 from streamosel._engine.sweeps.sweep import is_cheaper_to_store
+from streamosel._methods.dichotomy.conjugate_gradients import search_bytes
 from streamosel._methods.dichotomy.least_norm import Solver
+from streamosel._methods.dichotomy.preconditioned import search_columns
 from streamosel._methods.floquet.krylov import basis_width
 from streamosel._methods.floquet.search import block_width
 from streamosel._methods.method import Method
@@ -70,10 +72,11 @@ def spectrum_needs(cocycle: Cocycle, k: int, window: int | None, in_memory: bool
 
 def solve_bytes(cocycle: Cocycle, width: int, solver: Solver, steps: int) -> tuple[int, int]:
     """What a dichotomy solve over `steps` steps adds to a task's memory, and to the disk."""
+    width = max(width, search_columns(stream_of(cocycle)))
     _, segment, _ = _sizes(cocycle, 2 * width)
     disk = 10 * 8 * cocycle.dim * width * steps
     if solver.preconditioner != "amg":
-        return 4 * segment, disk
+        return 4 * segment + search_bytes(cocycle.dim, width), disk
     # B B^T has the entries of A A^T, and multigrid makes several matrices of that size.
     entries = stream_of(cocycle).source.entries_per_step
     filled = min(entries**2 // cocycle.dim, cocycle.dim**2) + 2 * entries

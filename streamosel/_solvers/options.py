@@ -49,5 +49,5 @@ def steps_request(steps: Any, wanted: Any) -> Any:
 def request_of(method: Method) -> dict[str, Any]:
     """How a store records it. Format 1 lists every method's options, used or not."""
     unused = {"random_start": False, "shifts": {}, "start_length": None, "horizon": None}
-    solver = (method.solver or Solver.of(None, None, None))._asdict()
+    solver = (method.solver or Solver.of(None, None, None)).request()
     return {**unused, "projections": None, **vars(method), "method": method.name, "solver": solver}

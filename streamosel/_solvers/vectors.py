@@ -116,7 +116,8 @@ def oseledets_vectors(
         between projections, or a list of how long before the wanted step each comes.
     shifts, preconditioner, tol, max_iterations
         For the dichotomy methods: (lower, upper) for mode k, or {mode: (lower, upper)}; "sweep",
-        "none" or "amg"; and when LSQR stops.
+        "none" or "amg"; and when the linear solver stops. Without `tol`, "sweep" stops once its
+        error is well below what the finite data leaves.
     overwrite
         Replace a store at `out` that was made from other input or options.
     memory

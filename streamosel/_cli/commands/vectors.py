@@ -41,8 +41,8 @@ from streamosel._errors import InputError
 @click.option("--projections", help="svd: the steps between projections, or a list (N_k).")
 @click.option("--shifts", type=float, nargs=2, help="dichotomy: the shifts around mode k.")
 @click.option("--preconditioner", help="dichotomy: sweep (default), none or amg.")
-@click.option("--tol", type=float, help="dichotomy: LSQR's tolerance.")
-@click.option("--max-iterations", type=int, help="dichotomy: LSQR's limit.")
+@click.option("--tol", type=float, help="dichotomy: solve to this tolerance.")
+@click.option("--max-iterations", type=int, help="dichotomy: the solver's limit.")
 @shared_options
 def command(shared: Shared, **options: Any) -> None:
     """Compute Oseledets vectors, and say at which steps they can be trusted."""
