@@ -22,6 +22,16 @@ def fork_safe_lock() -> AbstractContextManager[Any]:
     return lock
 
 
+class Turns:
+    """A `fork_safe_lock` for an object that is sent to workers, where it gets a new one."""
+
+    def __init__(self) -> None:
+        self.lock = fork_safe_lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Turns, ()
+
+
 def only_in_this_process(action: Callable[[], object]) -> Callable[[], object]:
     """For cleaning up: a child that lets go of its copy of an object must leave the files."""
     owner = os.getpid()

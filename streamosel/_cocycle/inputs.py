@@ -68,8 +68,9 @@ def as_cocycle(
     ----------
     matrices
         A sequence of matrices or of SciPy `LinearOperator` objects, or a function from the step to
-        one. A function is called several times for a step, possibly from several threads, and must
-        give the same answer each time. A cocycle or its path is also taken.
+        one. A function is called several times for a step, and must give the same answer each
+        time. It may reuse one array for its matrices. Operators are applied from several threads
+        at once, so they must share no working arrays. A cocycle or its path is also taken.
     length
         The number of steps of a function.
     dt

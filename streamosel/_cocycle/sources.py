@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from streamosel._cocycle.identity import Evidence
 from streamosel._errors import DamageError, InputError
 from streamosel._filesystems.location import Location
+from streamosel._forks import Turns
 from streamosel._store import layout
 from streamosel._store.description import Description
 from streamosel._store.grid import Grid
@@ -342,6 +343,10 @@ class HeldMatrices(Source):
 
     def __init__(self, at: Callable[[int], Any], length: int, description: Description) -> None:
         self.at, self.length, self.description = at, length, description
+        # Anything else may use one buffer for all its matrices. So they are copied, and threads
+        # take turns to ask for them.
+        self._is_in_memory = type(getattr(at, "__self__", None)) in (list, tuple, np.ndarray)
+        self._turns = Turns()
         first = list(to_slabs([at(0)], 0, None))
         self.dim: int = first[0][1]
         entries = sum(len(slab.data) for slab, _ in first)
@@ -353,7 +358,8 @@ class HeldMatrices(Source):
     def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
         count = max(1, SLAB_BYTES // csr_bytes(self.dim, self.entries_per_step))
         for start in steps[::count][:: -1 if backward else 1]:
-            found = list(self._slabs(range(start, min(start + count, steps.stop))))
+            with contextlib.nullcontext() if self._is_in_memory else self._turns.lock:
+                found = list(self._slabs(range(start, min(start + count, steps.stop))))
             yield from found[:: -1 if backward else 1]
 
     def _slabs(self, steps: range) -> Iterator[Unread]:
@@ -374,11 +380,6 @@ class HeldMatrices(Source):
         if self._is_in_memory and is_clean and matrix.shape == (self.dim, self.dim):
             return matrix
         return dense_matrix(matrix, self.dim, describe_step(step))
-
-    @cached_property
-    def _is_in_memory(self) -> bool:
-        """Anything else may use one buffer for all its matrices, so they are copied."""
-        return type(getattr(self.at, "__self__", None)) in (list, tuple, np.ndarray)
 
 
 def _is_dense(matrix: Any) -> bool:

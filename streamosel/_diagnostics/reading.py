@@ -37,6 +37,7 @@ def as_result(result: Any, variable: str, c: Any = None) -> xr.Dataset:
             "This needs real vectors, and Floquet modes are complex. Give a result of "
             "oseledets_vectors, such as for c.repeat(100)."
         )
+    refuse_masked(result)
     for name in ("time", "mode", "interval"):
         if name in result.coords and not result[name].ndim:
             result = _with_dimension(result, name)
@@ -45,6 +46,16 @@ def as_result(result: Any, variable: str, c: Any = None) -> xr.Dataset:
     if variable == "vectors" and (np.diff(result["step"].values) <= 0).any():
         raise InputError('The steps of this result do not ascend. Sort it with .sortby("step").')
     return result
+
+
+def refuse_masked(result: xr.Dataset) -> None:
+    """`Dataset.where` gives every variable the dimensions of its condition."""
+    if any("time" in result[name].dims for name in ("exponents", "subspace") if name in result):
+        raise InputError(
+            "The exponents of this result vary with time, as `where` on a whole result leaves "
+            "them. Select steps instead, as in result.isel(time=(result.vector_error < 1e-6)"
+            '.all("mode").values), or mask the answer afterwards.'
+        )
 
 
 def _with_dimension(result: xr.Dataset, name: str) -> xr.Dataset:

@@ -1,5 +1,8 @@
 """Dense matrices in memory, which reach the back ends as they are."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -44,6 +47,20 @@ def test_every_form_gives_the_vectors_and_identity_of_the_store(form, slab, tmp_
     found, known = (so.oseledets_vectors(c, 3, steps=[45], adjoint=True) for c in (held, stored))
     np.testing.assert_allclose(found.vectors, known.vectors, atol=1e-12)
     assert held._source.fingerprint(range(90)) == stored._source.fingerprint(range(90))
+
+
+@pytest.mark.parametrize("make", [np.array, sp.csr_array])
+def test_threads_take_turns_with_a_function_that_reuses_its_matrix(make):
+    buffer = make(np.ones((2, 2)))
+
+    def matrix(n):
+        (buffer.data if sp.issparse(buffer) else buffer)[:] = n + 1
+        time.sleep(0.001)  # lets another thread in, if it may come
+        return buffer
+
+    c = so.as_cocycle(matrix, length=40)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda n: c[n][1, 1], range(40))) == list(range(1, 41))
 
 
 def test_a_large_matrix_is_not_copied():

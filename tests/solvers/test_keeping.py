@@ -170,6 +170,15 @@ def test_errors_that_a_second_sweep_measures_are_the_same(c, monkeypatch, steps_
     assert_same(found, whole)
 
 
+def test_angles_follow_modes_that_were_renumbered_and_refuse_a_masked_result(c, factors):
+    def angles(result):
+        return so.vector_angles(result.sel(mode=[1, 3]).assign_coords(mode=[1, 2]))
+
+    xr.testing.assert_allclose(angles(factors), angles(so.oseledets_vectors(c, 3)))
+    with pytest.raises(so.InputError, match="Select steps instead"):
+        so.vector_angles(factors.where(factors.vector_error < 1e-6))
+
+
 def test_angles_follow_a_selection_and_any_change_to_the_vectors(c, factors):
     whole, weights = so.oseledets_vectors(c, 3), xr.DataArray(np.arange(1.0, 7), dims="state")
     changes = [

@@ -46,8 +46,8 @@ def ready(A: Stack, d: int, m: int, absolute: bool = False) -> Ready:
     entries = Entries(A.indices.dtype, code, A.table is not None, absolute)
     may_be_full = A.indptr[-1] - A.indptr[0] >= d * min(len(A.indptr) - 1, d)
     dense = dense_rows(m, A.transposed) if may_be_full and code is None and not absolute else 0
-    loops = sparse_rows(m, A.transposed, entries), dense
-    return Ready(*loops, A.indptr, A.indices.view(np.uint8), *parts, A.transposed)
+    sparse = sparse_rows(m, A.transposed, entries)
+    return Ready(sparse, dense, A.indptr, A.indices.view(np.uint8), *parts, A.transposed)
 
 
 def multiply_band(

@@ -41,7 +41,7 @@ class _Walk:
         together: Map = map,
         threads: int = 1,
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        count, m = R.shape[:2]
+        count, (d, m) = len(R), self.X.shape
         frames, other = self._frames(count, every)
         turns, board = np.empty(((count + 1) * self.lazy, m, m)), qr_steps.new_board(self.strips)
         if self.turn is not None:
@@ -52,7 +52,7 @@ class _Walk:
             self.X, frames, other, R, turns, *self._room, board, *self._loops, *numbers
         )
         A = operand(self.X, frames[0])
-        steps = ready(A, *self.X.shape)
+        steps = ready(A, d, m)
 
         def work(thread: int) -> None:
             if thread:
@@ -68,8 +68,7 @@ class _Walk:
             if A.is_applied and (board[qr_steps.UNTURNED] or board[qr_steps.KIND]):
                 qr_steps.turn(job, 0)
                 again = operand(self.X, frames[0])
-            magnitudes = ready(again, *self.X.shape, absolute=True)
-            qr_steps.careful_steps(ready(again, *self.X.shape), magnitudes, job, done)
+            qr_steps.careful_steps(ready(again, d, m), ready(again, d, m, absolute=True), job, done)
 
         list(together(work, range(threads)) if threads > 1 else map(work, [0]))
         if not every and not count % 2:

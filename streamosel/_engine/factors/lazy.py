@@ -1,7 +1,7 @@
 """Giving a result that keeps factors its `vectors`, as a dask array that recomputes them."""
 
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -66,11 +66,25 @@ class _Source:
     replay: Replay
     steps: np.ndarray
     times: np.ndarray
+    is_tracing: bool = False  # then each vector is filled with the position of its mode
 
 
 def _chunk(source: _Source, index: int, piece: range) -> np.ndarray:
+    if source.is_tracing:
+        k, dim = source.replay.k, source.replay.dim
+        return np.broadcast_to(np.arange(k)[:, None], (len(piece), k, dim))
     V = source.replay.vectors(index, piece)
     return V[::-1] if source.replay.is_adjoint else V
+
+
+def _selected_modes(vectors: "xr.Variable", name: str, source: _Source) -> np.ndarray:
+    """Their positions in the whole result. Labels do not tell, since users renumber them."""
+    import dask.array as da
+
+    first = vectors.isel({dim: slice(1) for dim in vectors.dims if dim != "mode"}).data
+    graph = {**first.dask, name: replace(source, is_tracing=True)}
+    traced = da.Array(graph, first.name, first.chunks, meta=first)
+    return traced.compute(scheduler="synchronous").ravel().astype(int)
 
 
 @dataclass
@@ -93,14 +107,13 @@ class Factored:
             return None
         if not isinstance(source := layers[names[0]].get(names[0]), _Source):
             return None
-        replay, modes = source.replay, np.atleast_1d(result["mode"].values) - 1
+        replay, modes = source.replay, _selected_modes(result["vectors"].variable, names[0], source)
         steps, own = source.steps, np.atleast_1d(result["step"].values)
         rows = steps.searchsorted(own).clip(max=len(steps) - 1)
         is_as_made = (
             result.sizes.get("state") == replay.dim
             and np.array_equal(steps[rows], own)
             and np.array_equal(source.times[rows], np.atleast_1d(result["time"].values))
-            and np.isin(modes, range(replay.k)).all()
         )
         return cls(replay, rows, modes) if is_as_made else None
 

@@ -90,7 +90,8 @@ class Origin:
                 state = "has changed since"
         raise InputError(
             f"{start}, {paths[0]}, which {state}. If the original is elsewhere, name it, as in "
-            "open_result(path, c). Otherwise restore it, or compute the result again."
+            "open_result(path, c), or put a link to it at the old path. Otherwise restore it, or "
+            "compute the result again."
         )
 
     def _same(self, cocycle: Cocycle, views: list[list[int]] | None = None) -> Cocycle | None:

@@ -183,7 +183,8 @@ def stored_arrays(store: Location) -> dict[str, Array]:
     if not intact or layout.sha256(layout.canonical(nodes)) != record["nodes"]:
         raise DamageError(
             f"{store / layout.METADATA} has been changed or damaged. "
-            "Restore it, or run the command again with --overwrite."
+            "Restore it, or run the command again with --overwrite. If it is a copy that xarray "
+            "wrote, open it with xarray.open_zarr."
         )
     return {
         name: Array.stored(store / name, node)
