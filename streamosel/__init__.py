@@ -17,6 +17,7 @@ __all__ = [
     "append_cocycle",
     "as_cocycle",
     "coherent_sets",
+    "connectivity",
     "dichotomy_projector",
     "equivariance",
     "expansion_rate",
@@ -30,12 +31,15 @@ __all__ = [
     "lyapunov_vectors",
     "open_cocycle",
     "oseledets_vectors",
+    "pathways",
     "plot",
+    "residence_time",
     "run_pipeline",
     "sacker_sell_spectrum",
     "subspace_angles",
     "tangent_cocycle",
     "to_grid",
+    "transport",
     "true_vectors",
     "ulam",
     "ulam_from_flow",
@@ -50,6 +54,7 @@ _HOMES = {
     "append_cocycle": "_building.from_python",
     "as_cocycle": "_cocycle.inputs",
     "coherent_sets": "_sets",
+    "connectivity": "_transport.connectivity",
     "dichotomy_projector": "_solvers.projector",
     "equivariance": "_diagnostics.checks",
     "expansion_rate": "_diagnostics.checks",
@@ -63,12 +68,15 @@ _HOMES = {
     "lyapunov_vectors": "_solvers.orthonormal",
     "open_cocycle": "_cocycle.inputs",
     "oseledets_vectors": "_solvers.vectors",
+    "pathways": "_transport.pathways",
     "plot": "_plots",
+    "residence_time": "_transport.residence",
     "run_pipeline": "_pipelines",
     "sacker_sell_spectrum": "_solvers.spectrum",
     "subspace_angles": "_diagnostics.angles",
     "tangent_cocycle": "_models.tangent",
     "to_grid": "_diagnostics.gridded",
+    "transport": "_transport.releases",
     "true_vectors": "_models.gallery.truth",
     "ulam": "_ulam.from_files",
     "ulam_from_flow": "_ulam.from_flow",
@@ -101,6 +109,10 @@ if _typing.TYPE_CHECKING:
     from streamosel._solvers.projector import dichotomy_projector
     from streamosel._solvers.spectrum import sacker_sell_spectrum
     from streamosel._solvers.vectors import oseledets_vectors
+    from streamosel._transport.connectivity import connectivity
+    from streamosel._transport.pathways import pathways
+    from streamosel._transport.releases import transport
+    from streamosel._transport.residence import residence_time
     from streamosel._ulam.from_files import ulam
     from streamosel._ulam.from_flow import ulam_from_flow
 else:
