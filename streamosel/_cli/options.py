@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -86,3 +87,25 @@ repeat_option = click.option(
 steps_option = click.option(
     "--steps", metavar="A:B:S", help="A slice or a list of steps; all by default."
 )
+dated_steps_option = click.option(
+    "--steps", metavar="A:B:S", help="A slice, or a list of steps or dates; all by default."
+)
+periodic_option = click.option(
+    "--periodic/--no-periodic",
+    default=None,
+    help="Whether the matrices repeat for ever. By default they do if there is one, if they are a "
+    "climatology, or with --repeat.",
+)
+PLACE_HELP = (
+    "A place is a box W,E,S,N; a point LON,LAT; a GeoJSON file; track 7 of a census, as "
+    "SETS.zarr:7; a .npy array over the states; or states by number, as states:0:100 or states:3,5."
+)
+
+
+def named_places(_context: click.Context, _flag: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """Each PLACE as it is, and each NAME=PLACE as a dictionary."""
+    parts = [(text, *text.partition("=")) for text in texts]
+    return [
+        {name: place} if equals and not os.path.exists(text) else text
+        for text, name, equals, place in parts
+    ]

@@ -18,6 +18,7 @@ _MOST_RUNS = 3  # of trusted steps, which fit on a line
 _ERRORS_AT_ONCE = 1 << 18  # two megabytes, however many steps there are
 # Longer variables stay in the store, so that printing needs no memory to speak of.
 _MOST_JSON_VALUES = 1_000_000
+_LABELS = ("step", "source", "sink")
 
 
 def _plain(value: Any) -> Any:
@@ -45,7 +46,7 @@ def result_values(result: "xr.Dataset", out: str | None) -> dict[str, Any]:
     """A result's variables by name, but for those with a value per state."""
     values = {
         str(name): result[name].values
-        for name in [*result.data_vars, *{"step"} & set(result.coords)]
+        for name in [*result.data_vars, *(name for name in _LABELS if name in result.coords)]
         if "state" not in result[name].dims and result[name].size <= _MOST_JSON_VALUES
     }
     hidden = ("grid", "streamosel_")

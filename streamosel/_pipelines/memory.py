@@ -5,7 +5,7 @@ from streamosel._engine.execution import budget
 from streamosel._models.gallery import is_model_file, model_recipe
 from streamosel._pipelines.memory_projection import CARRIED_BYTES, foreseen, least_bytes
 from streamosel._pipelines.plan import Pipeline
-from streamosel._pipelines.stages import Stage, public
+from streamosel._pipelines.stages import QUESTIONS, Stage, public
 from streamosel._pipelines.table import blaming
 
 
@@ -49,6 +49,8 @@ def _picture_bytes(picture: Stage, drawn: Stage, cocycle: Cocycle) -> int:
     kind, length = drawn.name, len(cocycle) * drawn.repeat
     if kind in ("orthonormal", "floquet"):
         kind, layers = "vectors", layers * (2 if kind == "floquet" else 1)
+    elif kind in QUESTIONS:  # the number of places is not known until they have been read
+        kind, layers = "vectors", 1
     subject = Subject(kind, length + 1, length, layers, cocycle.dim, cocycle.grid)
     movie = picture.out.path.lower().endswith(".gif")
     options = picture.options

@@ -15,6 +15,7 @@ from streamosel._filesystems.paths import locate
 from streamosel._models.gallery import is_model_file
 from streamosel._pipelines import stages
 from streamosel._pipelines.paths import Folders, matches, resolved
+from streamosel._pipelines.questions import question_stage
 from streamosel._pipelines.reading import apply_changes, read_toml
 from streamosel._pipelines.slurm.script import Slurm, slurm_settings
 from streamosel._pipelines.stages import Stage
@@ -27,7 +28,7 @@ _TOP = {
     "seed": int,
     "workers": int,
     "scheduler": str,
-    **dict.fromkeys(("source", "solve", "sets", "plots", "slurm"), Any),
+    **dict.fromkeys(("source", "solve", "sets", *stages.QUESTIONS, "plots", "slurm"), Any),
 }
 _CLUSTERS = ("workers", "scheduler", "slurm")
 
@@ -102,6 +103,9 @@ def _stages(
     if "sets" in top:
         with blaming("[sets]"):
             results["sets"] = stages.sets_stage(top["sets"], folders, extent)
+    for name in (name for name in stages.QUESTIONS if name in top):
+        with blaming(f"[{name}]"):
+            results[name] = question_stage(name, top[name], base, folders, results.get("sets"))
     plots, pictures = top.get("plots", []), []
     for number, table in enumerate(plots if isinstance(plots, list) else [plots], 1):
         with blaming(title := f"[[plots]] number {number}"):
@@ -127,6 +131,7 @@ def _check_outputs(planned: list[Stage], file: Path) -> None:
             inputs.append(source.options["grid"])
     elif is_model_file(source.argument):
         inputs.append(source.argument)
+    inputs += [path for stage in planned for path in stage.inputs]
     for stage, out in outputs:
         with blaming(stage.table):
             if stage.function == "plot" or out is not stage.out:

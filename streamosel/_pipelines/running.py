@@ -72,7 +72,7 @@ def _stages_to_redo(pipeline: Pipeline, redo: str | Iterable[str]) -> set[str]:
     for name in again.difference(names):
         raise InputError(f"There is no stage {name!r} to redo. {nearest(name, names)}")
     for stage in pipeline.stages:
-        if stage.after in again:
+        if stage.after in again or (stage.uses_sets and "sets" in again):
             again.add(stage.name)
     return again
 

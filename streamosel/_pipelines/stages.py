@@ -25,12 +25,29 @@ SOLVERS = {
     "floquet": "floquet_modes",
     "spectrum": "sacker_sell_spectrum",
 }
+QUESTIONS = {
+    "transport": "transport",
+    "origin": "transport",
+    "connectivity": "connectivity",
+    "residence": "residence_time",
+    "pathways": "pathways",
+}
+_MAPPED = (
+    "vectors",
+    "orthonormal",
+    "floquet",
+    "sets",
+    "transport",
+    "origin",
+    "residence",
+    "pathways",
+)
 _DRAWN_WITH = {
-    "mode": tuple(SOLVERS),
-    "steps": ("vectors", "orthonormal", "floquet", "sets"),
+    "mode": (*SOLVERS, "transport", "origin"),
+    "steps": (*_MAPPED, "connectivity"),
     "sets": ("vectors",),
-    "region": ("vectors", "orthonormal", "floquet", "sets"),
-    "field": ("vectors", "orthonormal", "floquet", "sets"),
+    "region": _MAPPED,
+    "field": _MAPPED,
 }
 
 
@@ -45,6 +62,8 @@ class Stage:
     after: str | None = None
     files: tuple[Location, ...] = ()  # that it writes besides
     repeat: int = 1  # how many times over it takes the cocycle
+    inputs: tuple[str, ...] = ()  # the files of its places
+    uses_sets: bool = False  # whether its places are tracks of the stage `sets`
 
 
 @dataclass(frozen=True)
@@ -147,7 +166,7 @@ def _check_ulam(options: dict[str, Any]) -> None:
 
 
 def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stage:
-    options, repeat = _solver_options(table, SOLVERS[name])
+    options, repeat = solver_options(table, SOLVERS[name])
     extent = Extent(extent.dim, extent.length and extent.length * repeat)
     out = folders.store(options.pop("out", f"{name}.zarr"))
     whole_number("k", options["k"], most=extent.dim)
@@ -166,7 +185,7 @@ def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stag
     return Stage(name, f"[solve.{name}]", SOLVERS[name], out, None, options, "source", (), repeat)
 
 
-def _solver_options(table: Any, function: str) -> tuple[dict[str, Any], int]:
+def solver_options(table: Any, function: str) -> tuple[dict[str, Any], int]:
     keys, required = keys_of(public(function))
     options = checked(table, {**keys, "repeat": int}, required)
     return options, whole_number("repeat", options.pop("repeat", 1))
@@ -199,7 +218,7 @@ def _read_steps(options: dict[str, Any], extent: Extent) -> None:
 def sets_stage(table: Any, folders: Folders, extent: Extent) -> Stage:
     from streamosel._sets import METHODS, check_method
 
-    options, repeat = _solver_options(table, "coherent_sets")
+    options, repeat = solver_options(table, "coherent_sets")
     whole_number("n", options.get("n", 1), most=extent.dim)
     whole_number("window", options.get("window", 1))
     check_method(options.get("method", METHODS[0]), options.get("n"))
@@ -219,7 +238,7 @@ def plot_stage(
     keys = {"of": str, **keys_of(public("plot"))[0], "sets": bool, "field": str}
     options = checked(table, keys, ["of"])
     if (drawn := options.pop("of")) not in results:
-        choices = nearest(drawn, results) if results else "Add a [solve] or [sets] table."
+        choices = nearest(drawn, results) if results else "Add a table such as [solve] or [sets]."
         raise InputError(f"of = {drawn!r} names no result of this pipeline. {choices}")
     name = options.pop("out", f"{drawn}.png")
     out = folders.file("out", name)

@@ -25,6 +25,10 @@ _PLACES = {
     },
     "repeat": "in the table of each solver that is to use it",
     **{name: f"in a table [{name}]" for name in ("source", "sets", "slurm")},
+    **{
+        name: f"in a table [{name}]"
+        for name in ("transport", "origin", "connectivity", "residence", "pathways")
+    },
     **dict.fromkeys(("overwrite", "quiet", "json"), "on the command line"),
 }
 

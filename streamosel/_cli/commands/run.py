@@ -101,10 +101,13 @@ def _lines(outcome: "Outcome") -> list[str]:
     if stage.name == "source":
         first, *more = report.cocycle_lines(_values(outcome))
         return [*lines, first.removeprefix(f"{stage.out}: "), *more]
+    from streamosel._cli.transport_report import LINES
+
     summary = {
+        **LINES,
         "spectrum": report.spectrum_lines,
         "floquet": report.floquet_lines,
         "sets": set_lines,
     }
-    lines += summary.get(stage.name, report.exponent_lines)(result)
+    lines += summary.get(result.attrs["kind"], report.exponent_lines)(result)
     return lines + report.seam_lines(result) + report.sampling_lines(result)

@@ -1,0 +1,57 @@
+"""A user's own values over a cocycle's states, dressed as a result for `plot` and `to_grid`."""
+
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from streamosel._cocycle.cocycle import Cocycle, description_of
+from streamosel._cocycle.inputs import as_cocycle
+from streamosel._errors import InputError
+from streamosel._store.results.result import Result
+
+
+def _over_states(array: Any, cocycle: Cocycle) -> xr.DataArray:
+    """With `state` last, and no coordinates along it."""
+    if isinstance(array, xr.Dataset | str | os.PathLike):
+        raise InputError("A result carries its own grid. Give the cocycle only with a bare array.")
+    if not isinstance(array, xr.DataArray):
+        array = xr.DataArray(array if hasattr(array, "dask") else np.asarray(array))
+    if "state" not in array.dims and array.ndim:
+        array = array.rename({array.dims[-1]: "state"})
+    if array.sizes.get("state") != cocycle.dim or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"The array must have a real number for each of the cocycle's {cocycle.dim} states, "
+            f"along its last axis. It has {array.dtype} in the shape {array.shape}."
+        )
+    along = [name for name, values in array.coords.items() if "state" in values.dims]
+    return array.drop_vars(along).transpose(..., "state")
+
+
+def _frame(cocycle: Cocycle) -> xr.Dataset:
+    return Result(None, description_of(cocycle)).in_memory().assign_attrs(kind="array")
+
+
+def array_result(array: Any, c: Any) -> xr.Dataset:
+    """It has the one variable `array`."""
+    cocycle = as_cocycle(c)
+    if cocycle.grid is None:
+        raise InputError("This cocycle has no grid. Those from `ulam` and `ulam_from_flow` do.")
+    return _frame(cocycle).assign(array=_over_states(array, cocycle))
+
+
+def array_to_draw(array: Any, c: Any) -> xr.Dataset:
+    """Its `array` is by time and state. Rows that do not say which steps they are, are numbered."""
+    array = _over_states(array, cocycle := as_cocycle(c))
+    if array.ndim > 2:
+        raise InputError(f"plot draws one row over the states, or several; not {array.shape}.")
+    rows = array.data if array.ndim == 2 else array.data[None]
+    has_times = {"time", "step"} <= set(array.coords) and array["step"].size == len(rows)
+    steps = np.atleast_1d(array["step"].values) if has_times else np.arange(len(rows))
+    times = np.atleast_1d(array["time"].values) if has_times else steps
+    label = {"long_name": array.attrs.get("long_name", array.name or "")}
+    result = _frame(cocycle).assign(array=(("time", "state"), rows, label))
+    return result.assign_coords(time=times, step=("time", steps)).assign_attrs(
+        timeless=not has_times
+    )

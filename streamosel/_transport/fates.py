@@ -1,0 +1,86 @@
+"""What `residence_time` and `pathways` share: the backward sweep of a journey, and its needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamosel._engine.job import Program
+from streamosel._engine.run import Run
+from streamosel._transport.dates import Timeline, steps_request
+from streamosel._transport.journeys import COLUMNS, Journey, at_the_end
+from streamosel._transport.periodic import KRYLOV_BYTES, Period, period_of, spare_memory
+from streamosel._transport.question import Question, check_matrices
+from streamosel._transport.sweeping import Carried, Observation, Sweep, chunk_rows
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# More than this share of the water still on its way may well hold much of the time.
+NOTABLE_SHARE = 0.01
+_FEWEST_STEPS = 3  # of a mean time that the steps resolve to about a tenth
+_WORKING_BYTES = 8 * 36  # for each state: six copies of a block, and the regions
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which steps to keep, and whether the flow goes on beyond the data."""
+
+    steps: np.ndarray
+    rows: int
+    period: int | None
+    spare_bytes: int
+    timeline: Timeline
+
+    def solved_period(self, run: Run, journey: Journey) -> Period | None:
+        check_matrices(run, range(run.length))
+        return Period.of(run, self.period, journey, self.spare_bytes) if self.period else None
+
+    def sweep_back(
+        self,
+        run: Run,
+        journey: Journey,
+        end: np.ndarray | None,
+        observe: Callable[[np.ndarray, int], Observation],
+        keep: Callable[[range, list[np.ndarray]], None],
+    ) -> np.ndarray:
+        """From the `end` of a period, or else from that of the data. Returns the summaries."""
+        last = int(self.steps[-1])
+        first = last + -last % self.period if self.period else run.length
+        sweep = Sweep(self.steps, self.rows, len(COLUMNS), journey.back, observe, keep, True)
+        return sweep(
+            run, lambda: Carried(at_the_end(run.dim) if end is None else end), first, "Fates"
+        )
+
+    def warn_if_brief(self, run: Run, means: np.ndarray, unfinished: np.ndarray, what: str) -> None:
+        """The `means` are at each kept step. Those that the data's end cuts short do not count."""
+        whole = means[(unfinished <= NOTABLE_SHARE) & ~np.isnan(means)] / run.dt
+        if brief := int((whole < _FEWEST_STEPS).sum()):
+            when = "" if brief == len(whole) else f" at {brief} of {len(whole)} times"
+            run.warn(
+                f"The mean {what} is under {_FEWEST_STEPS} steps{when} (the least is "
+                f"{whole.min():.2g}). Water is seen only at the steps, so such a time may be wrong "
+                "by more than a tenth. Build the matrices with a shorter dt."
+            )
+
+
+def answer_by_plan(
+    question: Question,
+    request: dict[str, Any],
+    program: Callable[[Plan], Program],
+    fields: int,
+    steps: Any,
+    periodic: bool | None,
+    moves: bool,
+) -> "xr.Dataset":
+    """For a `program` that writes so many `fields` over time and state."""
+    cocycle, kept = question.cocycle, question.timeline.steps(steps, question.all_steps)
+    period, row = period_of(cocycle, periodic, moves), 8 * fields * cocycle.dim
+    rows = chunk_rows(row // fields, len(kept))
+    task = _WORKING_BYTES * cocycle.dim + 3 * rows * row
+    solving = KRYLOV_BYTES * cocycle.dim if period else 0
+    needs = question.needs(len(COLUMNS), task, len(kept) * row, len(kept), solving + 64 * len(kept))
+    plan = Plan(kept, rows, period, spare_memory(needs, question.setting.memory), question.timeline)
+    request = {**request, "periodic": periodic, "steps": steps_request(steps, kept)}
+    return question.answer(request, program(plan), needs)

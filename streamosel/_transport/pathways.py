@@ -1,0 +1,226 @@
+"""`pathways`: whether, when and by which way water goes from a source to a target."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamosel._engine.checkpoints.tables import Table
+from streamosel._engine.job import Setting
+from streamosel._engine.run import Run
+from streamosel._engine.walks import apply
+from streamosel._errors import InputError
+from streamosel._filesystems.location import PathLike
+from streamosel._sets.transfer import box_areas
+from streamosel._store.results.arrays import Array
+from streamosel._store.results.result import Result
+from streamosel._transport.fates import NOTABLE_SHARE, Plan, answer_by_plan
+from streamosel._transport.journeys import ARRIVED, LOST, TIME, UNFINISHED, Journey
+from streamosel._transport.periodic import Period
+from streamosel._transport.places import Place
+from streamosel._transport.question import Question, label_times, time_units
+from streamosel._transport.sweeping import Carried, Observation, Sweep
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIELDS = ("path_density", "committor", "transit_time", "unfinished", "lost")
+_MARKS = ("in_source", "in_target")
+_ROUNDING = 1e-9  # of the shares of a box that two regions divide between them
+_LEAST_SHARE = 1e-280  # below which a ratio would suffer from underflow
+
+
+def pathways(
+    c: Any,
+    source: Any,
+    target: Any,
+    *,
+    periodic: bool | None = None,
+    steps: Any = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    memory: str | float = "2GB",
+    client: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The paths of the water that goes from one region to another, by transition path theory.
+
+    Parameters
+    ----------
+    c
+        A cocycle of transfer matrices, its path, or a sequence of them.
+    source, target
+        Two regions that do not overlap, in any form that `transport` takes.
+    periodic
+        Whether the matrices repeat for ever, so that the answer is exact and not cut short. By
+        default they do if there is only one, or if they come from `repeat` or `climatology`.
+    steps
+        A list or slice of the steps or dates to keep. The default is all.
+    out
+        A store for the result, which makes the run resumable and the result lazy.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Has no effect, since nothing here is random.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    xarray.Dataset
+        By time and state: `committor`, the share of the water that reaches the target before the
+        source; `transit_time`, the mean time that this water takes, or NaN if there is none;
+        `path_density`, the share that last came from the source and goes next to the target;
+        `lost` and `unfinished`, the shares that reach neither because they are lost first or the
+        data end; and `in_source` and `in_target`. By time, for the water in the source:
+        `arriving`, the share that leaves in that step and goes on to the target, with its
+        `mean_transit_time`; and `mean_unfinished`.
+
+    References
+    ----------
+    Helfmann, Ribera Borrell, Schuette and Koltai (2020), "Extending transition path theory:
+    periodically driven and finite-time dynamics", Journal of Nonlinear Science.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> A = (np.eye(5, k=1) + np.eye(5, k=-1)) / 2  # a random walk
+    >>> so.pathways([A], source=0, target=4).committor.values[0]
+    array([0.  , 0.25, 0.5 , 0.75, 1.  ])
+    """
+    setting = Setting(out, overwrite, memory, client, seed, progress)
+    question = Question.about(c, [source, target], setting)
+    reader = question.reader()
+    ends = _Ends(reader.one(source, "The source"), reader.one(target, "The target"))
+    moves = ends.source.moves or ends.target.moves
+    for step in question.all_steps if moves else [0]:
+        if shared := int(
+            (ends.source.shares(step) + ends.target.shares(step) > 1 + _ROUNDING).sum()
+        ):
+            when = f" at {question.timeline.name(step)}" if moves else ""
+            raise InputError(
+                f"The source and the target overlap in {shared} of the boxes{when}. A path leads "
+                "from one to the other, so draw them apart."
+            )
+    request = {"kind": "pathways", "source": ends.source.digest(), "target": ends.target.digest()}
+    fields = len(_FIELDS) + 1  # the marks count as one
+    return answer_by_plan(question, request, partial(_Paths, ends), fields, steps, periodic, moves)
+
+
+@dataclass(frozen=True)
+class _Ends:
+    source: Place
+    target: Place
+
+    def between(self, step: int) -> np.ndarray:
+        shares = 1 - self.source.shares(step) - self.target.shares(step)
+        return np.where(shares > _ROUNDING, shares, 0)
+
+
+@dataclass(frozen=True)
+class _Paths:
+    ends: _Ends
+    plan: Plan
+
+    def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
+        plan, areas = self.plan, box_areas(run)
+        journey = Journey(self.ends.between, self.ends.target.shares, times_all_water=False)
+        declare = partial(
+            result.declare, dims=("time", "state"), shape=(len(plan.steps), run.dim), rows=plan.rows
+        )
+        arrays = [
+            *(declare(name, **time_units(result) if "time" in name else {}) for name in _FIELDS),
+            *(declare(name, dtype="bool") for name in _MARKS),
+        ]
+        period = plan.solved_period(run, journey)
+        end, floor = run.once(period.fates) if period else (None, 0.0)
+        came = self._from_source(run, period, areas)
+
+        def keep(chunk: range, fields: list[np.ndarray]) -> None:
+            fields[0] *= came[chunk]
+            for array, rows in zip(arrays, fields, strict=True):
+                run.write(array, chunk, rows)
+
+        observe = partial(self._observe, areas, max(floor, _LEAST_SHARE))
+        arriving, times, unfinished = plan.sweep_back(run, journey, end, observe, keep).T.copy()
+        result.put("arriving", ("time",), arriving)
+        result.put("mean_transit_time", ("time",), times, **time_units(result))
+        result.put("mean_unfinished", ("time",), unfinished)
+        label_times(result, plan.steps)
+        if plan.period:
+            result.attributes["period_steps"] = plan.period
+        self._warn(run, arriving, times, unfinished)
+
+    def _observe(self, areas: np.ndarray, floor: float, X: np.ndarray, step: int) -> Observation:
+        """The first field still lacks its factor: the share that last came from the source."""
+        source, target = self.ends.source.shares(step), self.ends.target.shares(step)
+        between = self.ends.between(step)
+        committor, water = target + between * X[:, ARRIVED], source * areas
+        transit = _ratio(between * X[:, TIME], committor, floor)
+        fates = between * X[:, UNFINISHED], between * X[:, LOST]
+        means = _ratio(water @ X, water.sum(), 0.0)
+        summary = means[ARRIVED], _ratio(means[TIME], means[ARRIVED], floor), means[UNFINISHED]
+        fields = [X[:, ARRIVED].copy(), committor, transit, *fates, source > 0, target > 0]
+        return Observation(fields, np.array(summary))
+
+    def _from_source(self, run: Run, period: Period | None, areas: np.ndarray) -> Table:
+        """The share of each box that is between the regions, and was last in the source.
+
+        The source is always full. Nothing is known to have left it before the data begin.
+        """
+        ends, steps, rows = self.ends, self.plan.steps, self.plan.rows
+
+        def advance(part: Run, X: np.ndarray, first: int) -> np.ndarray:
+            for n in range(part.length):
+                full = X + (ends.source.shares(first + n) * areas)[:, None]
+                X = ends.between(first + n + 1)[:, None] * apply(part, full, range(n, n + 1))
+            return X
+
+        X, first = np.zeros((run.dim, 1)), 0
+        if period:
+            X = run.once(lambda: period.solve(period.lap(advance, X, 1)[:, 0], True)[0])[:, None]
+            first = int(steps[0] - steps[0] % period.run.length)
+        chunks = [range(len(steps))[top : top + rows] for top in range(0, len(steps), rows)]
+        table = run.table(chunks)
+
+        def observe(X: np.ndarray, _step: int) -> Observation:
+            return Observation([X[:, 0] / areas], np.empty(0))
+
+        def keep(chunk: range, fields: list[np.ndarray]) -> None:
+            table[chunk] = fields[0]
+
+        sweep = Sweep(steps, rows, 1, advance, observe, keep)
+        sweep(run, lambda: Carried(X), first, "From the source")
+        return table
+
+    def _warn(
+        self, run: Run, arriving: np.ndarray, times: np.ndarray, unfinished: np.ndarray
+    ) -> None:
+        plan, first = self.plan, np.argmax(~np.isnan(arriving))
+        # What is still on its way counts against what is known to arrive, however little that is.
+        doubtful = (
+            np.zeros(len(times)) if plan.period else _ratio(unfinished, unfinished + arriving)
+        )
+        if not (arriving > 0).any():
+            until = "" if plan.period else " before the data end"
+            run.warn(f"No water from the source reaches the target{until}.")
+        elif doubtful[first] > NOTABLE_SHARE:
+            run.warn(
+                f"Of the water in the source at {plan.timeline.name(plan.steps[first])}, "
+                f"{100 * arriving[first]:.3g}% goes straight on to the target, and "
+                f"{100 * unfinished[first]:.3g}% is still on its way when the data end. So "
+                "committors and transit times are too small: see `unfinished`. Use more data, or "
+                "--periodic (periodic=True) if these matrices repeat."
+            )
+        plan.warn_if_brief(run, times, doubtful, "transit time")
+
+
+def _ratio(above: Any, below: Any, floor: float = 0.0) -> np.ndarray:
+    """NaN where `below` does not exceed the floor."""
+    return np.divide(above, below, out=np.full(np.shape(above), np.nan), where=below > floor)

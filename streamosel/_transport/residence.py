@@ -1,0 +1,143 @@
+"""`residence_time`: how long the water in a region stays there."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamosel._engine.job import Setting
+from streamosel._engine.run import Run
+from streamosel._filesystems.location import PathLike
+from streamosel._sets.transfer import box_areas
+from streamosel._store.results.arrays import Array
+from streamosel._store.results.result import Result
+from streamosel._transport.fates import NOTABLE_SHARE, Plan, answer_by_plan
+from streamosel._transport.journeys import LOST, TIME, UNFINISHED, Journey
+from streamosel._transport.places import Place
+from streamosel._transport.question import Question, label_times, time_units
+from streamosel._transport.sweeping import Observation
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FIELDS = {"residence_time": TIME, "unfinished": UNFINISHED, "lost": LOST}
+
+
+def residence_time(
+    c: Any,
+    region: Any,
+    *,
+    periodic: bool | None = None,
+    steps: Any = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    memory: str | float = "2GB",
+    client: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The mean time until the water in each box of a region first leaves the region.
+
+    Parameters
+    ----------
+    c
+        A cocycle of transfer matrices, its path, or a sequence of them.
+    region
+        A region in any form that `transport` takes. A track moves with its set.
+    periodic
+        Whether the matrices repeat for ever, so that the answer is exact and not cut short. By
+        default they do if there is only one, or if they come from `repeat` or `climatology`.
+    steps
+        A list or slice of the steps or dates to keep. The default is all.
+    out
+        A store for the result, which makes the run resumable and the result lazy.
+    overwrite
+        Replace a store at `out` that was made from other input or options.
+    memory
+        The most memory that each process may use, such as "500MB", or a number of bytes.
+    client
+        A `distributed.Client` to run on, instead of threads.
+    seed
+        Has no effect, since nothing here is random.
+    progress
+        Whether to show progress bars on stderr. By default they show on a terminal.
+
+    Returns
+    -------
+    xarray.Dataset
+        `residence_time(time, state)`, in the units of `dt`, counted up to the end of the data;
+        `unfinished(time, state)`, the share that is still in the region then; and
+        `lost(time, state)`, the share whose stay ends at an open edge or a coast. All are 0
+        outside the region. Their means over it are `mean_residence_time(time)`,
+        `mean_unfinished(time)` and `mean_lost(time)`. In a periodic flow the unfinished water
+        never leaves, and the time is infinite where there is any.
+
+    Examples
+    --------
+    >>> import numpy as np, streamosel as so
+    >>> A = np.array([[0.9, 0.0], [0.1, 1.0]])  # a tenth of the bay is flushed in each step
+    >>> so.residence_time([A], [True, False]).residence_time.values[0]
+    array([9.5, 0. ])
+    """
+    question = Question.about(c, region, Setting(out, overwrite, memory, client, seed, progress))
+    place = question.reader().one(region, "The region")
+    request = {"kind": "residence", "region": place.digest()}
+    program = partial(_Residence, place)
+    return answer_by_plan(question, request, program, len(_FIELDS), steps, periodic, place.moves)
+
+
+@dataclass(frozen=True)
+class _Residence:
+    region: Place
+    plan: Plan
+
+    def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
+        plan, region, areas = self.plan, self.region, box_areas(run)
+        journey = Journey(region.shares, lambda step: np.zeros(1), times_all_water=True)
+        units = {name: time_units(result) if name == "residence_time" else {} for name in _FIELDS}
+        shape = len(plan.steps), run.dim
+        arrays = [
+            result.declare(name, ("time", "state"), shape, plan.rows, **units[name])
+            for name in _FIELDS
+        ]
+
+        def observe(X: np.ndarray, step: int) -> Observation:
+            states, shares = region.entries(step)
+            inside, water = X[states], shares * areas[states]
+            if plan.period:
+                inside[inside[:, UNFINISHED] > 0, TIME] = np.inf
+            fields = np.zeros((len(_FIELDS), run.dim))
+            fields[:, states] = values = inside[:, list(_FIELDS.values())].T
+            means = values @ water / water.sum() if len(states) else np.full(len(_FIELDS), np.nan)
+            return Observation(list(fields), means)
+
+        def keep(chunk: range, fields: list[np.ndarray]) -> None:
+            for array, rows in zip(arrays, fields, strict=True):
+                run.write(array, chunk, rows)
+
+        period = plan.solved_period(run, journey)
+        end = run.once(period.fates)[0] if period else None
+        means = plan.sweep_back(run, journey, end, observe, keep).T
+        for name, values in zip(_FIELDS, means, strict=True):
+            result.put(f"mean_{name}", ("time",), values.copy(), **units[name])
+        label_times(result, plan.steps)
+        if plan.period:
+            result.attributes["period_steps"] = plan.period
+        self._warn(run, means[0], means[1])
+
+    def _warn(self, run: Run, times: np.ndarray, unfinished: np.ndarray) -> None:
+        plan, first = self.plan, np.argmax(~np.isnan(times))
+        if plan.period and unfinished[first] > 0:
+            run.warn(
+                f"{100 * unfinished[first]:.3g}% of the water in the region never leaves it, so "
+                "the residence time is infinite wherever `unfinished` is not 0."
+            )
+        elif unfinished[first] > NOTABLE_SHARE:
+            run.warn(
+                f"{unfinished[first]:.0%} of the water in the region at "
+                f"{plan.timeline.name(plan.steps[first])} is still there when the data end, so the "
+                "residence times are too short: see `unfinished`. Use more data, or --periodic "
+                "(periodic=True) if these matrices repeat."
+            )
+        plan.warn_if_brief(run, times, unfinished, "residence time")

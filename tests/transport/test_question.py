@@ -1,0 +1,48 @@
+"""Every question resumes after a crash, runs on a cluster, and follows a cocycle that grows."""
+
+from functools import partial
+
+import pytest
+import xarray as xr
+from chains import random_matrices
+from crashes import until_it_finishes
+from distributed import Client
+
+import streamosel as so
+from streamosel._transport import sweeping
+
+pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+QUESTIONS = {
+    "release": partial(so.transport, sources={"a": 0, "b": "states:2:5"}),
+    "origin": partial(so.transport, sources=0, backward=True),
+    "connectivity": partial(so.connectivity, regions={"a": 0, "b": "states:2:5"}, lag=3),
+    "residence": partial(so.residence_time, region="states:1:9"),
+    "pathways": partial(so.pathways, source=0, target=9),
+    "periodic": partial(so.pathways, source=0, target=9, periodic=True),
+}
+MATRICES = random_matrices(16, 10)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"processes": False, "dashboard_address": None, "protocol": "inproc"}
+    with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", **options) as client:
+        yield client
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_it_resumes_after_crashes(name, tmp_path, monkeypatch, tiny_pieces):
+    tiny_pieces(segment=400)
+    monkeypatch.setattr(sweeping, "CHUNK_BYTES", 8 * 10 * 6)
+    monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
+    ask, out = partial(QUESTIONS[name], MATRICES), tmp_path / "r.zarr"
+    assert until_it_finishes(monkeypatch, out, partial(ask, out=out))
+    xr.testing.assert_allclose(ask(out=out), ask())
+
+
+@pytest.mark.parametrize("name", QUESTIONS)
+def test_it_runs_on_a_cluster_and_follows_an_append(name, tmp_path, client):
+    ask, store, out = QUESTIONS[name], tmp_path / "c.zarr", tmp_path / "r.zarr"
+    ask(so.write_cocycle(store, MATRICES[:9]), out=out)
+    grown = ask(so.append_cocycle(store, MATRICES[9:]), out=out, client=client)
+    xr.testing.assert_allclose(grown.compute(scheduler="synchronous"), ask(MATRICES))
