@@ -177,7 +177,7 @@ def test_a_track_is_a_source_at_its_place_of_that_time(census):
     assert released((census, 5), SEA[3:]) == pytest.approx(released((15, 17, -38, -36)))
     assert so.transport(SEA, census, step=3).source.values.tolist() == [5, 9]
     assert so.transport(SEA, census.isel(time=1), step=1).source.values.tolist() == [5]
-    with pytest.raises(so.InputError, match="Track 9 exists from step 2 .* to step 4"):
+    with pytest.raises(so.InputError, match=r"Track 9 exists from step 2 .* to step 4"):
         so.transport(SEA, (census, 9))
     with pytest.raises(so.InputError, match="no track 6"):
         so.transport(SEA, (census, 6))

@@ -25,14 +25,14 @@ MATRICES = random_matrices(16, 10)
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"processes": False, "dashboard_address": None, "protocol": "inproc"}
-    with Client(n_workers=1, threads_per_worker=2, host="127.0.0.1", **options) as client:
+    options = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=1, processes=False, set_as_default=False, **options) as client:
         yield client
 
 
 @pytest.mark.parametrize("name", QUESTIONS)
 def test_it_resumes_after_crashes(name, tmp_path, monkeypatch, tiny_pieces):
-    tiny_pieces(segment=400)
+    tiny_pieces(segment=160)
     monkeypatch.setattr(sweeping, "CHUNK_BYTES", 8 * 10 * 6)
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
     ask, out = partial(QUESTIONS[name], MATRICES), tmp_path / "r.zarr"
