@@ -26,7 +26,9 @@ WEEKS = 52
 
 def squares(c, count):
     """Of five degrees, spread over the open ocean."""
-    corners, boxes = np.unique(c.grid.centres // 5 * 5, axis=0, return_counts=True)
+    lower = [axis.lower for axis in c.grid.axes]
+    corners = (c.grid.centres - lower) // 5 * 5 + lower
+    corners, boxes = np.unique(corners, axis=0, return_counts=True)
     chosen = np.random.default_rng(0).permutation(corners[boxes == 400])[:count]
     return {f"{x:g} {y:g}": (x, x + 5, y, y + 5) for x, y in chosen}
 

@@ -52,10 +52,11 @@ ROUTES = {
 
 
 @numba.njit(error_model="numpy", fastmath={"contract"})
-def follow(x, y, field, wet, origin, day, days, within, stops):
+def follow(x, y, field, wet, origin, day, days, within, stops, every):
     """Until a particle leaves `within`, enters one of `stops`, or is lost and becomes NaN.
 
-    Returns the days that each took. `field` is by day, latitude, longitude and component.
+    It looks at the regions `every` so many strides, and returns the days that each particle took.
+    `field` is by day, latitude, longitude and component.
     """
 
     def velocity(t, x, y):
@@ -88,8 +89,9 @@ def follow(x, y, field, wet, origin, day, days, within, stops):
             if not (inside(WHOLE, x[p], y[p]) and wet[row, column]):
                 x[p] = y[p] = np.nan
             stopped = inside(stops[0], x[p], y[p]) or inside(stops[1], x[p], y[p])
-            if stopped or not inside(within, x[p], y[p]):
-                taken[p] = (step + 0.5) * h
+            is_seen = not (step + 1) % every
+            if np.isnan(x[p]) or (is_seen and (stopped or not inside(within, x[p], y[p]))):
+                taken[p] = (step // every + 0.5) * every * h
                 break
     return taken
 
@@ -111,11 +113,11 @@ class Particles:
         afloat = self.wet[tuple(places)]
         return x[afloat], y[afloat]
 
-    def move(self, points, day, days, within=WHOLE, stops=(NOWHERE, NOWHERE)):
-        """Where they end, and after how many days."""
+    def move(self, points, day, days, within=WHOLE, stops=(NOWHERE, NOWHERE), seen=STRIDE):
+        """Where they end, and after how many days, if they are `seen` every so many days."""
         x, y = (np.array(each) for each in points)
-        boxes = np.array(within, float), np.array(stops, float)
-        return (x, y), follow(x, y, self.field, self.wet, self.origin, day, days, *boxes)
+        rules = np.array(within, float), np.array(stops, float), round(seen / STRIDE)
+        return (x, y), follow(x, y, self.field, self.wet, self.origin, day, days, *rules)
 
 
 def inside(box, points):
@@ -187,13 +189,16 @@ def connections(cocycles, particles):
 
 def residences(cocycles, particles):
     for (name, box), day in itertools.product(BASINS.items(), STARTS):
-        counted = particles.move(particles.seed(box, 12), day, 364 - day, box)[1].mean()
+        points = particles.seed(box, 12)
+        counted = particles.move(points, day, 364 - day, box)[1].mean()
         line = f"Residence in {name} from day {day}: particles {counted:.1f} d"
         for dt, c in cocycles.items():
             found = so.residence_time(c, box, steps=[day // dt])
             mean, warned = found.mean_residence_time.item(), found.attrs.get("warnings", "")
             line += f"; dt = {dt}: {mean / counted - 1:+.1%} at {counted / dt:.1f} steps"
             line += ", warned" * ("shorter dt" in warned)
+            at_steps = particles.move(points, day, 364 - day, box, seen=dt)[1].mean()
+            line += f" ({mean / at_steps - 1:+.1%} if particles are seen only at the steps)"
         print(line, flush=True)
 
 
@@ -202,18 +207,21 @@ def committors(cocycles, particles):
     everywhere = particles.seed(WHOLE, 16)
     for (name, (source, target)), day in itertools.product(ROUTES.items(), STARTS):
         points = np.array(everywhere)[:, ~inside(source, everywhere) & ~inside(target, everywhere)]
-        ends = particles.move(points, day, 364 - day, stops=(source, target))[0]
         counts = binned(points)
-        counted = binned(points, inside(target, ends))[counts > 50] / counts[counts > 50]
+        filled = counts > 50
+        counted = {}
+        for seen in (STRIDE, *cocycles):
+            ends = particles.move(points, day, 364 - day, stops=(source, target), seen=seen)[0]
+            counted[seen] = binned(points, inside(target, ends))[filled] / counts[filled]
         for dt, c in cocycles.items():
-            found = so.pathways(c, source, target, steps=[day // dt]).committor.values[0]
-            sums, areas = (binned(c.grid.centres.T, c.grid.areas * w) for w in (found, 1))
-            errors = abs(sums[counts > 50] / areas[counts > 50] - counted)
-            print(
-                f"Committor, {name}, day {day}, dt = {dt}: mean error {errors.mean():.3f}, nine "
-                f"in ten below {np.quantile(errors, 0.9):.3f}, worst {errors.max():.3f}",
-                flush=True,
-            )
+            found = so.pathways(c, source, target, steps=[day // dt])
+            weights = found.committor.values[0], 1
+            sums, areas = (binned(c.grid.centres.T, c.grid.areas * w)[filled] for w in weights)
+            line = f"Committor, {name}, day {day}, dt = {dt}"
+            for seen, how in ((STRIDE, ""), (dt, " if particles are seen only at the steps")):
+                errors = abs(sums / areas - counted[seen])
+                line += f"; mean error {errors.mean():.3f}, worst {errors.max():.3f}{how}"
+            print(line + "; warned" * ("unseen" in found.attrs.get("warnings", "")), flush=True)
 
 
 def known_answers():

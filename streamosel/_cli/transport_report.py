@@ -50,7 +50,7 @@ def release_lines(result: "xr.Dataset") -> list[str]:
     lines.append(f"This is the mass of each source that is in the boxes. The rest {rest}.")
     if len(names) > len(shown):
         lines.append(f"These are the first of {len(names)} sources; --json lists them all.")
-    return lines + _caveat_lines(result)
+    return lines + _loss_lines(result)
 
 
 def connectivity_lines(result: "xr.Dataset") -> list[str]:
@@ -70,7 +70,7 @@ def connectivity_lines(result: "xr.Dataset") -> list[str]:
     starts = result.sizes["time"]
     mean = f", as means over {starts} starting times" if starts > 1 else ""
     lines.append(f"Shares of each region's water after {lag_text(result)}{mean}.")
-    return lines + _caveat_lines(result)
+    return lines + _loss_lines(result)
 
 
 def residence_lines(result: "xr.Dataset") -> list[str]:
@@ -79,7 +79,7 @@ def residence_lines(result: "xr.Dataset") -> list[str]:
         "unfinished": (result.mean_unfinished, _percent),
         "lost": (result.mean_lost, _percent),
     }
-    return [*_by_time(result, columns), _ending(result), *_caveat_lines(result)]
+    return [*_by_time(result, columns), _ending(result), *_loss_lines(result)]
 
 
 def pathway_lines(result: "xr.Dataset") -> list[str]:
@@ -89,7 +89,7 @@ def pathway_lines(result: "xr.Dataset") -> list[str]:
         "unfinished": (result.mean_unfinished, _percent),
     }
     meaning = "Arriving: the share of the source's water that leaves in a step, for the target."
-    return [*_by_time(result, columns), meaning, _ending(result), *_caveat_lines(result)]
+    return [*_by_time(result, columns), meaning, _ending(result), *_loss_lines(result)]
 
 
 def _ending(result: "xr.Dataset") -> str:
@@ -99,17 +99,11 @@ def _ending(result: "xr.Dataset") -> str:
     return "Unfinished water is still on its way when the data end, which cuts its time short."
 
 
-def _caveat_lines(result: "xr.Dataset") -> list[str]:
-    about, lines = result.attrs, []
-    if about.get("lost_by_edge") or about.get("lost_by_coast"):
-        lines.append(
-            f"In a step, the mean box loses {about['lost_by_edge']:.2%} by open edges and "
-            f"{about['lost_by_coast']:.2%} by the coast."
-        )
-    if "box_diffusivity" in about:
-        units = "" if about["diffusivity_units"] == "1" else f" {about['diffusivity_units']}"
-        lines.append(f"The boxes add a diffusivity of {_figure(about['box_diffusivity'])}{units}.")
-    return lines
+def _loss_lines(result: "xr.Dataset") -> list[str]:
+    edge, coast = (result.attrs.get(f"lost_by_{way}", 0) for way in ("edge", "coast"))
+    if not (edge or coast):
+        return []
+    return [f"In a step, the mean box loses {edge:.2%} by open edges and {coast:.2%} by the coast."]
 
 
 LINES = {

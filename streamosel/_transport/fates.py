@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # More than this share of the water still on its way may well hold much of the time.
 NOTABLE_SHARE = 0.01
-_FEWEST_STEPS = 3  # of a mean time that the steps resolve to about a tenth
+FEWEST_STEPS = 3  # of a mean time that the steps resolve to about a tenth
 _WORKING_BYTES = 8 * 36  # for each state: six copies of a block, and the regions
 
 
@@ -56,10 +56,10 @@ class Plan:
     def warn_if_brief(self, run: Run, means: np.ndarray, unfinished: np.ndarray, what: str) -> None:
         """The `means` are at each kept step. Those that the data's end cuts short do not count."""
         whole = means[(unfinished <= NOTABLE_SHARE) & ~np.isnan(means)] / run.dt
-        if brief := int((whole < _FEWEST_STEPS).sum()):
+        if brief := int((whole < FEWEST_STEPS).sum()):
             when = "" if brief == len(whole) else f" at {brief} of {len(whole)} times"
             run.warn(
-                f"The mean {what} is under {_FEWEST_STEPS} steps{when} (the least is "
+                f"The mean {what} is under {FEWEST_STEPS} steps{when} (the least is "
                 f"{whole.min():.2g}). Water is seen only at the steps, so such a time may be wrong "
                 "by more than a tenth. Build the matrices with a shorter dt."
             )

@@ -15,10 +15,10 @@ from streamosel._filesystems.location import PathLike
 from streamosel._sets.transfer import box_areas
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
-from streamosel._transport.fates import NOTABLE_SHARE, Plan, answer_by_plan
+from streamosel._transport.fates import FEWEST_STEPS, NOTABLE_SHARE, Plan, answer_by_plan
 from streamosel._transport.journeys import ARRIVED, LOST, TIME, UNFINISHED, Journey
 from streamosel._transport.periodic import Period
-from streamosel._transport.places import Place
+from streamosel._transport.places import Place, released
 from streamosel._transport.question import Question, label_times, time_units
 from streamosel._transport.sweeping import Carried, Observation, Sweep
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 _FIELDS = ("path_density", "committor", "transit_time", "unfinished", "lost")
 _MARKS = ("in_source", "in_target")
 _ROUNDING = 1e-9  # of the shares of a box that two regions divide between them
+_SAMPLED_STEPS = 8  # at which it is seen how quickly water passes through the two regions
 _LEAST_SHARE = 1e-280  # below which a ratio would suffer from underflow
 
 
@@ -156,6 +157,8 @@ class _Paths:
         if plan.period:
             result.attributes["period_steps"] = plan.period
         self._warn(run, arriving, times, unfinished)
+        if run.grid:  # the states of any other chain have nothing between them
+            self._warn_if_narrow(run, areas)
 
     def _observe(self, areas: np.ndarray, floor: float, X: np.ndarray, step: int) -> Observation:
         """The first field still lacks its factor: the share that last came from the source."""
@@ -219,6 +222,26 @@ class _Paths:
                 "--periodic (periodic=True) if these matrices repeat."
             )
         plan.warn_if_brief(run, times, doubtful, "transit time")
+
+    def _warn_if_narrow(self, run: Run, areas: np.ndarray) -> None:
+        """Water that crosses a region between two steps is not seen to enter it."""
+        places = {"source": self.ends.source, "target": self.ends.target}
+
+        def staying(step: range) -> np.ndarray:
+            X = released(list(places.values()), step.start, areas)
+            later = np.column_stack([place.shares(step.stop) for place in places.values()])
+            return np.array([(later * apply(run, X, step)).sum(axis=0), X.sum(axis=0)])
+
+        steps = range(self.plan.period or run.length)
+        sampled = [range(n, n + 1) for n in steps[:: -(-len(steps) // _SAMPLED_STEPS)]]
+        stayed, held = sum(run.map(staying, sampled))
+        for name, leaving in zip(places, 1 - _ratio(stayed, held), strict=True):
+            if leaving > 1 / FEWEST_STEPS:
+                run.warn(
+                    f"{leaving:.0%} of the water in the {name} leaves it within a step. Water is "
+                    "seen only at the steps, so paths may cross it unseen, and the committors may "
+                    f"be far off. Widen the {name}, or build the matrices with a shorter dt."
+                )
 
 
 def _ratio(above: Any, below: Any, floor: float = 0.0) -> np.ndarray:

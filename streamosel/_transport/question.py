@@ -1,4 +1,4 @@
-"""What the four questions share: their input, the check of the matrices and a result's caveats."""
+"""What the four questions share: their input, the check of the matrices and their losses."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -58,22 +58,20 @@ class Question:
         )
 
     def answer(self, request: dict[str, Any], program: Program, needs: Needs) -> "xr.Dataset":
-        def with_caveats(run: Run, result: Result, previous: dict[str, Array]) -> None:
+        def with_losses(run: Run, result: Result, previous: dict[str, Array]) -> None:
             run.warn(*self.timeline.notes)
             program(run, result, previous)
-            result.attributes.update(_caveats(self.cocycle))
+            result.attributes.update(_losses(self.cocycle))
 
-        return compute(self.cocycle, request, with_caveats, needs, self.setting)
+        return compute(self.cocycle, request, with_losses, needs, self.setting)
 
 
-def _caveats(cocycle: Cocycle) -> dict[str, Any]:
-    """What is known of the errors and the losses of the matrices, besides the sampling error."""
+def _losses(cocycle: Cocycle) -> dict[str, Any]:
+    """How the matrices lose mass, where that is known."""
     own = description_of(cocycle)
     found = {
         "lost_by_edge": own.sampling.lost_by_edge,
         "lost_by_coast": own.sampling.lost_by_coast,
-        "box_diffusivity": own.box_diffusivity,
-        "diffusivity_units": own.diffusivity_units if own.box_diffusivity else None,
     }
     return {name: value for name, value in found.items() if value is not None}
 

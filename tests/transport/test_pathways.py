@@ -86,5 +86,9 @@ def test_doubts_are_warned_of_and_an_overlap_is_refused():
     c, west, east = eastward_drift(sea_grid(), 7, 0.9), (12, 14, -38, -36), (18, 22, -39, -35)
     assert "still on its way" in so.pathways(c, west, east).warnings
     assert "No water from the source" in so.pathways(c, east, west).warnings
+    narrow = so.pathways(c, west, east).warnings
+    assert (
+        "45% of the water in the source leaves" in narrow and "in the target leaves" not in narrow
+    )
     with pytest.raises(so.InputError, match="overlap in 2 of the boxes"):
         so.pathways(c, west, (13, 22, -39, -35))
