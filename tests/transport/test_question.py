@@ -9,7 +9,7 @@ from crashes import until_it_finishes
 from distributed import Client
 
 import streamosel as so
-from streamosel._transport import sweeping
+from streamosel._transport import connectivity, sweeping
 
 pytestmark = pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
 QUESTIONS = {
@@ -34,6 +34,7 @@ def client():
 def test_it_resumes_after_crashes(name, tmp_path, monkeypatch, tiny_pieces):
     tiny_pieces(segment=160)
     monkeypatch.setattr(sweeping, "CHUNK_BYTES", 8 * 10 * 6)
+    monkeypatch.setattr(connectivity, "_MOST_WIDTH", 1)
     monkeypatch.setenv("STREAMOSEL_CHECKPOINT_SECONDS", "0")
     ask, out = partial(QUESTIONS[name], MATRICES), tmp_path / "r.zarr"
     assert until_it_finishes(monkeypatch, out, partial(ask, out=out))

@@ -34,7 +34,8 @@ _DECADES = 4  # of a logarithmic scale; less than that is left blank
 _COLOUR_PERCENTILE = 99  # so that a few extreme boxes do not leave the others all alike
 _SCALE_FRAMES = 8
 _OUTLINE_COLOURS = {"source": "#111111", "region": "#111111", "target": "#d01c8b"}
-_HATCH, _INFINITE = "////", "#d01c8b"
+_HATCH, _HATCH_COLOUR, _INFINITE = "////", "0.6", "#d01c8b"
+_TITLE_LINE = 0.2  # inches, for the second line of a title
 
 
 def draw(result: xr.Dataset, mode: int | None, steps: Any, scene: Scene | None) -> Figure:
@@ -169,6 +170,7 @@ class _Painter:
         self, maps: Maps, panels: list[tuple[Layer, xr.Dataset, int]], titles: list[str]
     ) -> Figure:
         figure = maps.figure(bars=1 if maps.rows > 1 else len(self.norms))
+        figure.set_figheight(figure.get_figheight() + _TITLE_LINE * maps.rows)
         key: dict[str, Any] = {}
         drawn: dict[Scale, list[Axes]] = {}
         empty = maps.panels(figure, titles, PALE_GREY)
@@ -179,7 +181,9 @@ class _Painter:
                 maps.draw_contours(axes, maps.field.image(position), "0.3", 0.35)
             if layer.doubtful:
                 _hatch(maps, axes, self._plane(layer.doubtful(now)) > 0)
-                key[f"over {DOUBTFUL_SHARE:.0%} unfinished"] = Patch(fill=False, hatch=_HATCH, lw=0)
+                key[f"over {DOUBTFUL_SHARE:.0%} unfinished"] = Patch(
+                    fill=False, hatch=_HATCH, ec=_HATCH_COLOUR, lw=0
+                )
             for name, inside in layer.outlines.items():
                 _outline(maps, axes, self._plane(inside(now)) > 0, _OUTLINE_COLOURS[name])
                 key[name] = Line2D([], [], color=_OUTLINE_COLOURS[name], linewidth=0.9)
@@ -221,7 +225,7 @@ def _norm(scale: Scale, ranges: np.ndarray) -> Normalize:
     if scale.kind == "logarithmic":
         # A release starts far denser than it ever is again, so the typical panel sets the scale.
         peaks = ranges[:, 1][ranges[:, 1] > 0] if most > 0 else [1.0]
-        top = 10.0 ** np.ceil(np.log10(np.median(peaks)) - 1e-9)
+        top = min(10.0 ** np.ceil(np.log10(np.median(peaks)) - 1e-9), scale.most)
         return LogNorm(top / 10**_DECADES, top)
     if scale.kind == "share":
         return Normalize(0, 1)
@@ -257,6 +261,5 @@ def _outline(maps: Maps, axes: Axes, inside: np.ndarray, colour: str) -> None:
 
 def _hatch(maps: Maps, axes: Axes, inside: np.ndarray) -> None:
     for x, y, values in _in_view(maps, inside):
-        axes.contourf(x, y, values, [0.5, 2], colors="none", hatches=[_HATCH]).set(
-            hatch_linewidth=0.4
-        )
+        hatched = axes.contourf(x, y, values, [0.5, 2], colors="none", hatches=[_HATCH])
+        hatched.set(edgecolor=_HATCH_COLOUR, linewidth=0, hatch_linewidth=0.5)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from streamosel._transport.summaries import printable, time_unit
 
 _MOST_SOURCES = 3  # that are drawn side by side; more are added up
 DOUBTFUL_SHARE = 0.05  # of unfinished water, above which a box is hatched
+_UNLIKELY = 1e-4  # a committor below which the transit time is left blank
 
 Values = Callable[[xr.Dataset], np.ndarray]  # by state, from the result at one time
 
@@ -21,6 +23,7 @@ class Scale(NamedTuple):
     label: str
     colours: str
     kind: str  # "logarithmic", "positive", "share", or "any" for values of either sign
+    most: float = np.inf  # at which a logarithmic scale ends at the latest
 
 
 @dataclass(frozen=True)
@@ -130,21 +133,17 @@ def _pathways(result: xr.Dataset, _mode: int | None) -> Contents:
         "target": lambda now: now["in_target"].values,
     }
 
-    def layer(name: str, scale: Scale) -> Layer:
-        return Layer(
-            name.replace("_", " "),
-            scale,
-            lambda now: now[name].values,
-            outlines,
-            _unfinished(result),
-        )
+    def likely_times(now: xr.Dataset) -> np.ndarray:
+        return np.where(now["committor"].values >= _UNLIKELY, now["transit_time"].values, np.nan)
 
+    layer = partial(Layer, outlines=outlines, doubtful=_unfinished(result))
+    reaching = Scale("share that reaches the target first", "Blues", "share")
+    taken = Scale(f"time to the target{time_unit(result)}", "viridis", "positive")
+    on_a_path = Scale("share that is on a path", "YlOrRd", "logarithmic", most=1.0)
     layers = [
-        layer("committor", Scale("share that reaches the target first", "Blues", "share")),
-        layer(
-            "transit_time", Scale(f"time to the target{time_unit(result)}", "viridis", "positive")
-        ),
-        layer("path_density", Scale("share that is on a path", "YlOrRd", "logarithmic")),
+        layer("committor", reaching, lambda now: now["committor"].values),
+        layer("transit time", taken, likely_times),
+        layer("path density", on_a_path, lambda now: now["path_density"].values),
     ]
     # Paths need a past as well as a future.
     settled = _settled(result)
