@@ -92,7 +92,8 @@ def compute(
         if setting.out is not None:
             dataset = job.to_store(locate(setting.out))
         elif setting.client is None:
-            dataset = job.run(None, Workspace(None, plan.cache_bytes), {}).in_memory()
+            workspace = Workspace(None, plan.cache_bytes, record_bytes=plan.record_bytes)
+            dataset = job.run(None, workspace, {}).in_memory()
         else:
             dataset = job.through_scratch()
     for note in dataset.attrs.get("warnings", "").splitlines():
@@ -128,7 +129,13 @@ def evaluate(
 
 def _plan(cocycle: Cocycle, needs: budget.Needs, setting: Setting) -> budget.Plan:
     needs = replace(needs, task=needs.task + cocycle._source.copies * stream_of(cocycle).step_bytes)
-    return budget.plan(needs, setting.memory, worker_threads(setting.client))
+    return budget.plan(needs, setting.memory, worker_threads(setting.client), _fetches(cocycle))
+
+
+def _fetches(cocycle: Cocycle) -> bool:
+    """Whether its matrices come from a server."""
+    store = store_of(cocycle)
+    return store is not None and not store.is_local
 
 
 def _on_its_backend(cocycle: Cocycle, needs: budget.Needs) -> Stream:
@@ -150,7 +157,9 @@ def _running(
     store = store_of(cocycle)
     landmarks = [file for file in (store and store / layout.METADATA, landmark) if file]
     spare_threads = SpareThreads(
-        plan.threads - 1, slow_reads=not stream.source.is_at_hand(stream.extent)
+        plan.threads - 1,
+        slow_reads=not stream.source.is_at_hand(stream.extent),
+        fetching=plan if _fetches(cocycle) else None,
     )
     with spare_threads.pool, executing(setting.client, plan.tasks, landmarks) as executor:
         scheduler = Scheduler(workspace, executor, Progress(setting.progress), spare_threads)
@@ -208,7 +217,11 @@ class _Job:
                 "streamosel, its back end or the store has changed since the checkpoint."
             )
         output.journal.basis = basis
-        workspace = Workspace(output.building / WORK, self.plan.cache_bytes, output.journal)
+        # A job too large for memory is long enough for checkpoints, which write its records anyway.
+        fits = self.needs.disk <= budget.memory_bytes(self.setting.memory)
+        records = self.plan.record_bytes if fits else 0
+        folder = output.building / WORK
+        workspace = Workspace(folder, self.plan.cache_bytes, output.journal, records)
         try:
             if not output.journal.progress:
                 budget.check_disk(output.building, self.needs.disk)

@@ -1,5 +1,6 @@
 """The matrices of a range of steps, forward or adjoint, a slab at a time and read ahead."""
 
+import copy
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextvars import ContextVar
@@ -17,10 +18,10 @@ from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.sources import Source, Unread
 from streamosel._engine.execution.spare_threads import SpareThreads
 from streamosel._errors import InputError
+from streamosel._filesystems.overlap import AT_ONCE, COPIES, overlapped
 from streamosel._store.matrices.slabs import (
     SLAB_BYTES,
     Narrow,
-    Slab,
     banded_step,
     csr_bytes,
     in_batches,
@@ -30,6 +31,11 @@ from streamosel._store.matrices.slabs import (
 SEGMENT_BYTES = 32 << 20
 _SEGMENT_READ = 64 << 20
 _SEGMENT_STEPS, _OPERATOR_STEPS = 8192, 64
+_MOST_NARROWING = 4  # a store's narrow types take at least this share of the bytes of CSR
+# Reading an entry costs as much as multiplying it by so many columns. A step of the second figure
+# in those units takes 0.4 ms, which is several times as long as waking the other threads.
+_ENTRY_COST, _HEAVY_STEP = 8, 5_000_000
+_FETCHES_AT_ONCE = AT_ONCE // 2  # each is three or four requests
 
 
 class Piece(NamedTuple):
@@ -51,7 +57,8 @@ class Stream:
     extent: range
     spare_threads: SpareThreads = field(default_factory=SpareThreads)
     mirrored: bool = False
-    held: tuple[Slab, ...] = ()
+    held: tuple[Unread, ...] = ()
+    shares_steps: bool = False
     backend_name: str = choice.PLAIN  # a name, so that it travels to a cluster's workers
 
     @property
@@ -83,15 +90,22 @@ class Stream:
 
     def holding(self, allowance: int) -> "Stream":
         """The same stream from memory, if all of it fits in `allowance`."""
-        too_large = len(self.extent) * self.step_bytes > allowance
+        too_large = len(self.extent) * self.step_bytes > _MOST_NARROWING * allowance
         if self.held or too_large or not self.extent or not self.source.has_matrices:
             return self
         slabs = []
         for unread in self.source.slabs(self.extent):
-            slabs.append(unread.read())
-            if (allowance := allowance - slabs[-1].nbytes) < 0:
+            slabs.append(unread)
+            if (allowance := allowance - unread.nbytes) < 0:
                 return self
-        return replace(self, held=tuple(slabs))
+        # Copied, since the buffers that they are read into are larger than they need be.
+        kept = zip(slabs, map(copy.deepcopy, self._read(slabs)), strict=True)
+        return replace(self, held=tuple(Unread(u.rows, u.nbytes, _constant(s)) for u, s in kept))
+
+    def sharing_if_heavy(self, width: int) -> "Stream":
+        """The same stream. If that pays, it applies each matrix itself, on all the idle cores."""
+        is_heavy = self.source.entries_per_step * (_ENTRY_COST + width) >= _HEAVY_STEP
+        return replace(self, shares_steps=is_heavy and self.spare_threads.idle_cores > 0)
 
     def pieces(self, steps: range) -> Iterator[Piece]:
         route, source = _ROUTE.get(), self.source
@@ -145,7 +159,7 @@ class Stream:
             return self.source.slabs(steps, self.mirrored)
         start, stop = steps.start * self.source.dim, steps.stop * self.source.dim
         return [
-            Unread.held(slab)
+            slab
             for slab in self.held[:: -1 if self.mirrored else 1]
             if slab.rows.start < stop and slab.rows.stop > start
         ]
@@ -156,15 +170,32 @@ class Stream:
                 yield 1, partial(self._apply_operator, step)
             return
         d = self.source.dim
-        slabs = self._unread(steps)
+        slabs, arriving = self._unread(steps), None
+        if self._is_fetched:  # one flow of requests, which does not pause between banded steps
+            slabs, upcoming = itertools.tee(slabs)
+            arriving = self._read(upcoming)
         for banded, group in itertools.groupby(slabs, lambda unread: banded_step(unread.rows, d)):
             if banded is not None:
-                yield 1, partial(self._apply_bands, list(group))
+                yield from self._banded_operand(list(group), arriving)
                 continue
-            for slab in self._read(group):
+            for slab in (next(arriving) for _ in group) if arriving else self._read(group):
                 first = max(steps.start * d - slab.first_row, 0)
                 indptr = slab.indptr[first : steps.stop * d - slab.first_row + 1]
-                yield (len(indptr) - 1) // d, self._stack(slab._replace(indptr=indptr))
+                if not self.shares_steps:
+                    yield (len(indptr) - 1) // d, self._stack(slab._replace(indptr=indptr))
+                    continue
+                for top in range(0, len(indptr) - 1, d)[:: -1 if self.mirrored else 1]:
+                    whole = slab._replace(first_row=0, indptr=indptr[top : top + d + 1])
+                    yield 1, partial(self._apply_in_turn, [whole])
+
+    def _banded_operand(
+        self, bands: list[Unread], arriving: Iterator[Narrow] | None
+    ) -> Iterator[tuple[int, Callable[..., Stack]]]:
+        """The bands that are `arriving` serve once. A step that is taken again reads them again."""
+        unused = [itertools.islice(arriving, len(bands))] if arriving else []
+        yield 1, lambda X, Y: self._apply_bands(bands, unused.pop() if unused else None, X, Y)
+        for _ in unused.pop() if unused else ():  # the step was passed over
+            pass
 
     def _stack(self, slab: Narrow) -> Stack:
         return Stack(slab.indptr, slab.indices, slab.data, self.mirrored, slab.scale, slab.table)
@@ -173,21 +204,38 @@ class Stream:
         Y[:] = self.source.apply(step, X, self.mirrored, self.spare_threads.together)
         return applied(self.backend.longest_column(Y), self.mirrored)
 
-    def _apply_bands(self, bands: list[Unread], X: np.ndarray, Y: np.ndarray) -> Stack:
-        def multiply(slab: Narrow) -> float:
-            first = slab.first_row % len(X)
-            rows = slice(first, first + len(slab.indptr) - 1)
-            blocks = (X[rows], Y) if self.mirrored else (X, Y[rows])
-            return self.backend.multiply_band(self._stack(slab), *blocks)
+    def _apply_bands(
+        self, bands: list[Unread], arriving: Iterator[Narrow] | None, X: np.ndarray, Y: np.ndarray
+    ) -> Stack:
+        # Each band of a transpose may add to any row of Y, so those cannot go side by side.
+        if self.mirrored or self._is_fetched:
+            return self._apply_in_turn(arriving or self._read(bands), X, Y)
+        sizes = self.spare_threads.together(lambda band: self._multiply(_narrow(band), X, Y), bands)
+        return applied(max(sizes), False)
 
-        if self.mirrored:  # every band adds to all of Y, so they take turns
-            Y[:] = 0
-            return applied(max(map(multiply, self._read(bands))), True)
-        return applied(
-            max(self.spare_threads.together(lambda band: multiply(_narrow(band)), bands)), False
-        )
+    def _apply_in_turn(self, bands: Iterable[Narrow], X: np.ndarray, Y: np.ndarray) -> Stack:
+        """The idle cores share each band."""
+        threads = 1 + self.spare_threads.idle_cores
+        if self.mirrored:
+            self.spare_threads.together(lambda part: part.fill(0), np.array_split(Y, threads))
+        return applied(max(self._multiply(band, X, Y, threads) for band in bands), self.mirrored)
+
+    def _multiply(self, band: Narrow, X: np.ndarray, Y: np.ndarray, threads: int = 1) -> float:
+        first = band.first_row % len(X)
+        rows = slice(first, first + len(band.indptr) - 1)
+        blocks = (X[rows], Y) if self.mirrored else (X, Y[rows])
+        together = self.spare_threads.together
+        return self.backend.multiply_band(self._stack(band), *blocks, together, threads)
+
+    @property
+    def _is_fetched(self) -> bool:
+        """Whether its matrices come from a server. Of an orbit, only a few states do."""
+        return bool(self.spare_threads.fetching and not (self.held or self.source.checkpoint_every))
 
     def _read(self, slabs: Iterable[Unread]) -> Iterator[Narrow]:
+        if self._is_fetched:
+            room = self.spare_threads.fetching_bytes
+            return overlapped(_narrow, slabs, _FETCHES_AT_ONCE, lambda s: COPIES * s.nbytes, room)
         if self.held or not self.spare_threads.helpers:
             return map(_narrow, slabs)
         # Waking a thread is dear, so it is given several.
@@ -242,6 +290,10 @@ def reading_on(segments: Sequence[range]) -> Generator[range, None, None]:
 
 def _given(operand: Any) -> Operand:
     return (lambda X, Y: operand) if isinstance(operand, Stack) else operand
+
+
+def _constant(slab: Narrow) -> Callable[[], Narrow]:
+    return lambda: slab
 
 
 def _narrow(unread: Unread) -> Narrow:
