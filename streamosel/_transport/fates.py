@@ -1,7 +1,7 @@
 """What `residence_time` and `pathways` share: the backward sweep of a journey, and its needs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -79,8 +79,9 @@ def answer_by_plan(
     period, row = period_of(cocycle, periodic, moves), 8 * fields * cocycle.dim
     rows = chunk_rows(row // fields, len(kept))
     task = _WORKING_BYTES * cocycle.dim + 3 * rows * row
-    solving = KRYLOV_BYTES * cocycle.dim if period else 0
-    needs = question.needs(len(COLUMNS), task, len(kept) * row, len(kept), solving + 64 * len(kept))
+    needs = question.needs(len(COLUMNS), task, len(kept) * row, len(kept), 64 * len(kept))
     plan = Plan(kept, rows, period, spare_memory(needs, question.setting.memory), question.timeline)
+    if period:  # the factors take the place of most of these vectors
+        needs = replace(needs, caller=needs.caller + KRYLOV_BYTES * cocycle.dim)
     request = {**request, "periodic": periodic, "steps": steps_request(steps, kept)}
     return question.answer(request, program(plan), needs)

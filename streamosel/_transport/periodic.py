@@ -4,6 +4,10 @@ Each column of a journey solves (I - M) x = f, where M is the linear part of a p
 States from which no water ever leaves would make that singular, so they are found first and set
 aside. The system is solved by LGMRES, with products that stream. If the matrices within the region
 fit in memory, their LU factors precondition it; if those fit too, one step solves it.
+
+Where currents converge, the way out can be so unlikely that the system is singular to rounding. So
+F = (1 + e) I - M is inverted instead, for a tiny e, and x = F^-1 f + e F^-2 f. For a journey of t
+periods that is wrong by (e t)^2. The water that it gives up on, e^2 F^-2 1, counts as unfinished.
 """
 
 from collections.abc import Callable
@@ -34,14 +38,27 @@ from streamosel._transport.sweeping import at_hand, segment_length
 
 # A column of single precision misses a sum of 1 by less than this, though it loses nothing.
 _LEAST_LOSS = 1e-6
+_SHIFT = 1e-12  # e, which is well above the rounding of a column's sum
+_LEAST_GIVEN_UP = 1e-6  # a share that counts; a journey of a billion periods gives up as much
 _TOLERANCE = 1e-14  # of the residual, relative to the solution: some fifty roundings
 _ACCEPTED = 1e-11  # if the iterations stall
 # Iterations leave errors of about the same size in every state, so they swamp the least values.
 _UNRESOLVED = 1e-8  # of the greatest
-_KRYLOV_VECTORS = 30
+_KRYLOV_VECTORS, _WITH_FACTORS = 30, 8  # the fewer fit where the factorisation has worked
 KRYLOV_BYTES = 8 * (2 * _KRYLOV_VECTORS + 30)  # for each state in the region
 _PATIENCE = 40  # rounds in which the residual must halve
-_MATRIX_BYTES, _FACTOR_BYTES, _UNKNOWN_BYTES = 60, 24, 500  # measured with SuperLU
+# For each entry of the matrix and its copies, each entry of the factors, and each unknown.
+_MATRIX_BYTES, _FACTOR_BYTES, _UNKNOWN_BYTES = 48, 12, 120
+# Without pivoting no sum cancels, so even the least probability keeps its digits. Mass moves only
+# between neighbours, which suits a symmetric ordering. Narrow panels save memory.
+_FACTORISATION = {
+    "drop_tol": 0.0,
+    "diag_pivot_thresh": 0.0,
+    "permc_spec": "MMD_AT_PLUS_A",
+    "panel_size": 4,
+    "relax": 1,
+    "options": {"SymmetricMode": True},
+}
 _LEAST_FILL = 2  # of the factors, in entries of the matrix; with less they help too little
 
 
@@ -60,8 +77,8 @@ def period_of(cocycle: Cocycle, periodic: bool | None, moves: bool) -> int | Non
 
 
 def spare_memory(needs: budget.Needs, memory: str | float) -> int:
-    """What the factors may take: half of what is left, since the engine's caches use the rest."""
-    return max(budget.memory_bytes(memory) - budget.BASE_BYTES - needs.caller - needs.task, 0) // 2
+    """What is left beyond these needs, for the factors."""
+    return max(budget.memory_bytes(memory) - budget.BASE_BYTES - needs.caller - needs.task, 0)
 
 
 class _Progress(NamedTuple):
@@ -80,7 +97,8 @@ class Period:
 
     @classmethod
     def of(cls, run: Run, length: int, journey: Journey, spare_bytes: int) -> "Period":
-        return cls(run.here().part(range(length)).holding(), journey, spare_bytes)
+        run = run.here().part(range(length)).holding()
+        return cls(run, journey, spare_bytes - sum(slab.nbytes for slab in run.stream.held))
 
     @cached_property
     def _goes_on(self) -> np.ndarray:
@@ -166,10 +184,11 @@ class Period:
             return None
         used = np.ones(matrix.shape[0], bool)
         used[: len(self._inside)] = np.isin(self._inside, self._free)
-        system = sp.eye_array(int(used.sum())) - matrix[used][:, used]
+        diagonal = np.ones(used.sum())
+        diagonal[: len(self._free)] += _SHIFT
+        system = (sp.diags_array(diagonal) - matrix[used][:, used]).tocsc()
         try:
-            # Without pivoting no sum cancels, so even the least probability keeps its digits.
-            return spilu(system.tocsc(), 0.0, self._fill, diag_pivot_thresh=0.0)
+            return spilu(system, fill_factor=self._fill, **_FACTORISATION)
         except RuntimeError:  # a zero pivot; the products alone will tell why
             return None
 
@@ -183,12 +202,23 @@ class Period:
 
     def solve(self, f: np.ndarray, forward: bool = False) -> tuple[np.ndarray, float]:
         """x = M x + f, with 0 outside the free states; and the least value that can be trusted."""
+        x, floor = self._invert(f, forward)
+        return x + _SHIFT * self._invert(x, forward)[0], floor
+
+    def _invert(self, f: np.ndarray, forward: bool = False) -> tuple[np.ndarray, float]:
+        """F^-1 f, or the same for the transpose."""
         x, free = np.zeros(self.run.dim), self._free
         if not f[free].any():
             return x, 0.0
         f, shape = f[free], (len(free), len(free))
-        system = LinearOperator(shape, lambda x: x - self._product(free, forward, x), dtype=float)
+
+        def shifted(x: np.ndarray) -> np.ndarray:
+            return (1 + _SHIFT) * x.ravel() - self._product(free, forward, x)
+
+        system = LinearOperator(shape, shifted, dtype=float)
         guess = LinearOperator(shape, partial(self._guess, forward), dtype=float)
+
+        vectors = _KRYLOV_VECTORS if self._factors is None else _WITH_FACTORS
 
         def judged(x: np.ndarray, directions: list[Any], misses: Any) -> _Progress:
             miss = np.linalg.norm(f - system @ x) / np.linalg.norm(x)
@@ -197,9 +227,7 @@ class Period:
         def improved(old: _Progress) -> _Progress:
             directions = list(old.directions)
             limits = {"rtol": 0, "atol": _TOLERANCE / 4 * np.linalg.norm(old.x), "maxiter": 1}
-            x, _ = lgmres(
-                system, f, old.x, M=guess, inner_m=_KRYLOV_VECTORS, outer_v=directions, **limits
-            )
+            x, _ = lgmres(system, f, old.x, M=guess, inner_m=vectors, outer_v=directions, **limits)
             return judged(x, directions, old.misses)
 
         def is_over(found: _Progress) -> bool:
@@ -224,6 +252,8 @@ class Period:
             for column in columns:
                 found, floors[column] = self.solve(forcing[:, column])
                 X[:, column] += found
+        given_up = _SHIFT**2 * self._invert(self._invert(np.ones(self.run.dim))[0])[0]
+        X[:, UNFINISHED] += np.where(given_up > _LEAST_GIVEN_UP, given_up.clip(max=1), 0)
         return self.lap(self.journey.back, X), floors[ARRIVED]
 
 

@@ -69,6 +69,15 @@ def test_water_that_never_leaves_stays_for_ever(either_solver):
     assert found.unfinished.values.tolist() == [1, 1, 0.25, 0, 0, 0, 0]
 
 
+def test_a_way_out_that_is_too_unlikely_to_compute_is_none():
+    uphill = random_walk(61, 0.1, 0.4).tolil()  # 4^60 steps to the far end
+    uphill[0, 0] = 0.9
+    with pytest.warns(so.StreamoselWarning, match="never leaves"):
+        found = so.residence_time([uphill.tocsr()], "states:0:60").isel(time=0)
+    assert np.isinf(found.residence_time[:60]).all()
+    assert found.unfinished.values[:60] == pytest.approx(1 - 4.0 ** np.arange(-60, 0), abs=1e-3)
+
+
 def test_the_rounding_of_a_closed_sea_is_no_way_out():
     A = random_matrices(1, 9)[0]
     with pytest.warns(so.StreamoselWarning, match="100% .* never leaves"):
