@@ -16,6 +16,7 @@ __all__ = [
     "StreamoselWarning",
     "append_cocycle",
     "as_cocycle",
+    "climatology",
     "coherent_sets",
     "connectivity",
     "dichotomy_projector",
@@ -30,6 +31,7 @@ __all__ = [
     "lyapunov_exponents",
     "lyapunov_vectors",
     "open_cocycle",
+    "open_result",
     "oseledets_vectors",
     "pathways",
     "plot",
@@ -53,6 +55,7 @@ _HOMES = {
     "Cocycle": "_cocycle.cocycle",
     "append_cocycle": "_building.from_python",
     "as_cocycle": "_cocycle.inputs",
+    "climatology": "_building.climatology",
     "coherent_sets": "_sets",
     "connectivity": "_transport.connectivity",
     "dichotomy_projector": "_solvers.projector",
@@ -67,6 +70,7 @@ _HOMES = {
     "lyapunov_exponents": "_solvers.exponents",
     "lyapunov_vectors": "_solvers.orthonormal",
     "open_cocycle": "_cocycle.inputs",
+    "open_result": "_solvers.opening",
     "oseledets_vectors": "_solvers.vectors",
     "pathways": "_transport.pathways",
     "plot": "_plots",
@@ -88,6 +92,7 @@ _HOMES = {
 # Type checkers read the same table as imports. They must not see `__getattr__`, or they would
 # accept any name.
 if _typing.TYPE_CHECKING:
+    from streamosel._building.climatology import climatology
     from streamosel._building.from_python import append_cocycle, write_cocycle
     from streamosel._cocycle.cocycle import Cocycle
     from streamosel._cocycle.inputs import as_cocycle, open_cocycle
@@ -105,6 +110,7 @@ if _typing.TYPE_CHECKING:
     from streamosel._sets import coherent_sets
     from streamosel._solvers.exponents import lyapunov_exponents
     from streamosel._solvers.floquet import floquet_modes
+    from streamosel._solvers.opening import open_result
     from streamosel._solvers.orthonormal import lyapunov_vectors
     from streamosel._solvers.projector import dichotomy_projector
     from streamosel._solvers.spectrum import sacker_sell_spectrum

@@ -2,11 +2,24 @@
 
 import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
 
 from streamosel._errors import InputError
 from streamosel._store.description import Description
+from streamosel._store.matrices.restart import Restart
+
+
+class WithVorticity(csr_array):
+    """A matrix whose `turning` is each box's mean vorticity times the length of the step.
+
+    A recipe gives that for all of its matrices, or for none.
+    """
+
+    turning: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,10 @@ class Recipe:
         Names where a step came from, such as its file, for error messages.
     skipped
         How many steps of their source come before the matrices, if they are a view of it.
+    restart
+        The input that the store keeps for the next append. An append of no matrices renews it.
+    updates
+        What an append changes in the store's provenance.
     """
 
     identity: dict[str, Any] | None
@@ -46,6 +63,8 @@ class Recipe:
     origin: Callable[[int], str] | None = None
     measured: bool = False
     skipped: int = 0
+    restart: Restart | None = None
+    updates: dict[str, Any] = field(default_factory=dict)
 
 
 def file_identities(paths: Iterable[str | os.PathLike[str]]) -> list[list[Any]]:

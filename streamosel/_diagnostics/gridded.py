@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from streamosel._engine.factors.lazy import open_with_vectors, refuse_bare_factors
 from streamosel._errors import InputError
 from streamosel._store.grid import Grid
-from streamosel._store.results.result import open_result
 
 
 def to_grid(result: Any) -> xr.Dataset:
@@ -39,12 +39,13 @@ def to_grid(result: Any) -> xr.Dataset:
     (('time', 'state'), ('time', 'y', 'x'))
     """
     if isinstance(result, str | os.PathLike):
-        result = open_result(result)
+        result = open_with_vectors(result)
     if not isinstance(result, xr.Dataset):
         raise InputError(
             f"to_grid needs a whole result or its path, not a {type(result).__name__}. "
             "Choose the variable afterwards, as in to_grid(result).labels."
         )
+    refuse_bare_factors(result)
     grid = Grid.of_result(result) if "mask" in result.variables else None
     if grid is None:
         raise InputError(

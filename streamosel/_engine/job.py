@@ -224,7 +224,7 @@ class _Job:
         workspace = Workspace(folder, self.plan.cache_bytes, output.journal, records)
         try:
             if not output.journal.progress:
-                budget.check_disk(output.building, self.needs.disk)
+                budget.check_disk(output.building, self.needs.disk, self.needs.disk_advice)
             previous = stored_arrays(output.final) if output.predecessor else {}
             result = self.run(output.building, workspace, previous)
         except (InputError, ConvergenceError):

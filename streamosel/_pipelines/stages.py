@@ -111,6 +111,10 @@ def source_stage(
     if kind == "generate":
         extent = _check_model(given, options, seed)
     else:
+        from streamosel._readers.regions import is_geometry
+
+        if isinstance(region := options.get("region"), str) and is_geometry(region):
+            options["region"] = resolved("region", region, home)
         (_check_import if kind == "import" else _check_ulam)(options)
         given = input_files(kind, given, base)
         if "grid" in options:  # it stays beside the pipeline when the files are replaced
@@ -162,7 +166,7 @@ def _check_ulam(options: dict[str, Any]) -> None:
             "preview builds nothing, so no stage could follow it. Leave it out, and draw the "
             "picture with `streamosel ulam FILES --boxes ... --dt ... --preview FILE`."
         )
-    Options(**options)
+    Options(**{key: value for key, value in options.items() if key != "append"})
 
 
 def solve_stage(name: str, table: Any, folders: Folders, extent: Extent) -> Stage:
@@ -192,12 +196,14 @@ def solver_options(table: Any, function: str) -> tuple[dict[str, Any], int]:
 
 
 def _check_vectors(options: dict[str, Any], extent: Extent) -> None:
-    from streamosel._solvers.options import check_method
+    from streamosel._solvers.options import KEEPS, check_method
 
     _read_steps(options, extent)
+    one_of("keep", options.get("keep", KEEPS[0]), KEEPS)
     if isinstance(shifts := options.get("shifts"), dict):  # TOML's keys are always text
         options["shifts"] = {int(m) if str(m).isdecimal() else m: s for m, s in shifts.items()}
-    own = {key: options[key] for key in options if key not in ("steps", "adjoint", "transient")}
+    common = ("steps", "adjoint", "transient", "keep")
+    own = {key: options[key] for key in options if key not in common}
     check_method(**{"method": "ginelli", "window": None, **own})
 
 

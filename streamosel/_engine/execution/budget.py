@@ -37,6 +37,7 @@ class Needs:
     # These two choose the back end.
     width: int = 1  # the number of vectors that it sweeps
     has_few_sweeps: bool = False  # whether it crosses the steps only a few times
+    disk_advice: str = ""  # sentences on how to need less of it
 
 
 @dataclass(frozen=True)
@@ -99,9 +100,10 @@ def plan(
     return Plan(threads, tasks, cache, fetching, records)
 
 
-def check_disk(place: Location, needed: float) -> None:
+def check_disk(place: Location, needed: float, advice: str = "") -> None:
     if needed > (free := place.free_bytes()):
         raise RunError(
             f"Writing {place} needs about {needed / 1e9:.3g} GB of disk space, and "
             f"{free / 1e9:.3g} GB is free. Free some, or write elsewhere, and run it again."
+            f"{advice}"
         )

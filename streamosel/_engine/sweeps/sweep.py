@@ -99,19 +99,21 @@ class FullSweep(Sweep):
     def Q(self, steps: np.ndarray | list[int], width: int) -> np.ndarray:
         """Its first `width` columns at ascending `steps`, shaped (step, state, column)."""
         found = np.empty((len(steps), self.run.dim, width))
-        for at, Q, turns in self._bases(np.asarray(steps), width):
+        for at, Q, turns in self.bases_at(np.asarray(steps), width):
             found[at] = Q[:, :, :width] if turns is None else Q @ turns
         return found
 
-    def combinations(self, steps: np.ndarray, C: np.ndarray) -> np.ndarray:
+    def combinations(
+        self, steps: np.ndarray, C: np.ndarray, into: np.ndarray | None = None
+    ) -> np.ndarray:
         """C[n] @ Q.T at each of `steps`, for as many columns of Q as C has."""
-        V = recycled(*C.shape[:2], self.run.dim)
-        for at, Q, turns in self._bases(steps, C.shape[2]):
+        V = recycled(*C.shape[:2], self.run.dim) if into is None else into
+        for at, Q, turns in self.bases_at(steps, C.shape[2]):
             turned = C[at] if turns is None else C[at] @ turns.mT
             self.run.backend.combine(turned, Q, V[at])
         return V
 
-    def _bases(
+    def bases_at(
         self, steps: np.ndarray, width: int
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray | None]]:
         for segment, share in self.bases.split(steps):

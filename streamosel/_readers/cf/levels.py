@@ -12,6 +12,10 @@ from streamosel._readers.cf.air_or_sea import is_sea, is_wind
 from streamosel._readers.cf.arrays import Arrays, Variable
 
 SURFACE = "surface"
+_ALL_LEVELS = (
+    "To follow the flow between levels, see 'Three-dimensional and unstructured models' in "
+    "docs/trajectories.md."
+)
 EXPVER = (
     " ERA5 keeps its final and its latest data apart along expver: join them in xarray with "
     "combine_first, and give so.ulam that Dataset."
@@ -62,7 +66,7 @@ def choose_levels(
             raise InputError(
                 f"{arrays.path}: {field.name} has {size} values of {dim}: {listed}. Choose one, "
                 f"as in {flag}{values[0]:g}"
-                + (f", or --depth {SURFACE}." if dim in vertical else f".{other}")
+                + (f", or --depth {SURFACE}. {_ALL_LEVELS}" if dim in vertical else f".{other}")
             )
         levels[dim] = int(np.nanargmin(np.abs(values - wanted[dim])))
         # Levels such as 0.494025 m are known by their rounded values.

@@ -1,5 +1,6 @@
 """Results: datasets that xarray opens, in a store or in memory."""
 
+import contextlib
 import json
 import math
 from collections.abc import Iterable, Iterator
@@ -18,7 +19,7 @@ from streamosel._store.results.arrays import Array
 if TYPE_CHECKING:
     import xarray as xr
 
-# A subgroup, which xarray passes over, holds what is needed to extend the run.
+# A subgroup, which xarray passes over, holds what is needed to extend the run or to repeat it.
 SWEEP = "sweep"
 _TIMES_AT_ONCE = 1 << 17  # a megabyte, so that a time axis is never held whole
 _SMALL_BYTES = 1 << 20  # of a variable that is loaded; a result's dozen hardly dent the budget
@@ -52,6 +53,7 @@ class Result:
         self._unsent: dict[str, list[np.ndarray]] = {}  # the pieces of small arrays
         if description.sampling.error is not None:
             self.attributes["sampling_error"] = description.sampling.error
+        self.attributes |= description.diffusivity_record()
         if grid := description.grid:
             self.attributes["grid"] = json.dumps(grid.record())
             for name, (dims, values, attributes) in grid.coordinates().items():
@@ -137,7 +139,8 @@ class Result:
     def in_memory(self) -> "xr.Dataset":
         import xarray as xr
 
-        variables = {name: (a.dims, a.values, a.attributes) for name, a in self.arrays.items()}
+        shown = {name: a for name, a in self.arrays.items() if not name.startswith(f"{SWEEP}/")}
+        variables = {name: (a.dims, a.values, a.attributes) for name, a in shown.items()}
         return xr.decode_cf(xr.Dataset(variables, attrs=self._root_attributes()))
 
     def root_metadata(self, request: dict[str, Any]) -> dict[str, Any]:
@@ -189,6 +192,14 @@ def stored_arrays(store: Location) -> dict[str, Array]:
     }
 
 
+def _load(variable: "xr.Variable", array: Array) -> None:
+    """Here, and not on a user's cluster. Zarr and dask take milliseconds for each chunk."""
+    if variable.dtype == array.dtype and variable.ndim and variable.size:  # nothing to decode
+        with contextlib.suppress(DamageError):  # the other way reports it, with the remedy
+            variable.data = array.read(0, len(variable))
+    variable.load(scheduler="synchronous")
+
+
 def open_result(path: PathLike | Location) -> "xr.Dataset":
     """Like `xarray.open_zarr`, but raise on a missing or damaged chunk, and load what is small.
 
@@ -199,15 +210,14 @@ def open_result(path: PathLike | Location) -> "xr.Dataset":
     from streamosel._store.results.strict import StrictStore
 
     store = locate(path)
-    stored_arrays(store)
+    arrays = stored_arrays(store)
     result = xr.open_zarr(StrictStore(store.zarr_store()), consolidated=True, zarr_format=3)
     small = []
-    for variable in result.variables.values():
+    for name, variable in result.variables.items():
         is_field = {"time", "state"} <= set(variable.dims)
         is_quick = variable.chunks and math.prod(map(len, variable.chunks)) <= _FEW_CHUNKS
         if is_quick and variable.nbytes <= _SMALL_BYTES and not is_field:
-            small.append(variable)
-    # Here, and not on a user's cluster.
-    store.together(lambda variable: variable.load(scheduler="synchronous"), small)
+            small.append((variable, arrays[str(name)]))
+    store.together(lambda pair: _load(*pair), small)
     result.encoding["source"] = store.path
     return result
