@@ -9,6 +9,7 @@ import numpy as np
 from streamosel._engine.execution.schedule import Chain
 from streamosel._engine.run import Run
 from streamosel._engine.stream import Stream
+from streamosel._numerics.buffers import recycled
 from streamosel._store.matrices.slabs import SLAB_BYTES
 from streamosel._store.results.arrays import CHUNK_BYTES
 
@@ -97,7 +98,11 @@ class Sweep:
             top = row - row % self.rows
             if len(waiting) == len(chunk := range(top, min(top + self.rows, len(self.steps)))):
                 in_order = waiting[::-1] if self.backward else waiting
-                self.keep(chunk, [np.array(field) for field in zip(*in_order, strict=True)])
+                self.keep(chunk, [_stacked(field) for field in zip(*in_order, strict=True)])
                 waiting = ()
-            del fields
+            del fields  # which would keep this X alive through the next products
         return Carried(moved(X, end), waiting), np.array(summaries)
+
+
+def _stacked(rows: Sequence[np.ndarray]) -> np.ndarray:
+    return np.stack(rows, out=recycled(len(rows), *rows[0].shape, dtype=rows[0].dtype))
