@@ -234,7 +234,7 @@ class _Paths:
 
         steps = range(self.plan.period or run.length)
         sampled = [range(n, n + 1) for n in steps[:: -(-len(steps) // _SAMPLED_STEPS)]]
-        stayed, held = sum(run.map(staying, sampled))
+        stayed, held = np.sum(list(run.map(staying, sampled)), axis=0)
         for name, leaving in zip(places, 1 - _ratio(stayed, held), strict=True):
             if leaving > 1 / FEWEST_STEPS:
                 run.warn(

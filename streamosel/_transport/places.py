@@ -140,7 +140,7 @@ class PlaceReader:
         if isinstance(given, Mapping):
             if len(given) != 1:
                 raise InputError(f"{what} must be one region, and not {len(given)} by name.")
-            return self.one(*given.values(), what)
+            return self.one(next(iter(given.values())), what)
         if isinstance(given, xr.DataArray):
             return self._labelled(given, what)
         if self._is_over_states(given):

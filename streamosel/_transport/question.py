@@ -101,7 +101,7 @@ def label_places(result: Result, dimension: str, places: dict[Name, Place]) -> N
     result.fill(dimension, (dimension,), names.shape, [names], dtype)
 
 
-def time_units(result: Result) -> dict[str, str]:
+def time_units(result: Result) -> dict[str, Any]:
     """As "days" it would make xarray turn the numbers into durations, which cannot be infinite."""
     return {"units": "day"} if result.description.epoch else {}
 

@@ -71,10 +71,10 @@ class Sweep:
         way = -1 if self.backward else 1
 
         def across(carried: Carried, segment: range) -> tuple[Carried, np.ndarray]:
-            ends = (first + way * min(end, distances[-1]) for end in (segment.start, segment.stop))
+            at, end = first + way * segment.start, first + way * min(segment.stop, distances[-1])
             passed = sorted((first + way * segment[0], first + way * segment[-1]))
             rows = range(self.steps.searchsorted(passed[0]), self.steps.searchsorted(passed[1] + 1))
-            return self._across(run, carried, *ends, rows[::way])
+            return self._across(run, carried, at, end, rows[::way])
 
         ((_, table),) = run.scans([Chain(across, start, segments)], label)
         return np.concatenate([summaries for summaries in table if len(summaries)])[::way]

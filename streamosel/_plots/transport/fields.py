@@ -155,7 +155,7 @@ class _Painter:
             axes.plot(*points, ".-", color=LINE_COLOUR, linewidth=0.7, markersize=2)
             axes.update_datalim([(x[0], 0), (x[-1], 0)])
             if norm := self.norms.get(layer.scale):  # a movie's axes keep still
-                axes.update_datalim([(x[0], norm.vmin), (x[0], norm.vmax)])
+                axes.update_datalim(np.array([(x[0], norm.vmin), (x[0], norm.vmax)]))
             tidy(axes)
             axes.set_title(title, fontsize=9, **PLAIN)
             axes.set_ylabel(textwrap.fill(layer.scale.label, 22), fontsize=8, **PLAIN)
@@ -210,7 +210,7 @@ class _Painter:
 
 
 def _flattened(grid: Grid) -> Grid:
-    mask = grid.mask.reshape(-1, *grid.mask.shape[-2:]).any(axis=0)
+    mask = np.logical_or.reduce(grid.mask.reshape(-1, *grid.mask.shape[-2:]))
     return Grid(grid.axes[:2], mask, grid.spherical)
 
 
