@@ -36,6 +36,7 @@ __all__ = [
     "subspace_angles",
     "tangent_cocycle",
     "to_grid",
+    "track_table",
     "true_vectors",
     "ulam",
     "ulam_from_flow",
@@ -69,6 +70,7 @@ _HOMES = {
     "subspace_angles": "_diagnostics.angles",
     "tangent_cocycle": "_models.tangent",
     "to_grid": "_diagnostics.gridded",
+    "track_table": "_sets.track_table",
     "true_vectors": "_models.gallery.truth",
     "ulam": "_ulam.from_files",
     "ulam_from_flow": "_ulam.from_flow",
@@ -95,6 +97,7 @@ if _typing.TYPE_CHECKING:
     from streamosel._plots import plot
     from streamosel._readers.matrices import import_matrices
     from streamosel._sets import coherent_sets
+    from streamosel._sets.track_table import track_table
     from streamosel._solvers.exponents import lyapunov_exponents
     from streamosel._solvers.floquet import floquet_modes
     from streamosel._solvers.orthonormal import lyapunov_vectors
