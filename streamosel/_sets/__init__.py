@@ -1,11 +1,13 @@
 """`coherent_sets`: checks the request, and hands it to the local method or the spectral ones."""
 
+import itertools
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from streamosel._cocycle.cocycle import store_of
+from streamosel._cocycle.cocycle import Cocycle, store_of
 from streamosel._cocycle.inputs import as_cocycle
 from streamosel._engine.job import Setting, compute
-from streamosel._errors import InputError, one_of, whole_number
+from streamosel._errors import InputError, one_of, real_number, warn, whole_number
 from streamosel._filesystems.location import PathLike
 from streamosel._sets import spectral
 from streamosel._sets.local import DEFAULT_WINDOW, local_sets
@@ -27,6 +29,8 @@ def coherent_sets(
     *,
     csv: PathLike | None = None,
     geojson: PathLike | None = None,
+    tracks: PathLike | None = None,
+    min_radius: float | None = None,
     overwrite: bool = False,
     memory: str | float = "2GB",
     client: Any = None,
@@ -56,6 +60,11 @@ def coherent_sets(
         A file for a table with a row for each set at each time.
     geojson
         A file for the same rows with the sets' outlines.
+    tracks
+        A CSV file for `track_table`, which has a row for each track.
+    min_radius
+        For `local`, leave out eddies with less area than a disc of this radius: in km on the
+        sphere, and otherwise in the units of the axes.
     overwrite
         Replace a store at `out` that was made from other input or options.
     memory
@@ -71,10 +80,12 @@ def coherent_sets(
     -------
     xarray.Dataset
         `labels(time, state)`, with 0 for no set; `membership(time, set, state)`; and by time and
-        set, `coherence`, `area`, `track` and, on a grid, a centre for each axis such as
-        `centre_lon`. `finite-time` adds `singular_values(mode)`, by time too if there is a window.
-        `local` has no `membership`. It adds `sense`, `split_from` and `merged_into` by time and
-        set, and `forward_spread`, `backward_spread` and `still` by time and state.
+        set, `track`, `coherence`, `retained`, `detected`, `area` and, on a grid, a centre for each
+        axis such as `centre_lon`. `provisional(time)` marks the steps that more data may change.
+        The spectral methods add `subspace_error(time)`, and `finite-time` adds
+        `singular_values(mode)`, by time too if there is a window. `local` has no `membership`. It
+        adds `sense`, `split_from` and `merged_into` by time and set, and `forward_spread`,
+        `backward_spread` and `still` by time and state.
 
     References
     ----------
@@ -98,37 +109,66 @@ def coherent_sets(
     cocycle = as_cocycle(c)
     if n is not None:
         n = whole_number(f"n, the number of sets among {cocycle.dim} states,", n, 1, cocycle.dim)
-    check_method(method, n)
+    check_method(method, n, min_radius)
     window = None if window is None else whole_number("window", window)
-    table = None if csv is None else check_file_path("csv", csv, store_of(cocycle), out)
+    files = _checked_files({"csv": csv, "geojson": geojson, "tracks": tracks}, cocycle, out)
     if geojson is not None:
-        geojson = check_file_path("geojson", geojson, store_of(cocycle), out)
-        if table and table.resolve() == geojson.resolve():
-            raise InputError(f"csv and geojson both name {table}. Give each a file of its own.")
         require_map(cocycle.grid, "geojson", "Leave it out.")
     setting = Setting(out, overwrite, memory, client, seed, progress)
 
     if method == "local":
         require_map(cocycle.grid, "The local method", "Use oseledets or finite-time.")
         window = window or DEFAULT_WINDOW
-        program, needs = local_sets(cocycle, window, setting)
+        program, needs = local_sets(cocycle, window, setting, min_radius and float(min_radius))
     else:
         program, needs = spectral.spectral_sets(cocycle, n, method, window, setting)
-    request = {"kind": "sets", "n": n, "method": method, "window": window}
+    request: dict[str, Any] = {"kind": "sets", "n": n, "method": method, "window": window}
+    if min_radius is not None:
+        request["min_radius"] = float(min_radius)
     result = compute(cocycle, request, program, needs, setting)
-    if table:
-        write_table(result, table)
-    if geojson:
+    if "retained" not in result:
+        warn(
+            f"{out} was made by an earlier release, and is returned as it is, without `retained`. "
+            "To find the sets again, give --overwrite (overwrite=True) or another output."
+        )
+    if "csv" in files:
+        write_table(result, files["csv"])
+    if "geojson" in files:
         from streamosel._sets.outlines import write_outlines
 
-        write_outlines(result, geojson)
+        write_outlines(result, files["geojson"])
+    if "tracks" in files:
+        from streamosel._sets.track_table import write_tracks
+
+        write_tracks(result, files["tracks"])
     return result
 
 
-def check_method(method: str, n: int | None) -> None:
+def _checked_files(
+    given: dict[str, PathLike | None], cocycle: Cocycle, out: PathLike | None
+) -> dict[str, Path]:
+    files = {
+        keyword: check_file_path(keyword, path, store_of(cocycle), out)
+        for keyword, path in given.items()
+        if path is not None
+    }
+    for one, other in itertools.combinations(files, 2):
+        if files[one].resolve() == files[other].resolve():
+            raise InputError(f"{one} and {other} both name {files[one]}. Give each a file of its own.")
+    return files
+
+
+def check_method(method: str, n: int | None, min_radius: float | None = None) -> None:
     one_of("method", method, METHODS)
     if method == "local" and n is not None:
         raise InputError("The local method finds as many sets as there are. Leave out n.")
+    if min_radius is not None:
+        real_number("min_radius", min_radius, positive=True)
+        if method != "local":
+            raise InputError(
+                f"min_radius is for the local method. The sets of {method} share out the whole "
+                "domain, so choose their size by n."
+            )
 
 
 def require_map(grid: Grid | None, what: str, remedy: str) -> None:

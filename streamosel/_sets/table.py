@@ -24,7 +24,8 @@ def check_file_path(keyword: str, path: PathLike, *stores: object) -> Path:
         or "://" in str(path)
         or Path(path).expanduser().is_dir()
     ):
-        raise InputError(f"{keyword} must name a local file, such as sets.{keyword}, not {path!r}.")
+        example = "tracks.csv" if keyword == "tracks" else f"sets.{keyword}"
+        raise InputError(f"{keyword} must name a local file, such as {example}, not {path!r}.")
     spare_inputs([path], stores)
     return Path(path).expanduser()
 
@@ -41,8 +42,8 @@ def table_parts(result: "xr.Dataset", columns: list[str]) -> Iterator["pd.DataFr
 def table_columns(result: "xr.Dataset") -> list[str]:
     grid = Grid.of_result(result)
     centres = [f"centre_{axis.name}" for axis in (grid.axes if grid else ())]
-    local = [name for name in ("sense", "split_from", "merged_into") if name in result]
-    return ["track", "coherence", "area", *centres, *local]
+    others = ("sense", "split_from", "merged_into", "retained", "detected", "provisional")
+    return ["track", "coherence", "area", *centres, *(name for name in others if name in result)]
 
 
 def write_table(result: "xr.Dataset", path: Path) -> None:

@@ -11,6 +11,7 @@ from streamosel._errors import InputError
 
 # Shares that were rounded for a text file may sum to a little over 1.
 _MOST_SUM = 1.02
+LITTLE_WATER = 0.25  # sets that retain less than this on average get a warning
 
 
 def box_areas(run: Run) -> np.ndarray:

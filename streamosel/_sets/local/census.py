@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from streamosel._engine.run import Run
+from streamosel._sets.local.carrying import Eddies
 from streamosel._sets.local.compact import candidates, landscape, worth
 from streamosel._sets.local.images import images
-from streamosel._sets.local.motion import motion
-from streamosel._sets.local.surface import Surface, means_by
+from streamosel._sets.local.motion import motion, spin_over
+from streamosel._sets.local.surface import Surface
+from streamosel._sets.local.water import areas_of
 
 # How many times a ridge must raise the variance on a bowl's floor. The first two compete. The
 # lowest may be noise, so it counts only where they give no vortex, and if the set shows its sense.
@@ -17,6 +19,7 @@ _RIDGES = (4.0, 2.0, 1.2)
 # On one side of the window, for each unit of looseness.
 _LEAST_TURN = np.pi / 4
 _MOST_STRAIN = 0.65  # as on ellipses a little over twice as long as they are wide
+LOOSE = False
 _FULL = 0.8  # a triangle has 0.83; the crescents that circle a vortex have less
 
 
@@ -28,16 +31,7 @@ class Fields(NamedTuple):
     backward_spread: np.ndarray
 
 
-class Measures(NamedTuple):
-    """By set, in the order of their first states."""
-
-    area: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-    sense: np.ndarray
-
-
-Census = tuple[np.ndarray, Fields, Measures]  # with the labels first
+Census = tuple[Eddies, Fields]
 
 
 def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[int]) -> Census:
@@ -46,12 +40,13 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
     far = [images(run, surface, steps, forward) for steps, forward in stretches]
     near = [images(run, surface, s[:1] if ahead else s[-1:], ahead) for s, ahead in stretches]
     heights, span = landscape(surface, far), max(len(before), len(after))
+    spins = spin_over(run, [*before[-1:], *after[:1]])
     labels, senses, worths = np.zeros(run.dim, np.int32), np.zeros(1, np.int8), np.zeros(1)
     for ridge in _RIDGES:
         own, bowls, looseness = candidates(surface, near, far, heights, ridge)
-        moved = motion(surface, own, near)
+        moved = motion(surface, own, near, spins)
         turns = (span * moved.angle >= _LEAST_TURN * looseness) & (moved.strain < _MOST_STRAIN)
-        plain = (moved.fullness >= _FULL) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
+        plain = (moved.fullness >= _FULL) & (moved.lags | (ridge > _RIDGES[-1]) | (LOOSE and spins is not None))
         offers = worth(np.bincount(own, surface.areas)[1:], looseness) * (turns & plain)
         labels = _outbid(labels, worths, own, np.append(0, offers))
         senses, worths = np.append(senses, moved.sense), np.append(worths, offers)
@@ -61,14 +56,11 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
     still = np.append(False, ~turns)[own]
 
     labels, old = in_order(labels)
-    (states,) = np.nonzero(labels)
-    sets, areas = labels[states] - 1, surface.areas[states]
-    x, y = surface.coordinates(means_by(sets, surface.places[states], areas, len(old)))
     spreads = np.full((2, run.dim), np.nan, np.float32)
     for side in far:
         spreads[0 if side.forward else 1] = np.sqrt(surface.variance(side.means))
-    measures = Measures(np.bincount(sets, areas, len(old)), x, y, senses[old])
-    return labels, Fields(still & (labels == 0), *spreads), measures
+    found = Eddies(labels, areas_of(labels, surface.areas, len(old)), senses[old])
+    return found, Fields(still & (labels == 0), *spreads)
 
 
 def _outbid(

@@ -47,7 +47,7 @@ def candidates(
     """At most one set in each bowl. Bowls are parted where the variance rises `ridge` times."""
     bowls = _bowls(heights, surface.neighbours, np.log(ridge))
     labels, loose = _filled(surface, heights, bowls, near, far)
-    labels = _whole(labels, surface.neighbours)
+    labels = largest_pieces(labels, surface.neighbours)
     used = np.bincount(labels, minlength=len(loose) + 1)[1:] > 0
     return Candidates(np.append(0, np.cumsum(used))[labels], bowls, loose[used])
 
@@ -122,7 +122,7 @@ def _filled(
     return labels, loose[firsts + sizes - 1]
 
 
-def _whole(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+def largest_pieces(labels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """Each set's largest piece, with its holes filled."""
     patch = patches(labels, neighbours)
     sizes = np.bincount(patch, minlength=len(labels))

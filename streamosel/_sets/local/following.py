@@ -1,118 +1,155 @@
-"""Following sets from step to step, through births, deaths, merges and splits.
+"""Following the water of every track across one matrix, through births and deaths.
 
-A track is one set's life. As with the other methods, a set also has a number, which is given out
+A track is one eddy's life. As with the other methods, a set also has a number, which is given out
 again after its death, so that a result grows only in proportion to the number of steps.
 """
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from streamosel._engine.run import Run
-from streamosel._sets.local.surface import greatest
+from streamosel._sets.local.carrying import Eddies, are_still_eddies, outlined
+from streamosel._sets.local.motion import has_spin
+from streamosel._sets.local.retention import FirstWater
+from streamosel._sets.local.sightings import Sightings, are_apart, joined
+from streamosel._sets.local.surface import Surface, greatest
+from streamosel._sets.local.water import areas_of, carried, held, members, only, shared
 
-_LEAST_SHARED = 0.5  # of the smaller of two sets, for one to come from the other
-_DILUTE = 0.03  # water with less of a set than this is let go, which keeps images sparse
-
-
-class Links(NamedTuple):
-    """From the sets of one step to the next."""
-
-    heirs: np.ndarray  # what each becomes, counted from 0; -1 if it dies
-    coherence: np.ndarray
-    later: int  # the number of sets at the next step
-
-
-def links(run: Run, step: int, areas: np.ndarray, old: np.ndarray, new: np.ndarray) -> Links:
-    """A set lives on in the one that receives most of it, if that receives no more from another."""
-    sizes = np.bincount(old, areas)[1:]
-    masses = _carried(run, step, _members(old, areas), True)
-    earlier, later, mass = _shared(masses, sizes, new, areas, np.ones(len(new)))
-    both = np.intersect1d(greatest(earlier, mass), greatest(later, mass))
-    found = Links(np.full(len(sizes), -1), np.full(len(sizes), np.nan), int(new.max()))
-    found.heirs[earlier[both]] = later[both]
-    found.coherence[earlier[both]] = mass[both] / sizes[earlier[both]]
-    return found
-
-
-def relatives(
-    run: Run,
-    areas: np.ndarray,
-    labels: np.ndarray,
-    way: Iterable[tuple[int, np.ndarray, np.ndarray]],
-    forward: bool,
-) -> np.ndarray:
-    """For each label from 1, the first track that shares its water, or 0.
-
-    Vortices are not compact while they merge or split, so that may be several steps away. `way`
-    gives each matrix in turn, with the labels and the tracks beyond it.
-    """
-    sizes, ones = np.bincount(labels, areas)[1:], np.ones(len(areas))
-    # Masses go forward, and shares of each box go backward.
-    full, weights = (areas, ones) if forward else (ones, areas)
-    found, X = np.zeros(len(sizes), int), _members(labels, full)
-    for step, beyond, tracks in way if X.nnz else ():
-        X = _carried(run, step, X, forward)
-        own, other, mass = _shared(X, sizes, beyond, areas, weights)
-        best = greatest(own, mass)
-        found[own[best]] = tracks[other[best]]
-        X.data[(found[X.indices] > 0) | (X.data < _DILUTE * full.repeat(np.diff(X.indptr)))] = 0
-        X.eliminate_zeros()
-        if not X.nnz:
-            break
-    return found
-
-
-def _members(labels: np.ndarray, values: np.ndarray) -> sp.csr_array:
-    """(state, set)."""
-    (states,) = np.nonzero(labels)
-    entries = values[states], (states.astype(np.int32), labels[states] - 1)
-    return sp.csr_array(entries, shape=(len(labels), labels.max()))
-
-
-def _carried(run: Run, step: int, X: sp.csr_array, forward: bool) -> sp.csr_array:
-    bands = run.stream.bands(step)
-    if forward:
-        return sp.vstack([band @ X for _, band in bands], "csr")
-    parts = [(X[rows].T.tocsr() @ band).tocoo() for rows, band in bands]
-    data, states, sets = map(
-        np.concatenate, zip(*((p.data, p.col, p.row) for p in parts), strict=True)
-    )
-    return sp.csr_array((data, (states, sets)), shape=X.shape)
-
-
-def _shared(
-    X: sp.csr_array, sizes: np.ndarray, labels: np.ndarray, areas: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair of an image and a labelled set that share enough, and how much."""
-    flow = (_members(labels, weights).T.tocsr() @ X).tocoo()
-    smaller = np.minimum(sizes[flow.col], np.bincount(labels, areas)[1:][flow.row])
-    real = flow.data >= _LEAST_SHARED * smaller
-    return flow.col[real], flow.row[real], flow.data[real]
+# A box of the eddy as it was sighted counts as holding this much more of the track's water, which
+# keeps the outline from drifting off the vortex.
+_PULL = 0.7
+# The logarithms of ratios of areas. A census measures an area only to within the first, so a track
+# changes its own only if the sightings differ by more, and then by no more than the second a step.
+_SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.2)
+_GAIN = 0.3  # the share of that excess that is made up in a step
 
 
 class Living(NamedTuple):
-    """The sets at one step."""
+    """The tracks at one step."""
 
-    tracks: np.ndarray
+    eddies: Eddies
+    tracks: np.ndarray  # from 1, in order of birth
     numbers: np.ndarray
-    new: np.ndarray  # whether each was born at this step
+    detected: np.ndarray
+    first_water: FirstWater
     born: int  # tracks so far
 
     @classmethod
-    def first(cls, count: int) -> "Living":
-        return cls(np.arange(1, count + 1), np.arange(1, count + 1), np.ones(count, bool), count)
+    def none(cls, dim: int) -> "Living":
+        none = np.zeros(0, int)
+        eddies = Eddies(np.zeros(dim, np.int32), np.zeros(0), none)
+        return cls(eddies, none, none, none > 0, FirstWater.none(dim), 0)
 
-    def after(self, link: Links) -> "Living":
-        (tracks, numbers), lives = np.zeros((2, link.later), int), link.heirs >= 0
-        heirs = link.heirs[lives]
-        tracks[heirs], numbers[heirs] = self.tracks[lives], self.numbers[lives]
-        new = tracks == 0
-        count = int(new.sum())
-        tracks[new] = self.born + 1 + np.arange(count)
+    def only(self, wanted: np.ndarray) -> "Living":
+        by_set = self.tracks[wanted], self.numbers[wanted], self.detected[wanted]
+        return Living(self.eddies.only(wanted), *by_set, self.first_water.only(wanted), self.born)
+
+
+@dataclass(frozen=True)
+class Follower:
+    run: Run
+    surface: Surface
+    window: int
+    least_area: float
+    is_steady: bool  # so that outlines stay as they are
+
+    def first(self, seen: Sightings) -> Living:
+        return self._with_births(Living.none(self.run.dim), seen, np.zeros(0, int))
+
+    def after(self, now: Living, step: int, seen: Sightings) -> tuple[Living, np.ndarray]:
+        """The tracks at the next step, where `seen` was seen, and the coherence of those now."""
+        areas, count = self.surface.areas, len(now.tracks)
+        if not count:
+            return self._with_births(now, seen, now.numbers), np.zeros(0)
+        sizes = areas_of(now.eddies.labels, areas, count)
+        both = sp.hstack([members(now.eddies.labels, count), now.first_water.shares], "csr")
+        both = carried(self.run, step, areas, both, forward=True)
+        water = both[:, :count]
+        moved = now._replace(first_water=now.first_water.moved(self.surface, both[:, count:]))
+        alive = np.ones(count, bool)
+        if not self.is_steady:
+            moved, alive = self._redrawn(moved, step, water, sizes, seen)
+        coherence = np.where(alive, held(water, moved.eddies.labels, areas) / sizes, np.nan)
+        return self._with_births(moved.only(alive), seen, now.numbers), coherence
+
+    def _redrawn(
+        self, now: Living, step: int, water: sp.csr_array, before: np.ndarray, seen: Sightings
+    ) -> tuple[Living, np.ndarray]:
+        """The tracks with their new outlines, and whether each lives."""
+        surface, count = self.surface, len(now.tracks)
+        own, other, absorbed = self._matches(now.eddies, step, water, before, seen.eddies)
+        sizes, senses = now.eddies.sizes.copy(), now.eddies.senses.copy()
+        sizes[own] = self._resized(sizes[own], seen.eddies.sizes[other])
+        senses[own] = np.where(seen.eddies.senses[other], seen.eddies.senses[other], senses[own])
+
+        owners = np.zeros(len(seen.detected) + 1, np.int32)
+        owners[other + 1] = own + 1
+        claims = water + _PULL * members(owners[seen.eddies.labels], count)
+        claims.data[absorbed[claims.indices]] = 0
+        claims.eliminate_zeros()
+        eddies = Eddies(outlined(surface, claims, sizes), sizes, senses)
+
+        alive = areas_of(eddies.labels, surface.areas, count) >= _LEAST_DRAWN * sizes
+        unseen, detected = alive.copy(), np.zeros(count, bool)
+        unseen[own], detected[own] = False, seen.detected[other]
+        if unseen.any():
+            alive[unseen] = are_still_eddies(
+                self.run, step, surface, self.window, water[:, unseen], eddies.only(unseen), True
+            )
+        return now._replace(eddies=eddies, detected=detected), alive
+
+    def _matches(
+        self, now: Eddies, step: int, water: sp.csr_array, sizes: np.ndarray, seen: Eddies
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each track and the sighting that is the same eddy; and which tracks merge into others."""
+        own, other, area = shared(water, sizes, seen.labels, self.surface.areas)
+        if has_spin(self.run, [step]):  # or else a sense may be wrong
+            alike = now.senses[own] * seen.senses[other] >= 0
+            own, other, area = own[alike], other[alike], area[alike]
+        mutual = np.intersect1d(greatest(own, area), greatest(other, area))
+        absorbed = np.zeros(len(sizes), bool)
+        absorbed[own], absorbed[own[mutual]] = True, False
+        return own[mutual], other[mutual], absorbed
+
+    def _resized(self, sizes: np.ndarray, sighted: np.ndarray) -> np.ndarray:
+        gaps = np.log(sighted / sizes)
+        excess = gaps - gaps.clip(-_SCATTER, _SCATTER)
+        return sizes * np.exp((_GAIN * excess).clip(-_FASTEST_GROWTH, _FASTEST_GROWTH))
+
+    def _with_births(self, now: Living, seen: Sightings, recent: np.ndarray) -> Living:
+        """`recent` are the numbers of the step before."""
+        areas = self.surface.areas
+        new = are_apart(seen.eddies, now.eddies.labels, areas)
+        if not new.any():
+            return now
+        newborn = seen.eddies.only(new)
+        if not self.is_steady:
+            newborn = self._at_their_sizes(newborn, now.eddies.labels == 0)
+        drawn = areas_of(newborn.labels, areas, len(newborn.sizes)) >= _LEAST_DRAWN * newborn.sizes
+        newborn, count = newborn.only(drawn), int(drawn.sum())
         # Never a number of the step before, so that a label that stays means a set that does.
-        free = np.setdiff1d(np.arange(1, len(self.numbers) + count + 1), self.numbers)
-        numbers[new] = free[:count]
-        return Living(tracks, numbers, new, self.born + count)
+        free = np.setdiff1d(np.arange(1, len(recent) + count + 1), recent)
+        return Living(
+            joined(now.eddies, newborn),
+            np.append(now.tracks, now.born + 1 + np.arange(count)),
+            np.append(now.numbers, free[:count]),
+            np.append(now.detected, seen.detected[new][drawn]),
+            now.first_water.with_sets(newborn.labels, areas, count),
+            now.born + count,
+        )
+
+    def _at_their_sizes(self, eddies: Eddies, free: np.ndarray) -> Eddies:
+        """A first sighting is often far smaller or larger than the next few."""
+        water = members(eddies.labels * free, len(eddies.sizes))
+        for _ in range(_MOST_RINGS_ADDED):
+            water = (water + self.surface.adjacency @ water) / 5
+        water = sp.diags_array(free.astype(float)) @ water
+        water.eliminate_zeros()
+        return eddies._replace(labels=outlined(self.surface, water.tocsr(), eddies.sizes))
+
+
+_LEAST_DRAWN = 0.75
+_MOST_RINGS_ADDED = 4

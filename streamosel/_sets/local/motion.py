@@ -1,7 +1,8 @@
 """What one step does to each set: how it is stretched, how far it turns, and which way.
 
-A matrix shows an angle only up to whole turns, and an ocean eddy may turn once a week. But a
-vortex turns faster in its core than at its rim, so the way in which the rim lags gives the sense.
+A matrix shows an angle only up to whole turns, and an ocean eddy may turn once a week. The
+vorticity settles that, if the cocycle has it. If not, the way in which the rim lags gives the
+sense, since a vortex turns faster in its core than at its rim.
 """
 
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamosel._engine.run import Run
 from streamosel._sets.local.images import Images
 from streamosel._sets.local.surface import Surface, means_by
 
@@ -18,6 +20,7 @@ _LEAST_LAG = 0.1  # over one radius, against the angle itself
 _LEAST_HIDDEN_LAG = 0.25  # beyond half a turn, where a slow set's uneven lag would mislead
 _STEADY_LAG = 0.85  # the correlation of angle with radius
 _WIDEST_LAG = 2.6  # between two rings; nearer to half a turn, it too could be either way
+_FASTEST_CORE = 2  # a set counts as turning at most this many times as fast as its rim
 
 
 class Motion(NamedTuple):
@@ -27,9 +30,26 @@ class Motion(NamedTuple):
     angle: np.ndarray  # the least that it can have turned, in radians
     strain: np.ndarray  # against its spin: 1 in shear, and less where streamlines close
     sense: np.ndarray  # 1 for anticlockwise, -1 for clockwise, 0 if unknown
+    lags: np.ndarray  # whether its rim plainly lags behind its core
 
 
-def motion(surface: Surface, labels: np.ndarray, sides: Sequence[Images]) -> Motion:
+def has_spin(run: Run, steps: Sequence[int]) -> bool:
+    source, stored = run.stream.source, map(run.stream.source_step, steps)
+    return hasattr(source, "has_vorticity") and all(source.has_vorticity(range(n, n + 1)) for n in stored)
+
+
+def spin_over(run: Run, steps: Sequence[int]) -> np.ndarray | None:
+    """The angle through which each box's water turns in a step, if the vorticity is known."""
+    if not has_spin(run, steps):
+        return None
+    stored = [run.stream.source_step(step) for step in steps]
+    vorticity = run.stream.source.vorticity(range(min(stored), max(stored) + 1))
+    return vorticity.mean(axis=0, dtype=float) * run.dt / 2
+
+
+def motion(
+    surface: Surface, labels: np.ndarray, sides: Sequence[Images], box_spins: np.ndarray | None
+) -> Motion:
     """For each label from 1, from the boxes' images one step away on one side or both."""
     known = [np.isfinite(side.means[:, 0]) for side in sides]
     (states,) = np.nonzero(np.all([labels > 0, *known], axis=0))
@@ -48,10 +68,15 @@ def motion(surface: Surface, labels: np.ndarray, sides: Sequence[Images]) -> Mot
             spin, strain = sets.deformation(own, image)
             found.append((angle, sense if side.forward else -sense, spin, strain))
         angles, senses, spins, strains = np.swapaxes(found, 0, 1)
+        sense = lag = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
+        if box_spins is not None:
+            # By Stokes's theorem, the mean over a set is the angle through which its rim turns.
+            rim = np.nan_to_num(sets.mean(box_spins[states]))
+            angles = angles.clip(abs(rim), _FASTEST_CORE * abs(rim))
+            sense = np.sign(rim).astype(np.int8)
         # In a twisted set the spins of the rings may cancel.
         strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
-    sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
-    return Motion(fullness, angles.mean(axis=0), strain, sense)
+    return Motion(fullness, angles.mean(axis=0), strain, sense, lag != 0)
 
 
 class _Shape(NamedTuple):

@@ -1,95 +1,175 @@
-"""The stages that turn each step's labels into tracks, and write them out."""
+"""The stages that turn each step's census into tracks. Only one of them takes the steps in order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
-from streamosel._sets.local.earlier import Earlier
-from streamosel._sets.local.following import Links, Living, links, relatives
+from streamosel._sets.local import sightings
+from streamosel._sets.local.carrying import Eddies
+from streamosel._sets.local.following import Follower, Living
+from streamosel._sets.local.relatives import relatives
+from streamosel._sets.local.sightings import Sightings, carried_back, combined
+from streamosel._sets.local.surface import Surface, means_by
+from streamosel._sets.local.water import areas_of, only
 from streamosel._store.results.arrays import Array
 
 
-class History(NamedTuple):
-    """Of the sets at one step."""
+class Followed(NamedTuple):
+    """The sets at one step, in the order of their labels."""
 
+    labels: np.ndarray
     number: np.ndarray
     track: np.ndarray
     coherence: np.ndarray
+    retained: np.ndarray
+    sense: np.ndarray
+    detected: np.ndarray
+
+
+# The number of each set at one step, under "set", and the result's variables by time and set.
+Row = dict[str, np.ndarray]
+
+
+class Measures(NamedTuple):
+    """Of the sets at one step. But for the first and the centre, these are the result's names."""
+
+    number: np.ndarray
+    area: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    track: np.ndarray
+    coherence: np.ndarray
+    retained: np.ndarray
+    sense: np.ndarray
+    detected: np.ndarray
     split_from: np.ndarray
     merged_into: np.ndarray
+
+
+def at_step(table: Table[list], step: int) -> NamedTuple:
+    ((chunk, _),) = table.split(np.array([step]))
+    return table[chunk][step - chunk.start]
 
 
 @dataclass(frozen=True)
 class Tracker:
     run: Run
-    earlier: Earlier
-    labels: Table[np.ndarray]  # at each step from 1, in the order of the sets' first states
     window: int
+    least_area: float
+    is_steady: bool
 
-    def follow(self, first: int, numbered: Array) -> tuple[int, Table[list[History]]]:
-        """The number of tracks, and each step's history. `first` sets are there at step 0."""
-        run, chunks = self.run, self.labels.segments
-        linked = run.map(self._link, chunks, "Following")
-        last, living = run.here().scan(partial(_number, linked), Living.first(first), chunks)
-        finish = partial(self._finish, linked, living, numbered)
-        return int(last.born), run.map(finish, chunks, "Merges and splits")
+    def follow(self, censuses: Table[list[Eddies]]) -> tuple[int, Table[list[Followed]]]:
+        """The number of tracks, and the sets at each step."""
+        run, chunks = self.run, censuses.segments
+        histories = run.map(partial(self._carried_back, censuses), chunks, "Looking back")
+        seen = run.map(partial(self._sighted, histories), chunks, "Sizes")
+        across = partial(self._across, _Shared(self), seen)
+        last, followed = run.scan(across, Living.none(run.dim), chunks, "Following")
+        return int(last.born), followed
 
-    def _link(self, chunk: range) -> list[Links]:
+    def measure(self, followed: Table[list[Followed]], labels: Array) -> Table[list[Measures]]:
+        """Also writes the labels."""
+        work = partial(self._measured, followed, labels)
+        return self.run.map(work, followed.segments, "Merges and splits")
+
+    def surface(self) -> Surface:
         assert self.run.grid
-        found, areas = [], self.run.grid.areas
+        return Surface.of(self.run.grid)
+
+    def _carried_back(self, censuses: Table[list[Eddies]], chunk: range) -> list[list[Eddies]]:
+        if self.is_steady:
+            return [[found] for found in censuses[chunk]]
+        first, surface = max(chunk.start - sightings.REACH * self.window, 0), self.surface()
+        near = self.run.part(range(first, chunk.stop - 1)).holding()
+        return [
+            carried_back(near, surface, self.window, step - first, found)
+            for step, found in zip(chunk, censuses[chunk], strict=True)
+        ]
+
+    def _sighted(self, histories: Table[list[list[Eddies]]], chunk: range) -> list[Sightings]:
+        assert self.run.grid
+        areas, found = self.run.grid.areas, []
         for step in chunk:
-            if step + 1 < self.earlier.settled:
-                found.append(self.earlier.links(step))
-            elif step < self.run.length:
-                found.append(links(self.run, step, areas, *self.labels.at([step, step + 1])))
-            else:
-                count = self.labels.at([step]).max()
-                found.append(Links(np.full(count, -1), np.full(count, np.nan), 0))
+            reach = 0 if self.is_steady else sightings.REACH * self.window
+            later = range(step, min(step + reach, self.run.length) + 1)
+            versions = [at_step(histories, at)[at - step :][:1] for at in later]
+            seen = combined(areas, [each for own in versions for each in own])
+            large = seen.eddies.sizes >= self.least_area
+            found.append(Sightings(seen.eddies.only(large), seen.detected[large]))
         return found
 
-    def _finish(
-        self, linked: Table[list[Links]], living: Table[list[Living]], numbered: Array, chunk: range
-    ) -> list[History]:
-        found, labels = [], self.labels[chunk]
-        for step, now, link in zip(chunk, living[chunk], linked[chunk], strict=True):
-            parents = self._relatives(living, step, now.new, forward=False)
-            children = self._relatives(living, step, link.heirs < 0, forward=True)
-            found.append(History(now.numbers, now.tracks, link.coherence, parents, children))
-        pairs = zip(labels, found, strict=True)
-        numbers = [np.append(0, row.number).astype(np.int32)[own] for own, row in pairs]
-        self.run.write(numbered, chunk, np.array(numbers))
+    def _across(
+        self, shared: "_Shared", seen: Table[list[Sightings]], now: Living, chunk: range
+    ) -> tuple[Living, list[Followed]]:
+        surface, found = shared.surface, []
+        near = self.run.part(chunk).holding()
+        follower = Follower(near, surface, self.window, self.least_area, self.is_steady)
+        if not chunk.start:
+            now = follower.first(seen[chunk][0])
+        for step in chunk:
+            later, coherence = now, np.full(len(now.tracks), np.nan)
+            if step < self.run.length:
+                later, coherence = follower.after(now, step - chunk.start, at_step(seen, step + 1))
+            labels, _, senses = now.eddies
+            retained = now.first_water.retained(labels, surface.areas)
+            found.append(
+                Followed(labels, now.numbers, now.tracks, coherence, retained, senses, now.detected)
+            )
+            now = later
+        return now, found
+
+    def _measured(
+        self, followed: Table[list[Followed]], numbered: Array, chunk: range
+    ) -> list[Measures]:
+        surface, found, labels = self.surface(), [], []
+        for step, now in zip(chunk, followed[chunk], strict=True):
+            count, (states,) = len(now.track), np.nonzero(now.labels)
+            sets, areas = now.labels[states] - 1, surface.areas[states]
+            x, y = surface.coordinates(means_by(sets, surface.places[states], areas, count))
+            found.append(
+                Measures(
+                    now.number,
+                    areas_of(now.labels, surface.areas, count),
+                    x,
+                    y,
+                    *now[2:],
+                    self._relatives(followed, surface, step, forward=False),
+                    self._relatives(followed, surface, step, forward=True),
+                )
+            )
+            labels.append(np.append(0, now.number).astype(np.int32)[now.labels])
+        self.run.write(numbered, chunk, np.array(labels))
         return found
 
     def _relatives(
-        self, living: Table[list[Living]], step: int, asked: np.ndarray, forward: bool
+        self, followed: Table[list[Followed]], surface: Surface, step: int, forward: bool
     ) -> np.ndarray:
         # An upheaval hides the sets at every step whose window holds it.
-        run, reach, found = self.run, 2 * self.window + 1, np.zeros(len(asked), int)
-        if step + reach * forward < self.earlier.settled:
-            return self.earlier.by_set("merged_into" if forward else "split_from", step)
-        steps = range(step + 1, run.length + 1) if forward else range(step)[::-1]
+        run, reach, now = self.run, 2 * self.window + 1, at_step(followed, step)
+        steps = (range(step + 1, run.length + 1) if forward else range(step)[::-1])[:reach]
 
         def way() -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-            for at in steps[:reach]:
-                ((chunk, _),) = living.split(np.array([at]))
-                tracks = living[chunk][at - chunk.start].tracks
-                yield at - forward, self.labels.at([at])[0], tracks
+            for at in steps:
+                beyond = at_step(followed, at)
+                yield at - forward, beyond.labels, beyond.track
 
-        if asked.any():
-            assert run.grid
-            own = np.append(0, np.cumsum(asked) * asked).astype(np.int32)[self.labels.at([step])[0]]
-            found[asked] = relatives(run, run.grid.areas, own, way(), forward)
+        found = np.zeros(len(now.track), int)
+        if steps and (asked := ~np.isin(now.track, at_step(followed, steps[0]).track)).any():
+            found[asked] = relatives(run, surface.areas, only(now.labels, asked), way(), forward)
         return found
 
 
-def _number(linked: Table[list[Links]], now: Living, chunk: range) -> tuple[Living, list[Living]]:
-    found = []
-    for link in linked[chunk]:
-        found.append(now)
-        now = now.after(link)
-    return now, found
+@dataclass(frozen=True)
+class _Shared:
+    """What the chunks of one task share, and each worker makes for itself."""
+
+    tracker: Tracker
+
+    @cached_property
+    def surface(self) -> Surface:
+        return self.tracker.surface()

@@ -1,0 +1,79 @@
+"""Moving an outline with its water across one matrix, and judging whether it is still an eddy."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from streamosel._engine.run import Run
+from streamosel._sets.local.compact import largest_pieces
+from streamosel._sets.local.images import images
+from streamosel._sets.local.motion import motion, spin_over
+from streamosel._sets.local.surface import Surface, greatest, means_by
+from streamosel._sets.local.water import areas_of, held, only, states_of
+
+# A box one radius from the centre counts as holding this much less of the water. That cuts off
+# filaments, and leaves an ellipse that the water fills.
+_ROUNDING = 0.3
+_LEAST_KEPT = 0.5  # of a carried set's water, in one step
+_LEAST_TURN = np.pi / 4  # on one side of the window, as for a round set in the census
+_MOST_STRAIN = 0.65
+
+
+class Eddies(NamedTuple):
+    """At one step."""
+
+    labels: np.ndarray  # by state, from 1
+    sizes: np.ndarray  # the area that each outline should have
+    senses: np.ndarray
+
+    def only(self, wanted: np.ndarray) -> "Eddies":
+        return Eddies(only(self.labels, wanted), self.sizes[wanted], self.senses[wanted])
+
+
+def outlined(surface: Surface, water: sp.csr_array, sizes: np.ndarray) -> np.ndarray:
+    """Labels that give each set the boxes that are fullest of its water, up to its size."""
+    states, sets, areas = states_of(water), water.indices, surface.areas
+    places = surface.places[states]
+    # Squared, so that thin filaments do not pull the centre out of the core.
+    centres = means_by(sets, places, areas[states] * water.data**2, len(sizes))
+    distances = abs(surface.offsets(places, centres, sets))
+    # Rounded, so that the last digits of a product do not settle ties.
+    claims = (water.data - _ROUNDING * np.pi * distances**2 / sizes[sets]).round(5)
+
+    best = greatest(states, claims)
+    best = best[np.argsort(sets[best], kind="stable")]
+    best = best[np.lexsort((-claims[best], sets[best]))]
+    states, sets = states[best], sets[best]
+    totals = np.bincount(sets, areas[states], len(sizes))
+    filled = np.cumsum(areas[states]) - (np.cumsum(totals) - totals)[sets]
+    taken = filled - areas[states] / 2 <= sizes[sets] * (1 + 1e-6)
+    labels = np.zeros(len(areas), np.int64)
+    labels[states[taken]] = sets[taken] + 1
+    return largest_pieces(labels, surface.neighbours).astype(np.int32)
+
+
+def are_still_eddies(
+    run: Run,
+    step: int,
+    surface: Surface,
+    window: int,
+    water: sp.csr_array,
+    moved: Eddies,
+    forward: bool,
+) -> np.ndarray:
+    """Whether each set has kept most of its `water` across the matrix, and turned as before."""
+    count = len(moved.sizes)
+    sizes = areas_of(moved.labels, surface.areas, count)
+    together = held(water, moved.labels, surface.areas) >= _LEAST_KEPT * np.maximum(
+        sizes, moved.sizes
+    )
+    if not together.any():
+        return together
+    spin, kept = spin_over(run, [step]), moved.only(together)
+    turned = motion(surface, kept.labels, [images(run, surface, [step], not forward)], spin)
+    turns = (window * turned.angle >= _LEAST_TURN) & (turned.strain < _MOST_STRAIN)
+    if spin is not None:
+        turns &= turned.sense * kept.senses >= 0
+    together[together] = turns
+    return together
