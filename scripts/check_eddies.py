@@ -3,18 +3,23 @@
     python scripts/check_eddies.py [DATA_FOLDER] [--keep FOLDER] [--only NAME ...]
 
 DATA_FOLDER holds `agulhas/`, with GlobCurrent's daily files for 2002, and `altimetry/`, with the
-DUACS fields and `cape-basin-eddies.csv`. Without it only the models are checked. `--keep` keeps
-the stores. Exits with 1 if a check fails.
+DUACS fields, `cape-basin-eddies.csv` and `west-mediterranean-tracks.csv`. Without it only the models
+are checked. `--keep` keeps the stores. Exits with 1 if a check fails. All of it takes about ten
+minutes of processor time. `--only global-year` takes five more, and is otherwise left out.
 """
 
 import argparse
+import functools
+import itertools
 import runpy
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -22,6 +27,7 @@ import shapely
 import xarray as xr
 
 import streamosel as so
+from streamosel._engine.execution import schedule
 from streamosel._store.results.result import open_result
 
 check = SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("check_sets.py"))))
@@ -41,6 +47,46 @@ def local(c, **options):
 
 def counts(sets):
     return (sets.track.values > 0).sum(axis=1)
+
+
+def steadiness(name, sets):
+    tracks, areas = sets.track.values, sets.area.values
+    lasts = (tracks[1:] == tracks[:-1]) & (tracks[1:] > 0)
+    twofold = np.mean(abs(np.log2(areas[1:][lasts] / areas[:-1][lasts])) >= 1)
+    unknown, carried = (
+        np.mean(sets.sense.values[tracks > 0] == 0),
+        ~sets.detected.values[tracks > 0],
+    )
+    return verdict(
+        twofold <= 0.05 and unknown <= 0.02,
+        f"{name}: the area changes twofold in {twofold:.1%} of {lasts.sum()} steps; the sense is "
+        f"unknown for {unknown:.1%} of the sets, and {carried.mean():.0%} are only carried",
+    )
+
+
+def ideal_ring(aspect, peak):
+    """Anticlockwise, with a speed radius of 80 km. It drifts west at 4 km a day, and precesses."""
+    lon, lat, days = np.arange(0, 11.01, 0.125), np.arange(-38, -31.99, 0.125), np.arange(57)
+    east = 91.1 * (lon - 7) + 4.0 * days[:, None, None]
+    z = (east + 111.2j * (lat[:, None] + 35)) * np.exp(-2j * np.pi * days / 60)[:, None, None] / 80
+    psi = -peak * 80 * np.exp(0.5 - (z.real**2 / aspect + z.imag**2 * aspect) / 2)
+    u = -np.gradient(psi, 111.2 * 0.125, axis=1)
+    v = np.gradient(psi, 111.2 * 0.125, axis=2) / np.cos(np.radians(lat))[:, None]
+    fields = {k: (("time", "lat", "lon"), w, {"units": "m/s"}) for k, w in {"u": u, "v": v}.items()}
+    return xr.Dataset(fields, {"time": np.datetime64("2002-01-01") + days, "lat": lat, "lon": lon})
+
+
+def check_rings(folder, _):
+    for aspect, peak in itertools.product((1.0, 1.4), (0.2, 0.32, 0.5, 0.64, 0.8, 1.0)):
+        out = folder / f"ring-{aspect}-{peak}.zarr"
+        sets = local(so.ulam(ideal_ring(aspect, peak), out, boxes="88x48", dt="7d"))
+        ring = sets.isel(set=sets.area.argmax("set"))
+        radii = np.sqrt(ring.area.values / np.pi)
+        yield verdict(
+            sets.tracks == 1 and (ring.sense == 1).all() and radii.max() <= 1.15 * radii.min(),
+            f"ring of aspect {aspect} and {peak} m/s: {sets.tracks} track, sense "
+            f"{set(ring.sense.values.tolist())}, radius {radii.min():.0f} to {radii.max():.0f} km",
+        )
 
 
 def twelve_vortices(path):
@@ -130,7 +176,7 @@ def sense_against_vorticity(name, grid, sets, field):
     count = counts(sets)[0]
     told = sets.sense.values[0, :count] * np.bincount(sets.labels.values[0], curl)[1:]
     return verdict(
-        np.sum(told < 0) <= 0.01 * count and np.sum(told > 0) > count / 3,
+        np.sum(told < 0) <= 0.01 * count and np.sum(told == 0) <= 0.02 * count,
         f"{name}: {count} sets; their sense agrees with the vorticity in {np.sum(told > 0)}, is "
         f"unknown in {np.sum(told == 0)} and wrong in {np.sum(told < 0)}",
     )
@@ -146,24 +192,129 @@ def check_seas(folder, data):
         yield sense_against_vorticity(title, c.grid, local(c), field)
 
 
-def check_agulhas(folder, data):
+def geostrophic(adt):
+    """The recipe in docs/velocities.md."""
+
+    def slope(along):
+        ahead = (adt.shift({along: -1}) - adt) / (adt[along].shift({along: -1}) - adt[along])
+        both = xr.concat([ahead, ahead.shift({along: 1})], "side")
+        return both.mean("side").fillna(0).where(adt.notnull()) / (6371e3 * np.pi / 180)
+
+    lat = np.radians(adt.latitude)
+    g_over_f = 9.81 / (2 * 7.2921e-5 * np.sin(lat))
+    u, v = -slope("latitude") * g_over_f, slope("longitude") * g_over_f / np.cos(lat)
+    return xr.Dataset({"u": u, "v": v})
+
+
+def track_scores(sets, atlas, east):
+    """For each strong eddy of the atlas, the share of its steps at which one and the same track
+    has its centre within the speed radius; and whether each set's centre is so within some eddy."""
+    eddies = atlas.groupby("track")["amplitude_m"].agg(["size", "mean"])
+    strong = eddies.index[(eddies["size"] >= 28) & (eddies["mean"] > 0.04)]
+    ours = sets[["track", "centre_lon", "centre_lat"]].to_dataframe(["time", "set"]).reset_index()
+    ours = ours[ours["track"] > 0]
+    theirs = atlas[atlas["date"].isin(sets.time.values)].rename(columns={"track": "eddy"})
+    pairs = ours.merge(theirs, left_on="time", right_on="date")
+    across = (pairs["centre_lon"] - pairs["lon"]) * np.cos(np.radians(pairs["lat"]))
+    distances = 111.2 * np.hypot(across, pairs["centre_lat"] - pairs["lat"])
+    pairs = pairs[distances <= pairs["speed_radius_km"]]
+    steps = theirs[theirs["eddy"].isin(strong)].groupby("eddy").size()
+    best = pairs.groupby(["eddy", "track"]).size().groupby("eddy").max()
+    western = ours[ours["centre_lon"] < east].set_index(["time", "track"]).index
+    placed = western.isin(pairs.set_index(["time", "track"]).index)
+    return best.reindex(steps.index, fill_value=0) / steps, placed
+
+
+def check_mediterranean(folder, data):
+    (file,) = (data / "altimetry").glob("dt_med_*.nc")
+    currents = geostrophic(xr.load_dataset(file).adt)
+    atlas = pd.read_csv(data / "altimetry" / "west-mediterranean-tracks.csv", parse_dates=["date"])
+    for boxes, dt, window, least in ("344x128", "7d", 3, 0.4), ("688x256", "3d", 2, 0.75):
+        out = folder / f"mediterranean-{boxes}.zarr"
+        c = so.ulam(currents, out, boxes=boxes, dt=dt, velocity_units="m/s")
+        sets = so.coherent_sets(c, method="local", window=window)
+        scores, placed = track_scores(sets, atlas, east=15)
+        yield verdict(
+            scores.mean() >= least and placed.mean() >= 0.55,
+            f"western Mediterranean, {boxes} boxes, {dt}, window {window}: {len(scores)} eddies "
+            f"score {scores.mean():.3f}; {placed.mean():.1%} of {len(placed)} sets lie in an eddy",
+        )
+        yield steadiness("  the whole sea", sets)
+
+
+def agulhas(folder, data, boxes="160x80"):
     files = sorted(map(str, (data / "agulhas").glob("*.nc")))
-    c = so.ulam(files, folder / "agulhas.zarr", boxes="160x80", dt="7d")
+    return so.ulam(files, folder / f"agulhas-{boxes}-7d.zarr", boxes=boxes, dt="7d"), files
+
+
+def check_resolution(folder, data):
+    found = [local(agulhas(folder, data, b)[0], min_radius=40) for b in ("160x80", "320x160")]
+    coarse, fine = (counts(sets).mean() for sets in found)
+    yield verdict(
+        max(coarse, fine) <= 1.25 * min(coarse, fine),
+        f"Agulhas, min_radius 40 km: {coarse:.2f} sets a step on 160x80 boxes and {fine:.2f} on "
+        f"320x160, in {found[0].tracks} and {found[1].tracks} tracks",
+    )
+
+
+def longest_chain(name, c, out):
+    """In processor time, on a cluster of 8 workers. One graph of tasks follows another."""
+    from distributed import Client
+
+    graphs, graph, remotely = [], schedule.Scheduler._graph, schedule._remotely
+
+    def counted_graph(scheduler, *arguments):
+        if scheduler.executor.is_remote:
+            graphs.append([0.0])
+        return graph(scheduler, *arguments)
+
+    def timed_task(*arguments):
+        began = time.thread_time()
+        answer = remotely(*arguments)
+        graphs[-1].append(time.thread_time() - began)
+        return answer
+
+    # The workers are threads of this process, and find the task under its usual name.
+    local(c[:2])  # loads the compiled loops
+    options = {"n_workers": 8, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        mock.patch.object(schedule.Scheduler, "_graph", counted_graph),
+        mock.patch.object(schedule, "_remotely", functools.wraps(remotely)(timed_task)),
+        Client(processes=False, **options) as client,
+    ):
+        began = time.thread_time()
+        local(c, client=client, out=out, overwrite=True, memory="4GB")
+        caller = time.thread_time() - began
+    chain, whole = caller + sum(map(max, graphs)), caller + sum(map(sum, graphs))
+    return verdict(
+        chain <= whole / 4,
+        f"{name}, {len(c)} steps on 8 workers: the longest chain of tasks takes {chain:.1f} s of "
+        f"{whole:.1f} s ({chain / whole:.0%}), of which {caller:.1f} s in the caller",
+    )
+
+
+def check_chain(folder, data):
+    yield longest_chain("Agulhas", agulhas(folder, data, "320x160")[0], folder / "chain.zarr")
+
+
+def check_global_year(folder, data):
+    c, _ = held_steady(data, "nrt_global", folder / "global.zarr", boxes="1440x720")
+    year = so.write_cocycle(folder / "year.zarr", c.repeat(52), overwrite=True)
+    yield longest_chain("global", year, folder / "chain.zarr")
+
+
+def check_agulhas(folder, data):
+    c, files = agulhas(folder, data)
     flow = check.flow_of(check.velocity_recipe(files, check.Options("160x80", "7d")))
     for window in 3, 2:
         sets = so.coherent_sets(c, method="local", window=window)
-        errors, lasted = abs(check.coherence_errors(flow, sets, range(len(c)))), check.lives(sets)
-        yield verdict(
-            errors.max() < 0.05,
-            f"Agulhas, window {window}: {counts(sets).mean():.1f} sets a step, mean coherence "
-            f"{sets.coherence.mean():.2f}; over {len(errors)} sets and steps, particles differ by "
-            f"{errors.mean():.3f} (mean), at most {errors.max():.3f}",
-        )
-        own, discs = check.retention(flow, sets, check.MONTH, range(len(c) - check.MONTH + 1))
-        yield verdict(
-            own[0] > 0.37,
-            f"  {np.sum(lasted >= check.MONTH)} of {len(lasted)} tracks last five weeks, and keep "
-            f"{own[0]:.2f} of their particles; random discs keep {discs[0]:.2f}",
+        lasted = check.lives(sets)
+        yield steadiness(f"Agulhas, window {window}", sets)
+        yield check.retention_verdict(flow, sets, "  retention")
+        print(
+            f"        {counts(sets).mean():.1f} sets a step, with a mean coherence of "
+            f"{sets.coherence.mean():.2f}; {np.sum(lasted >= check.MONTH)} of {len(lasted)} tracks "
+            f"last five weeks, and {np.sum(lasted == 0)} have only one step"
         )
 
 
@@ -228,19 +379,24 @@ def check_scaling(folder, _):
 
 
 def main():
-    alone = {"models": check_models, "scaling": check_scaling}
+    alone = {"models": check_models, "rings": check_rings, "scaling": check_scaling}
     real = {
         "cape": check_cape,
         "seas": check_seas,
         "agulhas": check_agulhas,
+        "mediterranean": check_mediterranean,
+        "resolution": check_resolution,
+        "chain": check_chain,
         "global": check_global,
+        "global-year": check_global_year,
     }
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", nargs="?", type=Path)
     parser.add_argument("--keep", type=Path)
     parser.add_argument("--only", nargs="+", choices=[*alone, *real])
     given = parser.parse_args()
-    names = given.only or [*alone, *(real if given.data else ())]
+    warnings.simplefilter("ignore", so.StreamoselWarning)
+    names = given.only or [*alone, *(list(real)[:-1] if given.data else ())]
     if set(names) & set(real) and not (given.data and (given.data / "altimetry").is_dir()):
         parser.error("those checks need a data folder that holds altimetry/ and agulhas/")
     with tempfile.TemporaryDirectory() as scratch:

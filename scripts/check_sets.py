@@ -81,6 +81,39 @@ def coherence_errors(flow, sets, steps, count=PARTICLES):
     return np.array(errors)
 
 
+def retention_errors(flow, sets, count=1000):
+    """Fresh particles' shares less `retained`, as (track, step) to error, after each birth."""
+    labels, tracks, retained = (sets[name].values for name in ("labels", "track", "retained"))
+    rng, clouds, errors = np.random.default_rng(0), {}, {}
+    for step, (own, living) in enumerate(zip(labels, tracks, strict=True)):
+        places = {int(track): place for place, track in enumerate(living) if track}
+        clouds = {track: cloud for track, cloud in clouds.items() if track in places}
+        if clouds:
+            clouds = dict(
+                zip(clouds, advected(flow, list(clouds.values()), [step - 1]), strict=True)
+            )
+        for track, place in places.items():
+            if track in clouds:
+                inside = np.append(own, 0)[locate(flow.grid, clouds[track])] == place + 1
+                errors[track, step] = inside.mean() - retained[step, place]
+            elif len(states := np.flatnonzero(own == place + 1)):
+                clouds[track] = scatter(flow.grid, states, count, rng)
+    return errors
+
+
+def retention_verdict(flow, sets, title):
+    errors = retention_errors(flow, sets, PARTICLES)
+    every = np.array(list(errors.values()))
+    last = np.array(list({track: error for (track, _), error in errors.items()}.values()))
+    return verdict(
+        abs(last).max() < 0.05,
+        f"{title}: at the ends of {len(last)} tracks, particles differ from `retained` by "
+        f"{abs(last).mean():.3f} (mean), at most {abs(last).max():.3f}, and by under 0.05 in "
+        f"{np.mean(abs(last) < 0.05):.0%}; over all {len(every)} steps, by {abs(every).mean():.3f} "
+        f"(mean), at most {abs(every).max():.3f}",
+    )
+
+
 def owners(grid, labels, points):
     return labels[locate(grid, np.array(points, float).T)]
 
@@ -157,7 +190,7 @@ def retention(flow, sets, span, starts, count=500):
 def lives(sets):
     """In steps, from each track's first time to its last."""
     tracks = sets.track.values
-    return np.bincount(tracks[tracks > 0])[1:] - 1
+    return np.unique(tracks[tracks > 0], return_counts=True)[1] - 1
 
 
 def shift_invert_values(A, count):
@@ -237,6 +270,9 @@ def check_agulhas(folder, data):
             f"  mean coherence {sets.coherence.mean().values:.3f}; over {len(errors)} sets and "
             f"steps, particles differ by {errors.mean():.3f} (mean), at most {errors.max():.3f}",
         )
+        yield retention_verdict(flow, sets, "  retention")
+        whole = so.coherent_sets(store, 4, method)
+        yield retention_verdict(flow, whole, "  with n=4 and no window")
         for span in (1, MONTH):
             own, discs = retention(flow, sets, span, range(length - span + 1))
             yield verdict(

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from streamosel._errors import InputError
+from streamosel._sets.conventions import CONVENTIONS, axis_attributes
 from streamosel._store.grid import Grid
 from streamosel._store.results.result import open_result
 
@@ -56,6 +57,8 @@ def to_grid(result: Any) -> xr.Dataset:
     names = [axis.name for axis in grid.axes[::-1]]
     fields = [name for name, values in result.data_vars.items() if "state" in values.dims]
     gridded = result.drop_dims("state").rename({f"{name}_box": name for name in names})
+    for (name, about), letter in zip(axis_attributes(grid).items(), "XYZ", strict=False):
+        gridded[name] = gridded[name].assign_attrs(about, axis=letter)
     for name in fields:
         field = result[name].variable
         gridded[name] = xr.apply_ufunc(
@@ -73,7 +76,11 @@ def to_grid(result: Any) -> xr.Dataset:
     gridded.attrs = {
         k: v for k, v in result.attrs.items() if not k.startswith(("grid", "streamosel_"))
     }
-    return gridded.drop_encoding()
+    gridded = gridded.drop_encoding()
+    for name in gridded.indexes:  # CF allows no missing values in a coordinate
+        gridded[name].encoding["_FillValue"] = None
+    gridded.attrs["Conventions"] = CONVENTIONS
+    return gridded
 
 
 def _scattered(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from streamosel._plots.maps.panels import Scene
 from streamosel._plots.movie import save_movie
 from streamosel._plots.selection import with_outlines
 from streamosel._plots.sets import figure as coherent
+from streamosel._plots.sets.tracks import ROW_BYTES, draw_tracks
 from streamosel._store.outputs.guard import replacing, spare_inputs
 from streamosel._store.results.result import open_result
 
@@ -39,6 +40,7 @@ def plot(
     sets: Any = None,
     region: Any = None,
     field: Any = None,
+    tracks: bool = False,
     memory: str | float | None = None,
 ) -> Figure:
     """Draw a result.
@@ -64,11 +66,13 @@ def plot(
         Coherent sets of the same cocycle, or their path, to outline on a vector.
     region
         The part of a map to show: west, east, south and north. `(170, -170, -50, -30)` crosses
-        the dateline.
+        the dateline. A region all round a pole, such as `(0, 360, 50, 90)`, gives a polar map.
     field
         What to draw under sets, or as contours on a vector, at the nearest time: a DataArray, or
         `"FILES:VARIABLE"`. Or one of the sets' own fields: `"forward_spread"`,
         `"backward_spread"`, `"spread"` for the greater of those, `"still"` or `"membership"`.
+    tracks
+        Draw the whole tracks of sets: their paths, their lifetimes and the water that they keep.
     memory
         Refuse a picture that would need more than this, such as `"2GB"`. The default is no limit.
 
@@ -98,6 +102,11 @@ def plot(
         stores = [drawn.encoding.get("source") for drawn in (result, sets) if drawn is not None]
         spare_inputs([target], [*stores, *field_paths(field)])
     gif = target is not None and target.suffix.lower() == ".gif"
+    if tracks is not False and (tracks is not True or kind != "sets" or gif or mode is not None):
+        raise InputError(
+            "tracks=True (--tracks) draws a result of `streamosel sets` as one picture. "
+            "It takes no mode, and makes no .gif."
+        )
     if np.iterable(steps):
         steps = list(steps)
     # A chunk at a time, however many cores there are.
@@ -107,10 +116,15 @@ def plot(
         scene = Scene.of(result, region, field)
         if memory is not None:
             least = Subject.of(result).least_bytes(steps, gif, sets is not None, field is not None)
+            if tracks:
+                least = Subject.of(result).least_bytes([0], False, False, field is not None)
+                least += ROW_BYTES * result["track"].size
             advice = ", or draw fewer --steps" if kind in _THROUGH_TIME else ""
             budget.require(least + reading_bytes(scene), memory, advice)
         if kind in _CHARTS:
             count, figures = 1, iter([_CHARTS[kind](result, mode, steps)])
+        elif tracks:
+            count, figures = 1, iter([draw_tracks(result, steps, scene)])
         elif gif:
             count, figures = _THROUGH_TIME[kind].frames(result, mode, steps, scene)
         else:

@@ -34,12 +34,12 @@ def extremes(x: np.ndarray, y: np.ndarray, stretches: int) -> tuple[np.ndarray, 
     return np.repeat(x[starts], 2), ends.ravel()
 
 
-def _is_dated(result: xr.Dataset) -> bool:
+def is_dated(result: xr.Dataset) -> bool:
     return any(result[name].dtype.kind in "MO" for name in ("time", "interval") if name in result)
 
 
 def rate_unit(result: xr.Dataset) -> str:
-    return "per day" if _is_dated(result) else "per unit time"
+    return "per day" if is_dated(result) else "per unit time"
 
 
 def number(value: float) -> str:

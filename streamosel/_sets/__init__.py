@@ -154,7 +154,9 @@ def _checked_files(
     }
     for one, other in itertools.combinations(files, 2):
         if files[one].resolve() == files[other].resolve():
-            raise InputError(f"{one} and {other} both name {files[one]}. Give each a file of its own.")
+            raise InputError(
+                f"{one} and {other} both name {files[one]}. Give each a file of its own."
+            )
     return files
 
 

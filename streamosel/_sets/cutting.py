@@ -7,6 +7,7 @@ import numpy as np
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
 from streamosel._engine.walks import apply
+from streamosel._sets.retention import Cut, retention, warn_of_leaks
 from streamosel._sets.tracking import Claims, Tracks
 from streamosel._sets.transfer import box_areas
 from streamosel._store.grid import Grid
@@ -19,7 +20,9 @@ _LEEWAY = 0.2
 _POOR_COHERENCE = 0.5
 
 
-def deliver(run: Run, result: Result, memberships: Table[np.ndarray], tracks: Tracks) -> None:
+def deliver(
+    run: Run, result: Result, memberships: Table[np.ndarray], tracks: Tracks, window: int | None
+) -> None:
     chunks = memberships.segments
     times, count, rows = run.length + 1, tracks.numbers_used, len(chunks[0])
     writer = _Writer(
@@ -28,6 +31,7 @@ def deliver(run: Run, result: Result, memberships: Table[np.ndarray], tracks: Tr
         tracks,
         result.declare("labels", ("time", "state"), (times, run.dim), rows, "int32"),
         result.declare("membership", ("time", "set", "state"), (times, count, run.dim), rows),
+        run.table(chunks),
     )
     measures = run.map(writer.write, chunks, "Cutting")
     result.times("time", range(times))
@@ -38,7 +42,13 @@ def deliver(run: Run, result: Result, memberships: Table[np.ndarray], tracks: Tr
         result.fill(
             name, ("time", "set"), (times, count), (m[:, i] for m in measures), dtype, **about
         )
+    kept = retention(run, writer.cuts, count)
+    result.fill("retained", ("time", "set"), (times, count), (each.retained for each in kept))
+    result.fill(
+        "detected", ("time", "set"), (times, count), (m[:, 1] > 0 for m in measures), "bool"
+    )
     _warn_of_poor_sets(run, measures)
+    warn_of_leaks(run, kept, window)
 
 
 def _warn_of_poor_sets(run: Run, measures: Table[np.ndarray]) -> None:
@@ -83,6 +93,7 @@ class _Writer:
     tracks: Tracks
     labels: Array
     membership: Array
+    cuts: Table[Cut]
 
     def write(self, chunk: range) -> np.ndarray:
         run, grid, areas = self.run, self.run.grid, box_areas(self.run)
@@ -114,6 +125,7 @@ class _Writer:
                         )
         run.write(self.labels, chunk, labels[: len(chunk)])
         run.write(self.membership, chunk, numbered)
+        self.cuts[chunk] = Cut(labels[: len(chunk)], measures[:, 1].astype(int))
         return measures
 
     def _steps(self, chunk: range) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

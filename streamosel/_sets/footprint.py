@@ -10,6 +10,7 @@ from streamosel._engine.stream import Stream
 from streamosel._errors import InputError
 from streamosel._sets.spectral.krylov import basis_blocks
 from streamosel._sets.spectral.singular import block_width
+from streamosel._sets.spectral.uncertainty import SKETCH_SIZE
 from streamosel._sets.tracking import NUMBERS_PER_SET
 from streamosel._store.results.result import bytes_per_time
 
@@ -43,12 +44,18 @@ def set_needs(
     # The Krylov basis and its image; two restarts, old and new; and the products' blocks.
     solving = (2 * basis_blocks(cocycle.dim, width) + 14) * width + rows * n + 8
     cutting = rows * (2 * n + numbers + 2) + 5 * n + 12
-    answer = times * (vector * (2 * numbers + 1) // 2 + 48 * numbers)
+    retaining = 3 * numbers + 2 * n + rows
+    answer = times * (vector * (2 * numbers + 1) // 2 + 57 * numbers)
+    sketches = 8 * n * min(cocycle.dim, SKETCH_SIZE) * times
     per_time = bytes_per_step(cocycle, rows)
     return budget.Needs(
-        task=vector * max(solving, cutting),
-        caller=times * (per_time + 16 * n * bool(window)) + 4 * vector * n + answer * in_memory,
-        disk=answer + vector * (times * n + 2 * (n + 1) * (times // rows + 1) + 10 * width),
+        task=vector * max(solving, cutting, retaining),
+        caller=times * (per_time + 16 * n * bool(window))
+        + vector * (4 * n + numbers)
+        + answer * in_memory,
+        disk=answer
+        + sketches
+        + vector * (times * (n + 1) + 4 * (n + 1) * (times // rows + 1) + 10 * width),
         advice=", or give out= so that the sets go to disk" if in_memory else ", or lower n",
     )
 

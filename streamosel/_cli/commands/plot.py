@@ -18,6 +18,7 @@ from streamosel._cli.report import print_json
     metavar="FILES:VARIABLE",
     help="A field to draw underneath, such as 'ssh/*.nc:adt'; or spread, for transport barriers.",
 )
+@click.option("--tracks", is_flag=True, help="Draw whole tracks, with lifetimes and retention.")
 @shared_options
 def command(result: str, out: str, steps: str | None, shared: Shared, **options: Any) -> None:
     """Draw a stored result."""

@@ -20,6 +20,10 @@ _MOST_LINES = 20
 @click.option("--window", type=int, metavar="N", help="Use N matrices on either side of a step.")
 @click.option("--csv", metavar="PATH", help="Also write each set's coherence, area and centre.")
 @click.option("--geojson", metavar="PATH", help="Also write the same with the sets' outlines.")
+@click.option("--tracks", metavar="PATH", help="Also write a table with a row for each track.")
+@click.option(
+    "--min-radius", type=float, metavar="R", help="Leave out smaller eddies; in km on the sphere."
+)
 @repeat_option
 @shared_options
 def command(shared: Shared, **options: Any) -> None:
@@ -32,28 +36,20 @@ def command(shared: Shared, **options: Any) -> None:
 
 def set_lines(result: "xr.Dataset") -> list[str]:
     """A line for each of the longest-lived sets."""
-    import pandas as pd
+    from streamosel._sets.track_table import track_table
 
-    from streamosel._sets.table import table_parts
-
-    sums = {"first": "min", "last": "max", "set": "max"} | dict.fromkeys(
-        ("coherence", "known", "area"), "sum"
-    )
-    parts = []
-    for rows in table_parts(result, ["track", "coherence", "area"]):
-        rows = rows.assign(first=rows.step, last=rows.step, known=rows.coherence.notna())
-        parts.append(rows.groupby("track").agg(sums))
-    tracks = pd.concat(parts).groupby("track").agg(sums)
-    tracks["life"] = tracks["last"] - tracks["first"] + 1
+    tracks = track_table(result)
     unit = result.area.attrs.get("units", "" if "grid" in result.attrs else "states")
-    lines = [f"{'set':>4} {'steps':>15} {'mean coherence':>15} {'mean area':>11} {unit}".rstrip()]
-    for t in tracks.nlargest(_MOST_LINES, "life").sort_index().itertuples():
-        coherence = f"{t.coherence / t.known:.3f}" if t.known else "-"
-        lines.append(
-            f"{t.set:>4} {f'{t.first} to {t.last}':>15} {coherence:>15} {t.area / t.life:>11.6g}"
+    heading = f"{'track':>5} {'steps':>15} {'mean coherence':>15} {'retained':>9} {'mean area':>11}"
+    lines = [f"{heading} {unit}".rstrip()]
+    for t in tracks.nlargest(_MOST_LINES, "lifetime").sort_index().itertuples():
+        coherence, retained = (
+            "-" if v != v else f"{v:.3f}" for v in (t.mean_coherence, t.retained)
         )
+        steps = f"{t.birth_step} to {t.death_step}"
+        lines.append(f"{t.track:>5} {steps:>15} {coherence:>15} {retained:>9} {t.mean_area:>11.6g}")
     if len(tracks) > _MOST_LINES:
-        lines.append(f"These are the longest-lived of {len(tracks)}; --csv lists them all.")
+        lines.append(f"These are the longest-lived of {len(tracks)}; --tracks lists them all.")
     if result.attrs["method"] == "local":
         lines = (lines if len(tracks) else []) + _census_lines(result)
     if "singular_values" in result and result.singular_values.ndim == 1:

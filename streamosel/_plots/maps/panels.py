@@ -20,6 +20,7 @@ from streamosel._errors import InputError
 from streamosel._plots.maps.coast import Coast
 from streamosel._plots.maps.field import Field, drawn_field, find_field
 from streamosel._plots.maps.field_files import FieldFiles
+from streamosel._plots.maps.polar import flat, make_polar, projected_image
 from streamosel._plots.maps.scales import add_bar, label_axes
 from streamosel._plots.maps.view import View
 from streamosel._plots.style import PLAIN, WIDTH, new_figure, number
@@ -79,7 +80,7 @@ class Maps:
         self.side = min(
             max((WIDTH - 0.8) / self.columns, 2.2), max(tallest / shape, 2.2 / max(shape, 1))
         )
-        self.points = 72 * self.side * np.array([1 / view.size(0), shape / view.size(1)])
+        self.points = 72 * self.side * np.array([1, shape]) / np.ptp(view.frame, axis=1)
         self.coast = Coast.of(view) if self.grid.spherical else None
         self.field: Field | None = None
         if scene.field is not None:
@@ -112,15 +113,19 @@ class Maps:
             for level in self.levels:
                 axes = figure.add_subplot(self.rows, columns, place + 1, facecolor=blank)
                 axes.set_title(title + _level_name(self.grid, level), fontsize=9, **PLAIN)
-                axes.set(xlim=self.view.limits[0], ylim=self.view.limits[1], autoscale_on=False)
-                axes.set_aspect(self.points[1] / self.points[0])
-                label_axes(
-                    axes, self.grid, place + columns >= count, place % columns == 0, self.side > 3.5
-                )
+                self._frame(axes, bottom=place + columns >= count, left=place % columns == 0)
                 self._draw_land(axes)
                 found.append(axes)
                 place += 1
             yield found
+
+    def _frame(self, axes: Axes, bottom: bool, left: bool) -> None:
+        if projection := self.view.projection:
+            make_polar(axes, projection, self.view.rim)
+            return
+        axes.set(xlim=self.view.limits[0], ylim=self.view.limits[1], autoscale_on=False)
+        axes.set_aspect(self.points[1] / self.points[0])
+        label_axes(axes, self.grid, bottom, left, self.side > 3.5)
 
     def _draw_land(self, axes: Axes) -> None:
         if self.coast and len(self.coast.land):
@@ -143,6 +148,10 @@ class Maps:
         return image
 
     def _image(self, axes: Axes, values: np.ndarray, extent: Any, **style: Any) -> AxesImage:
+        if projection := self.view.projection:
+            radius = projection.radius(self.view.rim)
+            values = projected_image(values, extent, projection, radius)
+            extent, style = (-radius, radius) * 2, style | {"transform": flat(axes)}
         return axes.imshow(values, origin="lower", extent=extent, aspect=axes.get_aspect(), **style)
 
     def draw_sea(self, axes: Axes, states: np.ndarray, position: int) -> None:

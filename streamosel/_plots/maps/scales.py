@@ -26,7 +26,7 @@ def label_axes(axes: Axes, grid: Grid, bottom: bool, left: bool, wide: bool) -> 
     axes.spines[:].set_zorder(10)
     axes.tick_params(labelsize=8, labelbottom=bottom, labelleft=left, length=2.5)
     if grid.spherical:
-        for axis, name in ((axes.xaxis, _longitude), (axes.yaxis, _latitude)):
+        for axis, name in ((axes.xaxis, longitude_name), (axes.yaxis, latitude_name)):
             steps = [1, 2, 3, 6, 10] if np.ptp(axis.get_view_interval()) > 60 else [1, 2, 5, 10]
             axis.set_major_locator(MaxNLocator(7 if wide else 5, steps=steps))
             axis.set_major_formatter(FuncFormatter(name))
@@ -37,11 +37,11 @@ def label_axes(axes: Axes, grid: Grid, bottom: bool, left: bool, wide: bool) -> 
         axes.set_ylabel(axis_label(grid.axes[1]), fontsize=9, **PLAIN)
 
 
-def _longitude(degrees: float, _position: int) -> str:
+def longitude_name(degrees: float, _position: int = 0) -> str:
     east = round((degrees + 180) % 360 - 180, 8)
     return f"{abs(east):g}°" + ("" if east % 180 == 0 else "E" if east > 0 else "W")
 
 
-def _latitude(degrees: float, _position: int) -> str:
+def latitude_name(degrees: float, _position: int = 0) -> str:
     north = round(degrees, 8)
     return f"{abs(north):g}°" + ("" if north == 0 else "N" if north > 0 else "S")

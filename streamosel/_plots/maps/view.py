@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from streamosel._errors import InputError
+from streamosel._plots.maps.polar import MARGIN, Stereographic
 from streamosel._readers.regions import eastward, read_region
 from streamosel._store.grid import Grid
 
 Limits = tuple[float, float]
+_NEAR_A_POLE = 87  # degrees; the last row of a coarse grid may stop short of it
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,27 @@ class View:
         return (*self.limits[0], *self.limits[1])
 
     @property
+    def projection(self) -> Stereographic | None:
+        """A view is polar if it goes all round a pole, reaches it, and stays in its hemisphere."""
+        south, north = self.limits[1]
+        if not self.grid.spherical or abs(self.size(0) - 360) > 1e-3 or south * north < 0:
+            return None
+        pole = int(north >= _NEAR_A_POLE) - int(south <= -_NEAR_A_POLE)
+        return Stereographic(pole) if pole else None
+
+    @property
+    def rim(self) -> float:
+        """The latitude at the edge of a polar view."""
+        return min(self.limits[1], key=abs)
+
+    @property
+    def frame(self) -> np.ndarray:
+        """The limits of the panel (along, end), after any projection."""
+        if projection := self.projection:
+            return MARGIN * projection.radius(self.rim) * np.array([[-1, 1]] * 2)
+        return np.array(self.limits)
+
+    @property
     def sides(self) -> np.ndarray:
         """Of a box."""
         return np.array([(axis.upper - axis.lower) / axis.count for axis in self.grid.axes[:2]])
@@ -66,6 +89,8 @@ class View:
     @property
     def shape(self) -> float:
         """Height over width: true to scale at the centre, unless that would make a sliver."""
+        if self.projection:
+            return 1.0
         x, y = self.grid.axes[:2]
         shape = self.size(1) / self.size(0)
         if self.grid.spherical:
@@ -113,6 +138,15 @@ class View:
     def holds(self) -> np.ndarray:
         """Whether each state is in view."""
         return np.broadcast_to(self.seen(), self.grid.mask.shape)[self.grid.mask]
+
+    def shows(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of the points (n, 2) is in view."""
+        shown = np.ones(len(points), bool)
+        for along in (0, 1):
+            offsets = points[:, along] - self.limits[along][0]
+            offsets = offsets % period if (period := self.period(along)) else offsets
+            shown &= (offsets >= 0) & (offsets <= self.size(along))
+        return shown
 
     def pixels(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The x and the y of an image's pixels, with `most` along its longer side."""

@@ -31,7 +31,7 @@ def draw(result: xr.Dataset, mode: int | None, steps: Any, scene: Scene | None) 
         _default_positions(result, scene) if steps is None else positions_of_steps(result, steps)
     )
     return SetMaps(Maps(scene, result, positions), result, positions).figure(
-        positions, _heading(result)
+        positions, heading_of(result)
     )
 
 
@@ -57,7 +57,7 @@ def frames(
         )
     positions = frame_positions(result, steps)
     maps = SetMaps(Maps(scene, result, positions, movie=True), result, positions)
-    return len(positions), (maps.figure(at, _heading(result)) for at in positions[:, None])
+    return len(positions), (maps.figure(at, heading_of(result)) for at in positions[:, None])
 
 
 def _colour_of(numbers: np.ndarray) -> np.ndarray:
@@ -69,7 +69,7 @@ def _refuse_mode(mode: int | None) -> None:
         raise InputError("A picture of sets shows them all: leave out mode.")
 
 
-def _heading(result: xr.Dataset) -> str:
+def heading_of(result: xr.Dataset) -> str:
     details = [result.attrs["method"]] if "method" in result.attrs else []
     if "window" in result.attrs:
         details.append(f"window {result.attrs['window']}")
@@ -101,7 +101,7 @@ def _history(result: xr.Dataset, grid: Grid | None) -> Figure:
         axes.legend(
             handles=keys, frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1)
         )
-    figure.suptitle(_heading(result), fontsize=11)
+    figure.suptitle(heading_of(result), fontsize=11)
     return figure
 
 

@@ -16,7 +16,7 @@ from streamosel._plots.sets import shapes
 from streamosel._plots.sets.colours import BY_SENSE, MIXED, Colour, choose_colours, touching
 from streamosel._plots.style import time_titles
 
-_SENSES = {1: "anticlockwise", -1: "clockwise", 0: "sense unknown"}
+SENSES = {1: "anticlockwise", -1: "clockwise", 0: "sense unknown"}
 _MOST_NUMBERS, _MOST_ARROWS = 40, 500  # sets in view; with more, these marks would hide the sets
 _TRAIL_STEPS = 52
 _BASIN = 0.1  # the centre of a set with this share of the whole area tells little
@@ -130,7 +130,7 @@ class SetMaps:
             return tuple(Patch(facecolor=colour, linewidth=0, alpha=0.85) for colour in common)
 
         key: Key = {}
-        for sense, name in _SENSES.items():
+        for sense, name in SENSES.items():
             if own := [self.colours[track] for track, its in self.senses.items() if its == sense]:
                 key[name if "sense" in self.result else "coherent sets"] = swatch(own)
         if self.any_trail:

@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from shapely.geometry.polygon import orient
 from shapely.ops import polylabel
 
+from streamosel._plots.maps.polar import flat
 from streamosel._plots.maps.view import View
 from streamosel._plots.sets.colours import Colour
 from streamosel._sets.outlines import outlines
@@ -39,8 +40,11 @@ def pieces_of(view: View, plane: np.ndarray, points: np.ndarray) -> list[Piece]:
     wanted = (plane > 0) & np.isin(plane, np.unique(plane[view.seen()]))
     grid, found = Grid(view.grid.axes[:2], wanted, view.grid.spherical), []
     for label, shape in outlines(grid, plane[wanted].astype(int)).items():
-        for part in _placed(view, shape):
-            rings = [_eased(view, ring) for ring in shapely.get_rings(part)]
+        for part in _projected(view, shape) if view.projection else _placed(view, shape):
+            rings = [
+                shapely.get_coordinates(ring) if view.projection else _eased(view, ring)
+                for ring in shapely.get_rings(part)
+            ]
             found.append(Piece(label, rings, float(np.sqrt(part.area * points.prod()))))
     return found
 
@@ -77,6 +81,16 @@ def _placed(view: View, shape: Any) -> list[Any]:
     return [orient(p) for p in parts[shapely.intersects(parts, frame)]]
 
 
+def _projected(view: View, shape: Any) -> list[Any]:
+    """Its polygons on a polar map, joined across the grid's seam and at the pole."""
+    assert view.projection
+    parts = shapely.get_parts(
+        shapely.transform(shapely.segmentize(shape, 2), view.projection.transform)
+    )
+    joined = shapely.union_all(shapely.buffer(shapely.make_valid(parts), 1e-5, join_style="mitre"))
+    return [orient(part) for part in shapely.get_parts(joined)]
+
+
 def draw_outlines(
     axes: Axes, pieces: list[Piece], colours: dict[int, Colour] | None = None, alpha: float = 1
 ) -> None:
@@ -91,6 +105,7 @@ def draw_outlines(
         darkness = np.interp(widths, [3, 10], [0.9, 0.45])
         style = {"facecolors": np.c_[own, cover], "edgecolors": own * darkness[:, None]}
     lines = np.clip([piece.width / 14 for piece in pieces], 0.15, 0.7)
+    style["transform"] = flat(axes)
     shapes = PathCollection(paths, linewidths=lines, zorder=_ZORDER, gid="sets", **style)
     axes.add_collection(shapes, autolim=False)
 
@@ -115,7 +130,7 @@ def draw_arrows(
         arrows = PolyCollection(
             heads,
             offsets=np.array(places),
-            offset_transform=axes.transData,
+            offset_transform=flat(axes),
             transform=Affine2D().scale(1 / 72) + axes.figure.dpi_scale_trans,
             facecolors=INK,
             linewidths=0,
@@ -129,7 +144,9 @@ def write_numbers(
     axes: Axes, view: View, pieces: list[Piece], numbers: dict[int, int], points: np.ndarray
 ) -> None:
     """Each goes deep inside what is seen of its set; or else beside it, if there is room."""
-    frame = shapely.box(*(np.transpose(view.limits) * points).flat)
+    frame = shapely.box(*(view.frame.T * points).flat)
+    if projection := view.projection:
+        frame = shapely.Point(0, 0).buffer(projection.radius(view.rim) * points[0])
     largest: dict[int, Any] = {}
     for label, (rim, *holes), _ in pieces:
         seen = shapely.Polygon(rim * points, [hole * points for hole in holes]).buffer(0) & frame
@@ -149,7 +166,7 @@ def write_numbers(
             room = shapely.box(*(place - half), *(place + half))
             if frame.intersects(room) and not shapely.intersects(taken, room).any():
                 taken.append(room)
-                axes.text(x / points[0], height / points[1], text, size=size, **_NUMBER)
+                axes.text(*place / points, text, size=size, transform=flat(axes), **_NUMBER)
                 break
 
 

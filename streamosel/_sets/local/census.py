@@ -46,7 +46,9 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
         own, bowls, looseness = candidates(surface, near, far, heights, ridge)
         moved = motion(surface, own, near, spins)
         turns = (span * moved.angle >= _LEAST_TURN * looseness) & (moved.strain < _MOST_STRAIN)
-        plain = (moved.fullness >= _FULL) & (moved.lags | (ridge > _RIDGES[-1]) | (LOOSE and spins is not None))
+        plain = (moved.fullness >= _FULL) & (
+            moved.lags | (ridge > _RIDGES[-1]) | (LOOSE and spins is not None)
+        )
         offers = worth(np.bincount(own, surface.areas)[1:], looseness) * (turns & plain)
         labels = _outbid(labels, worths, own, np.append(0, offers))
         senses, worths = np.append(senses, moved.sense), np.append(worths, offers)

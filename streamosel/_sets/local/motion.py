@@ -35,7 +35,7 @@ class Motion(NamedTuple):
 
 def has_spin(run: Run, steps: Sequence[int]) -> bool:
     source, stored = run.stream.source, map(run.stream.source_step, steps)
-    return hasattr(source, "has_vorticity") and all(source.has_vorticity(range(n, n + 1)) for n in stored)
+    return all(source.has_vorticity(range(n, n + 1)) for n in stored)
 
 
 def spin_over(run: Run, steps: Sequence[int]) -> np.ndarray | None:

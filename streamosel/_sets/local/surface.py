@@ -48,7 +48,9 @@ class Surface:
         """1 for each pair of neighbours."""
         real, d = self.neighbours >= 0, len(self.areas)
         starts = np.append(0, np.cumsum(real.sum(axis=1))).astype(np.int32)
-        return sp.csr_array((np.ones(starts[-1], np.float32), self.neighbours[real], starts), (d, d))
+        return sp.csr_array(
+            (np.ones(starts[-1], np.float32), self.neighbours[real], starts), (d, d)
+        )
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         """Of the clouds with these mean places: the mean square distance from the centre."""

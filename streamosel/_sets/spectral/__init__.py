@@ -12,6 +12,7 @@ from streamosel._engine.execution.budget import Needs
 from streamosel._engine.job import Program, Setting
 from streamosel._engine.run import Run
 from streamosel._errors import InputError
+from streamosel._sets.conventions import describe
 from streamosel._sets.cutting import deliver
 from streamosel._sets.footprint import chunk_rows, set_needs, with_multigrid
 from streamosel._sets.spectral.subspaces import Subspaces
@@ -25,6 +26,7 @@ MOST_SUGGESTED = 12
 _SAMPLED_WINDOWS = 5
 # A ratio of successive losses per step. A smooth spectrum gives smaller ones, which mark no sets.
 _CLEAR_GAP = 1.5
+_UNDETERMINED = np.sin(np.radians(60))
 
 
 def spectral_sets(
@@ -51,10 +53,15 @@ class _Program:
             spaces = replace(spaces, n=self._suggested(run, result))
         times, rows = run.length + 1, chunk_rows(run.stream, spaces.n, spaces.window)
         chunks = [range(a, min(a + rows, times)) for a in range(0, times, rows)]
-        found = (_from_windows if spaces.window else _from_whole)(run, result, spaces, chunks)
+        found, errors = (_from_windows if spaces.window else _from_whole)(
+            run, result, spaces, chunks
+        )
 
         tracks = Tracker(spaces.n, mortal=bool(spaces.window)).follow(run, found)
-        deliver(run, result, found, tracks)
+        deliver(run, result, found, tracks, spaces.window)
+        _report_errors(run, result, errors, spaces.n)
+        # Without a window every step's sets depend on the whole record, if only by their levels.
+        describe(result, times, *(spaces.window,) * 2 if spaces.window else (0, times))
         result.attributes.update(method=METHODS[spaces.two_sided], n=spaces.n)
         if spaces.window:
             result.attributes["window"] = spaces.window
@@ -83,7 +90,7 @@ class _Program:
 
 def _from_whole(
     run: Run, result: Result, spaces: Subspaces, chunks: Sequence[range]
-) -> Table[np.ndarray]:
+) -> tuple[Table[np.ndarray], Table[np.ndarray]]:
     start = spaces.modes(run, spaces.around(0, run.length))
     if start.logs[0] == -np.inf:
         raise InputError(
@@ -98,15 +105,25 @@ def _from_whole(
 
 def _from_windows(
     run: Run, result: Result, spaces: Subspaces, chunks: Sequence[range]
-) -> Table[np.ndarray]:
-    found, table = spaces.windows(run, chunks)
+) -> tuple[Table[np.ndarray], Table[np.ndarray]]:
+    found, errors, table = spaces.windows(run, chunks)
     for modes in table:
         _judge(run, spaces.n, modes.logs, modes.converged, modes.left_out)
     if spaces.two_sided:
         result.coordinate("mode", ("mode",), np.arange(1, spaces.n + 1))
         values = (modes.singular_values for modes in table)
         result.fill("singular_values", ("time", "mode"), (run.length + 1, spaces.n), values)
-    return found
+    return found, errors
+
+
+def _report_errors(run: Run, result: Result, errors: Table[np.ndarray], n: int) -> None:
+    result.fill("subspace_error", ("time",), (run.length + 1,), errors)
+    if sum(np.sum(sines > _UNDETERMINED) for sines in errors) > (run.length + 1) / 2:
+        run.warn(
+            f"The data hardly determines the space of these {n} modes: at most steps, slightly "
+            "other matrices turn it by over 60 degrees (see `subspace_error`). Some of the sets "
+            "are then one choice among several. Try another n."
+        )
 
 
 def _judge(run: Run, n: int, logs: np.ndarray, converged: np.ndarray, left_out: np.ndarray) -> None:

@@ -1,0 +1,34 @@
+"""How well the data determines the space of the modes: by how far slightly other data turns it.
+
+The two spaces come from different tasks. So each is kept as a sketch, in which the states are
+added up in random groups with random signs. That keeps angles, and takes little room.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse as sp
+
+SKETCH_SIZE = 2048  # groups; angles are then right to about a tenth of their size
+
+
+@lru_cache(maxsize=1)
+def _grouping(dim: int) -> sp.csc_array:
+    rng = np.random.default_rng(0)
+    entries = rng.choice(np.array([-1, 1], np.int8), dim), rng.permutation(dim) % SKETCH_SIZE
+    return sp.csc_array((*entries, np.arange(dim + 1)), shape=(min(dim, SKETCH_SIZE), dim))
+
+
+def sketch(functions: np.ndarray, shares: np.ndarray, n: int) -> np.ndarray:
+    """Of up to n rows, in the mean over the area."""
+    found = np.zeros((n, min(len(shares), SKETCH_SIZE)), np.float32)
+    found[: len(functions)] = (_grouping(len(shares)) @ (functions * np.sqrt(shares)).T).T
+    return found
+
+
+def sine_between(one: np.ndarray, other: np.ndarray) -> float:
+    """Of the largest angle between two sketched spaces. It is 1 if either lacks a dimension."""
+    if not (one.any(axis=1).all() and other.any(axis=1).all()):
+        return 1.0
+    P, Q = (np.linalg.qr(rows.T.astype(float))[0] for rows in (one, other))
+    return min(float(np.linalg.norm(Q - P @ (P.T @ Q), 2)), 1.0)
