@@ -31,6 +31,20 @@ class Eddies(NamedTuple):
         return Eddies(only(self.labels, wanted), self.sizes[wanted], self.senses[wanted])
 
 
+_ATTRACTION = 0.0
+
+
+def towards_the_core(water: sp.csr_array, senses: np.ndarray, spins: np.ndarray | None) -> sp.csr_array:
+    """The water, counting for more in the boxes that turn faster than most of it, and so for less
+    in those that do not. An outline then stays on its vortex while the rim is stripped away."""
+    if spins is None:
+        return water
+    own, sets = spins[states_of(water)] * senses[water.indices], water.indices
+    usual = np.sqrt(means_by(sets, own[:, None] ** 2, water.data, len(senses))[:, 0])
+    weights = 1 + _ATTRACTION * (own / (usual[sets] + 1e-12) - 1).clip(-1, 1)
+    return sp.csr_array((water.data * weights, sets, water.indptr), shape=water.shape)
+
+
 def outlined(surface: Surface, water: sp.csr_array, sizes: np.ndarray) -> np.ndarray:
     """Labels that give each set the boxes that are fullest of its water, up to its size."""
     states, sets, areas = states_of(water), water.indices, surface.areas

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamosel._engine.run import Run
-from streamosel._sets.local.carrying import Eddies, are_still_eddies, outlined
-from streamosel._sets.local.motion import has_spin
+from streamosel._sets.local.carrying import Eddies, are_still_eddies, outlined, towards_the_core
+from streamosel._sets.local.motion import has_spin, spin_over
 from streamosel._sets.local.retention import FirstWater
 from streamosel._sets.local.sightings import Sightings, are_apart, joined
 from streamosel._sets.local.surface import Surface, greatest
@@ -87,7 +87,7 @@ class Follower:
 
         owners = np.zeros(len(seen.detected) + 1, np.int32)
         owners[other + 1] = own + 1
-        claims = water + _PULL * members(owners[seen.eddies.labels], count)
+        claims = towards_the_core(water, senses, spin_over(self.run, [step])) + _PULL * members(owners[seen.eddies.labels], count)
         claims.data[absorbed[claims.indices]] = 0
         claims.eliminate_zeros()
         eddies = Eddies(outlined(surface, claims, sizes), sizes, senses)

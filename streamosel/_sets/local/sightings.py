@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._sets.local.carrying import Eddies, are_still_eddies, outlined
+from streamosel._sets.local.carrying import Eddies, are_still_eddies, outlined, towards_the_core
+from streamosel._sets.local.motion import spin_over
 from streamosel._sets.local.surface import Surface, greatest
 from streamosel._sets.local.water import areas_of, carried, members, shared
 
@@ -31,7 +32,7 @@ def carried_back(run: Run, surface: Surface, window: int, step: int, found: Eddi
         if not len(sizes):
             break
         water = carried(run, earlier, surface.areas, members(labels, len(sizes)), forward=False)
-        moved = Eddies(outlined(surface, water, sizes), sizes, senses)
+        moved = Eddies(outlined(surface, towards_the_core(water, senses, spin_over(run, [earlier])), sizes), sizes, senses)
         alive = are_still_eddies(run, earlier, surface, window, water, moved, forward=False)
         history.append(moved.only(alive))
     return history
