@@ -3,9 +3,9 @@
     python scripts/check_eddies.py [DATA_FOLDER] [--keep FOLDER] [--only NAME ...]
 
 DATA_FOLDER holds `agulhas/`, with GlobCurrent's daily files for 2002, and `altimetry/`, with the
-DUACS fields, `cape-basin-eddies.csv` and `west-mediterranean-tracks.csv`. Without it only the models
-are checked. `--keep` keeps the stores. Exits with 1 if a check fails. All of it takes about ten
-minutes of processor time. `--only global-year` takes five more, and is otherwise left out.
+DUACS fields, `cape-basin-eddies.csv` and `west-mediterranean-tracks.csv`. Without it only the
+models are checked. `--keep` keeps the stores. Exits with 1 if a check fails. All of it takes about
+six minutes of processor time. `--only global-year` takes five more, and is otherwise left out.
 """
 
 import argparse

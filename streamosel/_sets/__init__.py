@@ -82,7 +82,7 @@ def coherent_sets(
         `labels(time, state)`, with 0 for no set; `membership(time, set, state)`; and by time and
         set, `track`, `coherence`, `retained`, `detected`, `area` and, on a grid, a centre for each
         axis such as `centre_lon`. `provisional(time)` marks the steps that more data may change.
-        The spectral methods add `subspace_error(time)`, and `finite-time` adds
+        The spectral methods add `subspace_error(time, mode)`, and `finite-time` adds
         `singular_values(mode)`, by time too if there is a window. `local` has no `membership`. It
         adds `sense`, `split_from` and `merged_into` by time and set, and `forward_spread`,
         `backward_spread` and `still` by time and state.

@@ -13,7 +13,7 @@ _LONG_NAMES = {
     "time": "time",
     "step": "number of matrices before this time",
     "set": "number of the set, which is used again after its death",
-    "mode": "number of the singular value",
+    "mode": "number of the mode",
     "mask": "whether the box is a state",
     "labels": "number of the set that holds the box, or 0 for none",
     "membership": "degree of membership of the set",
@@ -24,7 +24,7 @@ _LONG_NAMES = {
     "detected": "whether the set was found at this step, and not only carried",
     "provisional": "whether more data may change the sets",
     "singular_values": "singular value of the weighted product",
-    "subspace_error": "sine of the angle by which other data turns the space of the modes",
+    "subspace_error": "sines of the angles by which other data turns the space of the modes",
     "sense": "sense of rotation",
     "split_from": "track that held the water before, or 0 for none",
     "merged_into": "track that takes up the water, or 0 for none",
@@ -52,7 +52,7 @@ def axis_attributes(grid: Grid) -> dict[str, dict[str, Any]]:
 
 
 def describe(result: Result, times: int, behind: int, ahead: int) -> None:
-    """Name every variable, and mark the steps that lack the matrices `behind` or `ahead` of them."""
+    """Name every variable, and mark the steps that lack so many matrices `behind` or `ahead`."""
     steps = np.arange(times)
     result.put("provisional", ("time",), (steps < behind) | (steps + ahead >= times))
 

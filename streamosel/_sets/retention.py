@@ -75,12 +75,10 @@ def warn_of_leaks(run: Run, table: Table[Retention], window: int | None) -> None
     if kept[age] >= LITTLE_WATER and excess[age] >= _LEAST_EXCESS:
         return
     half_life = int(np.argmax((kept < 0.5) | (excess < 0.5)))
-    suggested = max(half_life // 2, 1)
-    remedy = (
-        f"They lose half of it in {half_life} steps, so try --window {suggested} (window={suggested})."
-        if half_life > 1
-        else "They lose half of it in one step, so try --window 1 on matrices with a shorter dt."
-    )
+    shorter = max(half_life // 2, 1)
+    remedy = f"They lose half of it in {half_life} steps, so try --window {shorter}."
+    if half_life <= 1:
+        remedy = "They lose half of it in one step, so try --window 1, with a shorter dt."
     mixed = ", which is little more than mixing leaves" if kept[age] >= LITTLE_WATER else ""
     run.warn(
         f"These sets keep little of their water: on average {kept[age]:.0%} of it after {age} "

@@ -17,7 +17,7 @@ _ZORDER = 9  # above everything on the map
 
 
 class Stereographic(Transform):
-    """From degrees to a plane on which a unit is a degree at the pole. `pole` is 1 for the north."""
+    """From degrees to a plane whose unit is a degree at the pole. `pole` is 1 for the north."""
 
     input_dims = output_dims = 2
 

@@ -26,6 +26,7 @@ from streamosel._sets.local.doubts import (
     warn_of_no_sets,
 )
 from streamosel._sets.local.earlier import CENSUS, LAST_TRACK, Earlier, packed
+from streamosel._sets.local.sightings import reach
 from streamosel._sets.local.surface import Surface
 from streamosel._sets.local.tracks import Measures, Tracker
 from streamosel._sets.local.water import carried, held, members
@@ -53,7 +54,7 @@ def local_sets(
     # A steady flow's window is not clipped, and its steps are listed on either side.
     listed = 2 * BYTES_PER_STEP * window if is_steady else 0
     # Each census's labels, as they are carried back through the window.
-    history = 4 * (1 if is_steady else min(window + 1, times))
+    history = 4 * (1 if is_steady else min(reach(window) + 1, times))
     return _Program(window, min_radius), Needs(
         task=d * (_WORKING_BYTES + rows * (3 * _STORED_BYTES + history))
         + 10 * grid.mask.size
@@ -98,9 +99,9 @@ class _Program:
         _write_table(result, measures, numbers)
         if result.location:
             result.put(LAST_TRACK, ("one",), np.array([last]))
-        # A step looks a window ahead for eddies to carry back, and each of those another.
-        reach = (0, 0) if is_steady else (self.window, 2 * self.window)
-        describe(result, times, *reach)
+        # A step takes eddies from later censuses, each of which has its own window.
+        needed = (0, 0) if is_steady else (self.window, reach(self.window) + self.window)
+        describe(result, times, *needed)
 
         result.attributes.update(method="local", window=self.window, tracks=count)
         if self.min_radius:

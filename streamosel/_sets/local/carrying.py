@@ -8,16 +8,26 @@ import scipy.sparse as sp
 from streamosel._engine.run import Run
 from streamosel._sets.local.compact import largest_pieces
 from streamosel._sets.local.images import images
-from streamosel._sets.local.motion import motion, spin_over
+from streamosel._sets.local.motion import motion
 from streamosel._sets.local.surface import Surface, greatest, means_by
 from streamosel._sets.local.water import areas_of, held, only, states_of
 
 # A box one radius from the centre counts as holding this much less of the water. That cuts off
 # filaments, and leaves an ellipse that the water fills.
 _ROUNDING = 0.3
-_LEAST_KEPT = 0.5  # of a carried set's water, in one step
+_ATTRACTION = 0.4  # water that does not turn counts for this much less than the usual
+_LEAST_KEPT = 0.4  # of a carried set's water, in one step
 _LEAST_TURN = np.pi / 4  # on one side of the window, as for a round set in the census
-_MOST_STRAIN = 0.65
+_MOST_STRAIN = 0.5  # less than the census allows, since it also sees a whole window
+
+
+class Crossing(NamedTuple):
+    """Of one matrix."""
+
+    run: Run
+    step: int
+    forward: bool
+    spins: np.ndarray | None  # by state
 
 
 class Eddies(NamedTuple):
@@ -31,10 +41,9 @@ class Eddies(NamedTuple):
         return Eddies(only(self.labels, wanted), self.sizes[wanted], self.senses[wanted])
 
 
-_ATTRACTION = 0.0
-
-
-def towards_the_core(water: sp.csr_array, senses: np.ndarray, spins: np.ndarray | None) -> sp.csr_array:
+def towards_the_core(
+    water: sp.csr_array, senses: np.ndarray, spins: np.ndarray | None
+) -> sp.csr_array:
     """The water, counting for more in the boxes that turn faster than most of it, and so for less
     in those that do not. An outline then stays on its vortex while the rim is stripped away."""
     if spins is None:
@@ -56,7 +65,6 @@ def outlined(surface: Surface, water: sp.csr_array, sizes: np.ndarray) -> np.nda
     claims = (water.data - _ROUNDING * np.pi * distances**2 / sizes[sets]).round(5)
 
     best = greatest(states, claims)
-    best = best[np.argsort(sets[best], kind="stable")]
     best = best[np.lexsort((-claims[best], sets[best]))]
     states, sets = states[best], sets[best]
     totals = np.bincount(sets, areas[states], len(sizes))
@@ -68,26 +76,18 @@ def outlined(surface: Surface, water: sp.csr_array, sizes: np.ndarray) -> np.nda
 
 
 def are_still_eddies(
-    run: Run,
-    step: int,
-    surface: Surface,
-    window: int,
-    water: sp.csr_array,
-    moved: Eddies,
-    forward: bool,
+    crossing: Crossing, surface: Surface, window: int, water: sp.csr_array, moved: Eddies
 ) -> np.ndarray:
     """Whether each set has kept most of its `water` across the matrix, and turned as before."""
-    count = len(moved.sizes)
-    sizes = areas_of(moved.labels, surface.areas, count)
-    together = held(water, moved.labels, surface.areas) >= _LEAST_KEPT * np.maximum(
-        sizes, moved.sizes
-    )
+    run, step, forward, spins = crossing
+    sizes = np.maximum(areas_of(moved.labels, surface.areas, len(moved.sizes)), moved.sizes)
+    together = held(water, moved.labels, surface.areas) >= _LEAST_KEPT * sizes
     if not together.any():
         return together
-    spin, kept = spin_over(run, [step]), moved.only(together)
-    turned = motion(surface, kept.labels, [images(run, surface, [step], not forward)], spin)
+    kept = moved.only(together)
+    turned = motion(surface, kept.labels, [images(run, surface, [step], not forward)], spins)
     turns = (window * turned.angle >= _LEAST_TURN) & (turned.strain < _MOST_STRAIN)
-    if spin is not None:
+    if spins is not None:
         turns &= turned.sense * kept.senses >= 0
     together[together] = turns
     return together

@@ -19,7 +19,6 @@ _RIDGES = (4.0, 2.0, 1.2)
 # On one side of the window, for each unit of looseness.
 _LEAST_TURN = np.pi / 4
 _MOST_STRAIN = 0.65  # as on ellipses a little over twice as long as they are wide
-LOOSE = False
 _FULL = 0.8  # a triangle has 0.83; the crescents that circle a vortex have less
 
 
@@ -46,9 +45,7 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
         own, bowls, looseness = candidates(surface, near, far, heights, ridge)
         moved = motion(surface, own, near, spins)
         turns = (span * moved.angle >= _LEAST_TURN * looseness) & (moved.strain < _MOST_STRAIN)
-        plain = (moved.fullness >= _FULL) & (
-            moved.lags | (ridge > _RIDGES[-1]) | (LOOSE and spins is not None)
-        )
+        plain = (moved.fullness >= _FULL) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
         offers = worth(np.bincount(own, surface.areas)[1:], looseness) * (turns & plain)
         labels = _outbid(labels, worths, own, np.append(0, offers))
         senses, worths = np.append(senses, moved.sense), np.append(worths, offers)

@@ -11,12 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamosel._engine.run import Run
-from streamosel._sets.local.carrying import Eddies, are_still_eddies, outlined, towards_the_core
-from streamosel._sets.local.motion import has_spin, spin_over
+from streamosel._sets.local.carrying import (
+    Crossing,
+    Eddies,
+    are_still_eddies,
+    outlined,
+    towards_the_core,
+)
+from streamosel._sets.local.motion import spin_over
 from streamosel._sets.local.retention import FirstWater
 from streamosel._sets.local.sightings import Sightings, are_apart, joined
 from streamosel._sets.local.surface import Surface, greatest
-from streamosel._sets.local.water import areas_of, carried, held, members, only, shared
+from streamosel._sets.local.water import areas_of, carried, held, members, shared
 
 # A box of the eddy as it was sighted counts as holding this much more of the track's water, which
 # keeps the outline from drifting off the vortex.
@@ -25,6 +31,8 @@ _PULL = 0.7
 # changes its own only if the sightings differ by more, and then by no more than the second a step.
 _SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.2)
 _GAIN = 0.3  # the share of that excess that is made up in a step
+_LEAST_DRAWN = 0.75  # of a track's size, which must fit in one piece among the others
+_MOST_RINGS_ADDED = 4  # of boxes, round a first sighting that is too small
 
 
 class Living(NamedTuple):
@@ -53,7 +61,6 @@ class Follower:
     run: Run
     surface: Surface
     window: int
-    least_area: float
     is_steady: bool  # so that outlines stay as they are
 
     def first(self, seen: Sightings) -> Living:
@@ -65,29 +72,33 @@ class Follower:
         if not count:
             return self._with_births(now, seen, now.numbers), np.zeros(0)
         sizes = areas_of(now.eddies.labels, areas, count)
-        both = sp.hstack([members(now.eddies.labels, count), now.first_water.shares], "csr")
+        # Only matrices that come with a vorticity are known to stand for a continuous flow.
+        spins = spin_over(self.run, [step])
+        first = now.first_water if spins is None else now.first_water.unblurred(self.surface)
+        both = sp.hstack([members(now.eddies.labels, count), first.shares], "csr")
         both = carried(self.run, step, areas, both, forward=True)
         water = both[:, :count]
-        moved = now._replace(first_water=now.first_water.moved(self.surface, both[:, count:]))
+        moved = now._replace(first_water=now.first_water.moved(both[:, count:]))
         alive = np.ones(count, bool)
         if not self.is_steady:
-            moved, alive = self._redrawn(moved, step, water, sizes, seen)
+            moved, alive = self._redrawn(moved, Crossing(self.run, step, True, spins), water, seen)
         coherence = np.where(alive, held(water, moved.eddies.labels, areas) / sizes, np.nan)
         return self._with_births(moved.only(alive), seen, now.numbers), coherence
 
     def _redrawn(
-        self, now: Living, step: int, water: sp.csr_array, before: np.ndarray, seen: Sightings
+        self, now: Living, crossing: Crossing, water: sp.csr_array, seen: Sightings
     ) -> tuple[Living, np.ndarray]:
         """The tracks with their new outlines, and whether each lives."""
         surface, count = self.surface, len(now.tracks)
-        own, other, absorbed = self._matches(now.eddies, step, water, before, seen.eddies)
+        own, other, absorbed = self._matches(now.eddies, crossing, water, seen.eddies)
         sizes, senses = now.eddies.sizes.copy(), now.eddies.senses.copy()
         sizes[own] = self._resized(sizes[own], seen.eddies.sizes[other])
         senses[own] = np.where(seen.eddies.senses[other], seen.eddies.senses[other], senses[own])
 
         owners = np.zeros(len(seen.detected) + 1, np.int32)
         owners[other + 1] = own + 1
-        claims = towards_the_core(water, senses, spin_over(self.run, [step])) + _PULL * members(owners[seen.eddies.labels], count)
+        claims = towards_the_core(water, senses, crossing.spins)
+        claims += _PULL * members(owners[seen.eddies.labels], count)
         claims.data[absorbed[claims.indices]] = 0
         claims.eliminate_zeros()
         eddies = Eddies(outlined(surface, claims, sizes), sizes, senses)
@@ -96,17 +107,19 @@ class Follower:
         unseen, detected = alive.copy(), np.zeros(count, bool)
         unseen[own], detected[own] = False, seen.detected[other]
         if unseen.any():
+            moved = eddies.only(unseen)
             alive[unseen] = are_still_eddies(
-                self.run, step, surface, self.window, water[:, unseen], eddies.only(unseen), True
+                crossing, surface, self.window, water[:, unseen], moved
             )
         return now._replace(eddies=eddies, detected=detected), alive
 
     def _matches(
-        self, now: Eddies, step: int, water: sp.csr_array, sizes: np.ndarray, seen: Eddies
+        self, now: Eddies, crossing: Crossing, water: sp.csr_array, seen: Eddies
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each track and the sighting that is the same eddy; and which tracks merge into others."""
+        sizes = areas_of(now.labels, self.surface.areas, len(now.sizes))
         own, other, area = shared(water, sizes, seen.labels, self.surface.areas)
-        if has_spin(self.run, [step]):  # or else a sense may be wrong
+        if crossing.spins is not None:  # or else a sense may be wrong
             alike = now.senses[own] * seen.senses[other] >= 0
             own, other, area = own[alike], other[alike], area[alike]
         mutual = np.intersect1d(greatest(own, area), greatest(other, area))
@@ -149,7 +162,3 @@ class Follower:
         water = sp.diags_array(free.astype(float)) @ water
         water.eliminate_zeros()
         return eddies._replace(labels=outlined(self.surface, water.tocsr(), eddies.sizes))
-
-
-_LEAST_DRAWN = 0.75
-_MOST_RINGS_ADDED = 4

@@ -30,20 +30,14 @@ class Motion(NamedTuple):
     angle: np.ndarray  # the least that it can have turned, in radians
     strain: np.ndarray  # against its spin: 1 in shear, and less where streamlines close
     sense: np.ndarray  # 1 for anticlockwise, -1 for clockwise, 0 if unknown
-    lags: np.ndarray  # whether its rim plainly lags behind its core
-
-
-def has_spin(run: Run, steps: Sequence[int]) -> bool:
-    source, stored = run.stream.source, map(run.stream.source_step, steps)
-    return all(source.has_vorticity(range(n, n + 1)) for n in stored)
 
 
 def spin_over(run: Run, steps: Sequence[int]) -> np.ndarray | None:
     """The angle through which each box's water turns in a step, if the vorticity is known."""
-    if not has_spin(run, steps):
+    stored = range(run.stream.source_step(steps[0]), run.stream.source_step(steps[-1]) + 1)
+    if not run.stream.source.has_vorticity(stored):
         return None
-    stored = [run.stream.source_step(step) for step in steps]
-    vorticity = run.stream.source.vorticity(range(min(stored), max(stored) + 1))
+    vorticity = run.stream.source.vorticity(stored)
     return vorticity.mean(axis=0, dtype=float) * run.dt / 2
 
 
@@ -68,7 +62,7 @@ def motion(
             spin, strain = sets.deformation(own, image)
             found.append((angle, sense if side.forward else -sense, spin, strain))
         angles, senses, spins, strains = np.swapaxes(found, 0, 1)
-        sense = lag = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
+        sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
         if box_spins is not None:
             # By Stokes's theorem, the mean over a set is the angle through which its rim turns.
             rim = np.nan_to_num(sets.mean(box_spins[states]))
@@ -76,7 +70,7 @@ def motion(
             sense = np.sign(rim).astype(np.int8)
         # In a twisted set the spins of the rings may cancel.
         strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
-    return Motion(fullness, angles.mean(axis=0), strain, sense, lag != 0)
+    return Motion(fullness, angles.mean(axis=0), strain, sense)
 
 
 class _Shape(NamedTuple):

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from streamosel._sets.local.sharpening_kernels import sharpened
 from streamosel._sets.local.surface import Surface
 from streamosel._sets.local.water import areas_of, held, members
 
-_DILUTE = 0.003  # a smaller share of a box is let go, which keeps the water sparse
+_DILUTE = 0.001  # a smaller share of a box is let go, which keeps the water sparse
 
 
 class FirstWater(NamedTuple):
@@ -42,7 +43,12 @@ class FirstWater(NamedTuple):
         shares = sp.hstack([self.shares, members(labels, count)], "csr")
         return self.of(shares, np.append(self.areas, areas_of(labels, areas, count)))
 
-    def moved(self, surface: Surface, shares: sp.csr_array) -> "FirstWater":
+    def unblurred(self, surface: Surface) -> "FirstWater":
+        """An eddy is so few boxes wide that their blur would soon leak more than the flow does."""
+        parts = self.data, self.indices.astype(np.int32), self.indptr.astype(np.int32)
+        return self._replace(data=sharpened(*parts, surface.neighbours, surface.areas))
+
+    def moved(self, shares: sp.csr_array) -> "FirstWater":
         """`shares` are ours, as one matrix has carried them."""
         shares.data[shares.data < _DILUTE] = 0
         shares.eliminate_zeros()

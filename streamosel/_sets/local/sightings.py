@@ -1,7 +1,7 @@
 """What the censuses of a step, and of the next few, say about the eddies at that step.
 
 A census finds an eddy only if its water has been together for a whole window. So each eddy that is
-found is carried back through that window, which also gives several measures of its size.
+found is carried back while it turns, which also gives several measures of its size.
 """
 
 from collections.abc import Sequence
@@ -10,13 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from streamosel._engine.run import Run
-from streamosel._sets.local.carrying import Eddies, are_still_eddies, outlined, towards_the_core
+from streamosel._sets.local.carrying import (
+    Crossing,
+    Eddies,
+    are_still_eddies,
+    outlined,
+    towards_the_core,
+)
 from streamosel._sets.local.motion import spin_over
 from streamosel._sets.local.surface import Surface, greatest
 from streamosel._sets.local.water import areas_of, carried, members, shared
 
 _MOST_COVERED = 0.25  # of a set, by others, for it to be an eddy of its own
-REACH = 1
+
+
+def reach(window: int) -> int:
+    """The most steps that an eddy is carried back. A young one is often too loose to be found."""
+    return 2 * window
 
 
 class Sightings(NamedTuple):
@@ -27,13 +37,15 @@ class Sightings(NamedTuple):
 def carried_back(run: Run, surface: Surface, window: int, step: int, found: Eddies) -> list[Eddies]:
     """The eddies of one census at that step and at each before it, as long as any remain."""
     history = [found]
-    for earlier in range(step)[::-1][: REACH * window]:
+    for earlier in range(step)[::-1][: reach(window)]:
         labels, sizes, senses = history[-1]
         if not len(sizes):
             break
         water = carried(run, earlier, surface.areas, members(labels, len(sizes)), forward=False)
-        moved = Eddies(outlined(surface, towards_the_core(water, senses, spin_over(run, [earlier])), sizes), sizes, senses)
-        alive = are_still_eddies(run, earlier, surface, window, water, moved, forward=False)
+        crossing = Crossing(run, earlier, False, spin_over(run, [earlier]))
+        claims = towards_the_core(water, senses, crossing.spins)
+        moved = Eddies(outlined(surface, claims, sizes), sizes, senses)
+        alive = are_still_eddies(crossing, surface, window, water, moved)
         history.append(moved.only(alive))
     return history
 

@@ -1,22 +1,23 @@
-"""The stages that turn each step's census into tracks. Only one of them takes the steps in order."""
+"""The stages that turn each step's census into tracks. Only one takes the steps in order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.run import Run
-from streamosel._sets.local import sightings
 from streamosel._sets.local.carrying import Eddies
 from streamosel._sets.local.following import Follower, Living
 from streamosel._sets.local.relatives import relatives
-from streamosel._sets.local.sightings import Sightings, carried_back, combined
+from streamosel._sets.local.sightings import Sightings, carried_back, combined, reach
 from streamosel._sets.local.surface import Surface, means_by
 from streamosel._sets.local.water import areas_of, only
 from streamosel._store.results.arrays import Array
+
+T = TypeVar("T")
 
 
 class Followed(NamedTuple):
@@ -29,10 +30,6 @@ class Followed(NamedTuple):
     retained: np.ndarray
     sense: np.ndarray
     detected: np.ndarray
-
-
-# The number of each set at one step, under "set", and the result's variables by time and set.
-Row = dict[str, np.ndarray]
 
 
 class Measures(NamedTuple):
@@ -51,7 +48,7 @@ class Measures(NamedTuple):
     merged_into: np.ndarray
 
 
-def at_step(table: Table[list], step: int) -> NamedTuple:
+def at_step(table: Table[list[T]], step: int) -> T:
     ((chunk, _),) = table.split(np.array([step]))
     return table[chunk][step - chunk.start]
 
@@ -84,7 +81,7 @@ class Tracker:
     def _carried_back(self, censuses: Table[list[Eddies]], chunk: range) -> list[list[Eddies]]:
         if self.is_steady:
             return [[found] for found in censuses[chunk]]
-        first, surface = max(chunk.start - sightings.REACH * self.window, 0), self.surface()
+        first, surface = max(chunk.start - reach(self.window), 0), self.surface()
         near = self.run.part(range(first, chunk.stop - 1)).holding()
         return [
             carried_back(near, surface, self.window, step - first, found)
@@ -95,8 +92,8 @@ class Tracker:
         assert self.run.grid
         areas, found = self.run.grid.areas, []
         for step in chunk:
-            reach = 0 if self.is_steady else sightings.REACH * self.window
-            later = range(step, min(step + reach, self.run.length) + 1)
+            ahead = 0 if self.is_steady else reach(self.window)
+            later = range(step, min(step + ahead, self.run.length) + 1)
             versions = [at_step(histories, at)[at - step :][:1] for at in later]
             seen = combined(areas, [each for own in versions for each in own])
             large = seen.eddies.sizes >= self.least_area
@@ -108,7 +105,7 @@ class Tracker:
     ) -> tuple[Living, list[Followed]]:
         surface, found = shared.surface, []
         near = self.run.part(chunk).holding()
-        follower = Follower(near, surface, self.window, self.least_area, self.is_steady)
+        follower = Follower(near, surface, self.window, self.is_steady)
         if not chunk.start:
             now = follower.first(seen[chunk][0])
         for step in chunk:
@@ -150,8 +147,8 @@ class Tracker:
         self, followed: Table[list[Followed]], surface: Surface, step: int, forward: bool
     ) -> np.ndarray:
         # An upheaval hides the sets at every step whose window holds it.
-        run, reach, now = self.run, 2 * self.window + 1, at_step(followed, step)
-        steps = (range(step + 1, run.length + 1) if forward else range(step)[::-1])[:reach]
+        run, farthest, now = self.run, 2 * self.window + 1, at_step(followed, step)
+        steps = (range(step + 1, run.length + 1) if forward else range(step)[::-1])[:farthest]
 
         def way() -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
             for at in steps:

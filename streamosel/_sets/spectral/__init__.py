@@ -15,6 +15,7 @@ from streamosel._errors import InputError
 from streamosel._sets.conventions import describe
 from streamosel._sets.cutting import deliver
 from streamosel._sets.footprint import chunk_rows, set_needs, with_multigrid
+from streamosel._sets.spectral.poles import with_polar_mixing
 from streamosel._sets.spectral.subspaces import Subspaces
 from streamosel._sets.tracking import Tracker
 from streamosel._sets.transfer import check_transfer
@@ -48,9 +49,9 @@ class _Program:
         if not run.has_adjoint:
             raise InputError("Coherent sets need the operators' adjoints. Give each an `rmatvec`.")
         run.each(partial(check_transfer, run), run.segments(1), "Checking")
-        spaces = self.spaces
+        spaces, mixed = self.spaces, with_polar_mixing(run)
         if self.suggest:
-            spaces = replace(spaces, n=self._suggested(run, result))
+            spaces = replace(spaces, n=self._suggested(mixed, result))
         times, rows = run.length + 1, chunk_rows(run.stream, spaces.n, spaces.window)
         chunks = [range(a, min(a + rows, times)) for a in range(0, times, rows)]
         found, errors = (_from_windows if spaces.window else _from_whole)(
@@ -98,7 +99,6 @@ def _from_whole(
         )
     _judge(run, spaces.n, start.logs[None], start.converged, start.left_out)
     if spaces.two_sided:
-        result.coordinate("mode", ("mode",), np.arange(1, spaces.n + 1))
         result.put("singular_values", ("mode",), start.singular_values)
     return spaces.whole(run, chunks, start)
 
@@ -110,19 +110,22 @@ def _from_windows(
     for modes in table:
         _judge(run, spaces.n, modes.logs, modes.converged, modes.left_out)
     if spaces.two_sided:
-        result.coordinate("mode", ("mode",), np.arange(1, spaces.n + 1))
         values = (modes.singular_values for modes in table)
         result.fill("singular_values", ("time", "mode"), (run.length + 1, spaces.n), values)
     return found, errors
 
 
 def _report_errors(run: Run, result: Result, errors: Table[np.ndarray], n: int) -> None:
-    result.fill("subspace_error", ("time",), (run.length + 1,), errors)
-    if sum(np.sum(sines > _UNDETERMINED) for sines in errors) > (run.length + 1) / 2:
+    times = run.length + 1
+    result.coordinate("mode", ("mode",), np.arange(1, n + 1))
+    result.fill("subspace_error", ("time", "mode"), (times, n), errors)
+    # Among many modes, the last is nearly always about to trade places with the next.
+    doubtful = sum(np.sum((sines > _UNDETERMINED).sum(axis=1) >= n / 3) for sines in errors)
+    if doubtful > times / 2:
         run.warn(
             f"The data hardly determines the space of these {n} modes: at most steps, slightly "
-            "other matrices turn it by over 60 degrees (see `subspace_error`). Some of the sets "
-            "are then one choice among several. Try another n."
+            "other matrices turn a third of them by over 60 degrees (see `subspace_error`). The "
+            "sets are then one choice among several. Try another n, or another window."
         )
 
 

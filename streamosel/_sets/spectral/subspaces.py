@@ -18,7 +18,7 @@ from streamosel._engine.walks import qr_across
 from streamosel._numerics.qr import orthonormal
 from streamosel._sets.spectral.modes import Modes, leading_modes
 from streamosel._sets.spectral.seba import halfway, memberships, orthonormal_functions
-from streamosel._sets.spectral.uncertainty import sine_between, sketch
+from streamosel._sets.spectral.uncertainty import sines_between, sketch
 from streamosel._sets.transfer import Mass, even_shares
 
 # The Oseledets sweep starts from the singular vectors of at most this many matrices.
@@ -90,7 +90,9 @@ class Subspaces:
         trim = max(len(self.around(0, run.length)) // _TRIMMED, 1)
         steps = range(trim, run.length - trim * self.two_sided)
         if not steps:
-            return found, run.here().map(lambda chunk: np.full(len(chunk), np.nan), chunks)
+            return found, run.here().map(
+                lambda chunk: np.full((len(chunk), self.n), np.nan), chunks
+            )
         less, rows = run.part(steps), len(chunks[0])
         shorter = [range(a, min(a + rows, len(steps) + 1)) for a in range(0, len(steps) + 1, rows)]
         restart = self.modes(less, self.around(0, less.length), _ROUGH_TOLERANCE)
@@ -99,7 +101,7 @@ class Subspaces:
         def compare(chunk: range) -> np.ndarray:
             ours = sketches.at(np.array(chunk) + trim)
             theirs = (self._sketch(run, space) for space in others(chunk))
-            return np.array(list(map(sine_between, ours, theirs)))
+            return np.array(list(map(sines_between, ours, theirs)))
 
         sines = run.map(compare, shorter, "Errors")
 
@@ -148,11 +150,11 @@ class Subspaces:
             return np.array(membership)
 
         def compare(chunk: range) -> np.ndarray:
-            sines = np.full(len(chunk), np.nan)
+            sines = np.full((len(chunk), self.n), np.nan)
             for i, step in enumerate(np.maximum(chunk, 1).tolist()):
                 if self.around(step - 1, run.length) != self.around(step, run.length):
                     (_, foreseen), (own, _) = sketches.at([step - 1, step])
-                    sines[i] = sine_between(foreseen, own)
+                    sines[i] = sines_between(foreseen, own)
             return sines
 
         # Checkpoints within a window would leave all but one of a cluster's workers idle.

@@ -26,9 +26,9 @@ def sketch(functions: np.ndarray, shares: np.ndarray, n: int) -> np.ndarray:
     return found
 
 
-def sine_between(one: np.ndarray, other: np.ndarray) -> float:
-    """Of the largest angle between two sketched spaces. It is 1 if either lacks a dimension."""
-    if not (one.any(axis=1).all() and other.any(axis=1).all()):
-        return 1.0
-    P, Q = (np.linalg.qr(rows.T.astype(float))[0] for rows in (one, other))
-    return min(float(np.linalg.norm(Q - P @ (P.T @ Q), 2)), 1.0)
+def sines_between(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Of the principal angles between two sketched spaces, ascending; 1 for a missing mode."""
+    P, Q = (np.linalg.qr(rows[rows.any(axis=1)].T.astype(float))[0] for rows in (one, other))
+    found = np.ones(len(one))
+    found[: Q.shape[1]] = np.linalg.svd(Q - P @ (P.T @ Q), compute_uv=False)[::-1]
+    return found.clip(max=1)
