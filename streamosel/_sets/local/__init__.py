@@ -99,8 +99,8 @@ class _Program:
         _write_table(result, measures, numbers)
         if result.location:
             result.put(LAST_TRACK, ("one",), np.array([last]))
-        # A step takes eddies from later censuses, each of which has its own window.
-        needed = (0, 0) if is_steady else (self.window, reach(self.window) + self.window)
+        # A step's tracks reach the next, which takes eddies from later censuses and their windows.
+        needed = (0, 0) if is_steady else (self.window, 1 + reach(self.window) + self.window)
         describe(result, times, *needed)
 
         result.attributes.update(method="local", window=self.window, tracks=count)

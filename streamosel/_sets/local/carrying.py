@@ -17,8 +17,9 @@ from streamosel._sets.local.water import areas_of, held, only, states_of
 _ROUNDING = 0.3
 _ATTRACTION = 0.4  # water that does not turn counts for this much less than the usual
 _LEAST_KEPT = 0.4  # of a carried set's water, in one step
-_LEAST_TURN = np.pi / 4  # on one side of the window, as for a round set in the census
-_MOST_STRAIN = 0.5  # less than the census allows, since it also sees a whole window
+# Both are stricter than in the census, which has the evidence of a whole window besides.
+_LEAST_TURN = np.pi / 2  # at this step's rate, over one side of the window
+_MOST_STRAIN = 0.35
 
 
 class Crossing(NamedTuple):

@@ -44,16 +44,25 @@ class Living(NamedTuple):
     detected: np.ndarray
     first_water: FirstWater
     born: int  # tracks so far
+    born_before: int  # this step
 
     @classmethod
     def none(cls, dim: int) -> "Living":
         none = np.zeros(0, int)
         eddies = Eddies(np.zeros(dim, np.int32), np.zeros(0), none)
-        return cls(eddies, none, none, none > 0, FirstWater.none(dim), 0)
+        return cls(eddies, none, none, none > 0, FirstWater.none(dim), 0, 0)
 
     def only(self, wanted: np.ndarray) -> "Living":
         by_set = self.tracks[wanted], self.numbers[wanted], self.detected[wanted]
-        return Living(self.eddies.only(wanted), *by_set, self.first_water.only(wanted), self.born)
+        return Living(self.eddies.only(wanted), *by_set, self.first_water.only(wanted), *self[-2:])
+
+    def without_stillborn(self, alive: np.ndarray) -> "Living":
+        """Less the new tracks that do not reach the next step. The other new ones close ranks."""
+        kept = self.only(alive | (self.tracks <= self.born_before))
+        old = kept.tracks[kept.tracks <= self.born_before]
+        born = self.born_before + len(kept.tracks) - len(old)
+        tracks = np.append(old, np.arange(self.born_before, born) + 1)
+        return kept._replace(tracks=tracks, born=born)
 
 
 @dataclass(frozen=True)
@@ -61,16 +70,17 @@ class Follower:
     run: Run
     surface: Surface
     window: int
+    least_area: float
     is_steady: bool  # so that outlines stay as they are
 
     def first(self, seen: Sightings) -> Living:
         return self._with_births(Living.none(self.run.dim), seen, np.zeros(0, int))
 
-    def after(self, now: Living, step: int, seen: Sightings) -> tuple[Living, np.ndarray]:
-        """The tracks at the next step, where `seen` was seen, and the coherence of those now."""
+    def after(self, now: Living, step: int, seen: Sightings) -> tuple[Living, np.ndarray, Living]:
+        """The tracks now, their coherence, and those at the next step, where `seen` was seen."""
         areas, count = self.surface.areas, len(now.tracks)
         if not count:
-            return self._with_births(now, seen, now.numbers), np.zeros(0)
+            return now, np.zeros(0), self._with_births(now, seen, now.numbers)
         sizes = areas_of(now.eddies.labels, areas, count)
         # Only matrices that come with a vorticity are known to stand for a continuous flow.
         spins = spin_over(self.run, [step])
@@ -83,7 +93,9 @@ class Follower:
         if not self.is_steady:
             moved, alive = self._redrawn(moved, Crossing(self.run, step, True, spins), water, seen)
         coherence = np.where(alive, held(water, moved.eddies.labels, areas) / sizes, np.nan)
-        return self._with_births(moved.only(alive), seen, now.numbers), coherence
+        real, now = alive | (now.tracks <= now.born_before), now.without_stillborn(alive)
+        moved = moved.only(alive)._replace(tracks=now.tracks[alive[real]], born=now.born)
+        return now, coherence[real], self._with_births(moved, seen, now.numbers)
 
     def _redrawn(
         self, now: Living, crossing: Crossing, water: sp.csr_array, seen: Sightings
@@ -103,7 +115,7 @@ class Follower:
         claims.eliminate_zeros()
         eddies = Eddies(outlined(surface, claims, sizes), sizes, senses)
 
-        alive = areas_of(eddies.labels, surface.areas, count) >= _LEAST_DRAWN * sizes
+        alive = self._are_drawn(eddies)
         unseen, detected = alive.copy(), np.zeros(count, bool)
         unseen[own], detected[own] = False, seen.detected[other]
         if unseen.any():
@@ -127,21 +139,31 @@ class Follower:
         absorbed[own], absorbed[own[mutual]] = True, False
         return own[mutual], other[mutual], absorbed
 
+    def _are_drawn(self, eddies: Eddies) -> np.ndarray:
+        drawn = areas_of(eddies.labels, self.surface.areas, len(eddies.sizes))
+        return drawn >= np.maximum(_LEAST_DRAWN * eddies.sizes, self.least_area)
+
+    def _large_enough(self, sizes: np.ndarray) -> np.ndarray:
+        """So that rounding to whole boxes leaves none below the least area."""
+        margin = self.surface.areas.max() / 2 if self.least_area else 0
+        return sizes.clip(self.least_area + margin)
+
     def _resized(self, sizes: np.ndarray, sighted: np.ndarray) -> np.ndarray:
         gaps = np.log(sighted / sizes)
         excess = gaps - gaps.clip(-_SCATTER, _SCATTER)
-        return sizes * np.exp((_GAIN * excess).clip(-_FASTEST_GROWTH, _FASTEST_GROWTH))
+        growth = (_GAIN * excess).clip(-_FASTEST_GROWTH, _FASTEST_GROWTH)
+        return self._large_enough(sizes * np.exp(growth))
 
     def _with_births(self, now: Living, seen: Sightings, recent: np.ndarray) -> Living:
         """`recent` are the numbers of the step before."""
         areas = self.surface.areas
         new = are_apart(seen.eddies, now.eddies.labels, areas)
         if not new.any():
-            return now
+            return now._replace(born_before=now.born)
         newborn = seen.eddies.only(new)
         if not self.is_steady:
             newborn = self._at_their_sizes(newborn, now.eddies.labels == 0)
-        drawn = areas_of(newborn.labels, areas, len(newborn.sizes)) >= _LEAST_DRAWN * newborn.sizes
+        drawn = self._are_drawn(newborn)
         newborn, count = newborn.only(drawn), int(drawn.sum())
         # Never a number of the step before, so that a label that stays means a set that does.
         free = np.setdiff1d(np.arange(1, len(recent) + count + 1), recent)
@@ -152,6 +174,7 @@ class Follower:
             np.append(now.detected, seen.detected[new][drawn]),
             now.first_water.with_sets(newborn.labels, areas, count),
             now.born + count,
+            now.born,
         )
 
     def _at_their_sizes(self, eddies: Eddies, free: np.ndarray) -> Eddies:
@@ -161,4 +184,5 @@ class Follower:
             water = (water + self.surface.adjacency @ water) / 5
         water = sp.diags_array(free.astype(float)) @ water
         water.eliminate_zeros()
-        return eddies._replace(labels=outlined(self.surface, water.tocsr(), eddies.sizes))
+        sizes = self._large_enough(eddies.sizes)
+        return Eddies(outlined(self.surface, water.tocsr(), sizes), sizes, eddies.senses)

@@ -105,13 +105,14 @@ class Tracker:
     ) -> tuple[Living, list[Followed]]:
         surface, found = shared.surface, []
         near = self.run.part(chunk).holding()
-        follower = Follower(near, surface, self.window, self.is_steady)
+        follower = Follower(near, surface, self.window, self.least_area, self.is_steady)
         if not chunk.start:
             now = follower.first(seen[chunk][0])
         for step in chunk:
             later, coherence = now, np.full(len(now.tracks), np.nan)
             if step < self.run.length:
-                later, coherence = follower.after(now, step - chunk.start, at_step(seen, step + 1))
+                next_seen = at_step(seen, step + 1)
+                now, coherence, later = follower.after(now, step - chunk.start, next_seen)
             labels, _, senses = now.eddies
             retained = now.first_water.retained(labels, surface.areas)
             found.append(
