@@ -9,8 +9,8 @@ from streamosel._engine.run import Run
 from streamosel._sets.local.compact import largest_pieces
 from streamosel._sets.local.images import images
 from streamosel._sets.local.motion import motion
-from streamosel._sets.local.surface import Surface, greatest, means_by
-from streamosel._sets.local.water import areas_of, held, only, states_of
+from streamosel._sets.local.surface import Surface, means_by
+from streamosel._sets.local.water import areas_of, held, members, only, states_of
 
 # A box one radius from the centre counts as holding this much less of the water. That cuts off
 # filaments, and leaves an ellipse that the water fills.
@@ -20,6 +20,7 @@ _LEAST_KEPT = 0.4  # of a carried set's water, in one step
 # Both are stricter than in the census, which has the evidence of a whole window besides.
 _LEAST_TURN = np.pi / 2  # at this step's rate, over one side of the window
 _MOST_STRAIN = 0.35
+_RINGS = 4  # of boxes, by which a set can be grown at once
 
 
 class Crossing(NamedTuple):
@@ -65,8 +66,13 @@ def outlined(surface: Surface, water: sp.csr_array, sizes: np.ndarray) -> np.nda
     # Rounded, so that the last digits of a product do not settle ties.
     claims = (water.data - _ROUNDING * np.pi * distances**2 / sizes[sets]).round(5)
 
-    best = greatest(states, claims)
-    best = best[np.lexsort((-claims[best], sets[best]))]
+    # Each box goes to the first of its greatest claims.
+    firsts = np.flatnonzero(np.diff(states, prepend=-1))
+    most = np.repeat(np.maximum.reduceat(claims, firsts), np.diff(firsts, append=len(claims)))
+    (best,) = np.nonzero(claims == most)
+    best = best[np.diff(states[best], prepend=-1) > 0]
+    # By set and then by claim, in one sort.
+    best = best[np.argsort(sets[best] - np.arctan(claims[best]) / 4, kind="stable")]
     states, sets = states[best], sets[best]
     totals = np.bincount(sets, areas[states], len(sizes))
     filled = np.cumsum(areas[states]) - (np.cumsum(totals) - totals)[sets]
@@ -76,19 +82,32 @@ def outlined(surface: Surface, water: sp.csr_array, sizes: np.ndarray) -> np.nda
     return largest_pieces(labels, surface.neighbours).astype(np.int32)
 
 
-def are_still_eddies(
-    crossing: Crossing, surface: Surface, window: int, water: sp.csr_array, moved: Eddies
-) -> np.ndarray:
-    """Whether each set has kept most of its `water` across the matrix, and turned as before."""
-    run, step, forward, spins = crossing
+def stay_together(surface: Surface, water: sp.csr_array, moved: Eddies) -> np.ndarray:
+    """Whether each new outline holds enough of its `water`."""
     sizes = np.maximum(areas_of(moved.labels, surface.areas, len(moved.sizes)), moved.sizes)
-    together = held(water, moved.labels, surface.areas) >= _LEAST_KEPT * sizes
-    if not together.any():
-        return together
-    kept = moved.only(together)
-    turned = motion(surface, kept.labels, [images(run, surface, [step], not forward)], spins)
+    return held(water, moved.labels, surface.areas) >= _LEAST_KEPT * sizes
+
+
+def keep_turning(crossing: Crossing, surface: Surface, window: int, moved: Eddies) -> np.ndarray:
+    """Whether each set turned across the matrix as an eddy does, and the same way as before."""
+    if not len(moved.sizes):
+        return np.zeros(0, bool)
+    run, step, forward, spins = crossing
+    turned = motion(surface, moved.labels, [images(run, surface, [step], not forward)], spins)
     turns = (window * turned.angle >= _LEAST_TURN) & (turned.strain < _MOST_STRAIN)
-    if spins is not None:
-        turns &= turned.sense * kept.senses >= 0
-    together[together] = turns
-    return together
+    return turns if spins is None else turns & (turned.sense * moved.senses >= 0)
+
+
+def grown(surface: Surface, labels: np.ndarray, free: np.ndarray, count: int) -> sp.csr_array:
+    """Water that fills the sets, and thins out over a few rings of boxes. All are `free` ones."""
+    owners, (edge,) = labels * free, np.nonzero(labels * free)
+    shares = np.zeros(len(labels))
+    shares[edge] = 1
+    for ring in range(1, _RINGS + 1):
+        beside, own = surface.neighbours[edge].ravel(), owners[edge].repeat(4)
+        new = (beside >= 0) & free[beside] & (owners[beside] == 0)
+        edge, firsts = np.unique(beside[new], return_index=True)
+        owners[edge], shares[edge] = own[new][firsts], 1 - ring / (_RINGS + 1)
+    water = members(owners, count)
+    water.data[:] = shares[owners > 0]
+    return water

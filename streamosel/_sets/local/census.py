@@ -14,7 +14,7 @@ from streamosel._sets.local.surface import Surface
 from streamosel._sets.local.water import areas_of
 
 # How many times a ridge must raise the variance on a bowl's floor. The first two compete. The
-# lowest may be noise, so it counts only where they give no vortex, and if the set shows its sense.
+# lowest may be noise, so it counts only where they give no vortex, and if the set's rim lags.
 _RIDGES = (4.0, 2.0, 1.2)
 # On one side of the window, for each unit of looseness.
 _LEAST_TURN = np.pi / 4
@@ -45,7 +45,7 @@ def census(run: Run, surface: Surface, before: Sequence[int], after: Sequence[in
         own, bowls, looseness = candidates(surface, near, far, heights, ridge)
         moved = motion(surface, own, near, spins)
         turns = (span * moved.angle >= _LEAST_TURN * looseness) & (moved.strain < _MOST_STRAIN)
-        plain = (moved.fullness >= _FULL) & ((moved.sense != 0) | (ridge > _RIDGES[-1]))
+        plain = (moved.fullness >= _FULL) & (moved.lags | (ridge > _RIDGES[-1]))
         offers = worth(np.bincount(own, surface.areas)[1:], looseness) * (turns & plain)
         labels = _outbid(labels, worths, own, np.append(0, offers))
         senses, worths = np.append(senses, moved.sense), np.append(worths, offers)

@@ -14,8 +14,10 @@ from streamosel._engine.run import Run
 from streamosel._sets.local.carrying import (
     Crossing,
     Eddies,
-    are_still_eddies,
+    grown,
+    keep_turning,
     outlined,
+    stay_together,
     towards_the_core,
 )
 from streamosel._sets.local.motion import spin_over
@@ -29,10 +31,9 @@ from streamosel._sets.local.water import areas_of, carried, held, members, share
 _PULL = 0.7
 # The logarithms of ratios of areas. A census measures an area only to within the first, so a track
 # changes its own only if the sightings differ by more, and then by no more than the second a step.
-_SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.2)
-_GAIN = 0.3  # the share of that excess that is made up in a step
+_SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.35)
+_GAIN = 0.5  # the share of that excess that is made up in a step
 _LEAST_DRAWN = 0.75  # of a track's size, which must fit in one piece among the others
-_MOST_RINGS_ADDED = 4  # of boxes, round a first sighting that is too small
 
 
 class Living(NamedTuple):
@@ -118,11 +119,9 @@ class Follower:
         alive = self._are_drawn(eddies)
         unseen, detected = alive.copy(), np.zeros(count, bool)
         unseen[own], detected[own] = False, seen.detected[other]
-        if unseen.any():
-            moved = eddies.only(unseen)
-            alive[unseen] = are_still_eddies(
-                crossing, surface, self.window, water[:, unseen], moved
-            )
+        failed = unseen & ~stay_together(surface, water, eddies)
+        alive[failed] = unseen[failed] = False
+        alive[unseen] = keep_turning(crossing, surface, self.window, eddies.only(unseen))
         return now._replace(eddies=eddies, detected=detected), alive
 
     def _matches(
@@ -157,7 +156,7 @@ class Follower:
     def _with_births(self, now: Living, seen: Sightings, recent: np.ndarray) -> Living:
         """`recent` are the numbers of the step before."""
         areas = self.surface.areas
-        new = are_apart(seen.eddies, now.eddies.labels, areas)
+        new = seen.turning & are_apart(seen.eddies, now.eddies.labels, areas)
         if not new.any():
             return now._replace(born_before=now.born)
         newborn = seen.eddies.only(new)
@@ -179,10 +178,6 @@ class Follower:
 
     def _at_their_sizes(self, eddies: Eddies, free: np.ndarray) -> Eddies:
         """A first sighting is often far smaller or larger than the next few."""
-        water = members(eddies.labels * free, len(eddies.sizes))
-        for _ in range(_MOST_RINGS_ADDED):
-            water = (water + self.surface.adjacency @ water) / 5
-        water = sp.diags_array(free.astype(float)) @ water
-        water.eliminate_zeros()
+        water = grown(self.surface, eddies.labels, free, len(eddies.sizes))
         sizes = self._large_enough(eddies.sizes)
-        return Eddies(outlined(self.surface, water.tocsr(), sizes), sizes, eddies.senses)
+        return Eddies(outlined(self.surface, water, sizes), sizes, eddies.senses)

@@ -1,7 +1,8 @@
 """What the censuses of a step, and of the next few, say about the eddies at that step.
 
 A census finds an eddy only if its water has been together for a whole window. So each eddy that is
-found is carried back while it turns, which also gives several measures of its size.
+found is carried back while its water stays together. That dates its birth, bridges gaps in its
+track, and gives several measures of its size.
 """
 
 from collections.abc import Sequence
@@ -13,8 +14,9 @@ from streamosel._engine.run import Run
 from streamosel._sets.local.carrying import (
     Crossing,
     Eddies,
-    are_still_eddies,
+    keep_turning,
     outlined,
+    stay_together,
     towards_the_core,
 )
 from streamosel._sets.local.motion import spin_over
@@ -32,40 +34,52 @@ def reach(window: int) -> int:
 class Sightings(NamedTuple):
     eddies: Eddies
     detected: np.ndarray  # whether the census of this very step found each
+    turning: np.ndarray  # ever since; if not, it may continue a track but begins none
+
+    def only(self, wanted: np.ndarray) -> "Sightings":
+        return Sightings(self.eddies.only(wanted), self.detected[wanted], self.turning[wanted])
 
 
-def carried_back(run: Run, surface: Surface, window: int, step: int, found: Eddies) -> list[Eddies]:
-    """The eddies of one census at that step and at each before it, as long as any remain."""
-    history = [found]
-    for earlier in range(step)[::-1][: reach(window)]:
-        labels, sizes, senses = history[-1]
+def carried_back(
+    run: Run, surface: Surface, window: int, earlier: range, found: Eddies
+) -> list[Sightings]:
+    """The eddies of one census, and then across each of the matrices before it."""
+    history = [Sightings(found, *np.ones((2, len(found.sizes)), bool))]
+    for step in earlier[::-1]:
+        (labels, sizes, senses), _, turning = history[-1]
         if not len(sizes):
             break
-        water = carried(run, earlier, surface.areas, members(labels, len(sizes)), forward=False)
-        crossing = Crossing(run, earlier, False, spin_over(run, [earlier]))
+        water = carried(run, step, surface.areas, members(labels, len(sizes)), forward=False)
+        crossing = Crossing(run, step, False, spin_over(run, [step]))
         claims = towards_the_core(water, senses, crossing.spins)
         moved = Eddies(outlined(surface, claims, sizes), sizes, senses)
-        alive = are_still_eddies(crossing, surface, window, water, moved)
-        history.append(moved.only(alive))
+        together = stay_together(surface, water, moved)
+        turning = turning & together
+        turning[turning] = keep_turning(crossing, surface, window, moved.only(turning))
+        history.append(Sightings(moved, np.zeros(len(sizes), bool), turning).only(together))
     return history
 
 
-def combined(areas: np.ndarray, versions: Sequence[Eddies]) -> Sightings:
+def combined(areas: np.ndarray, versions: Sequence[Sightings]) -> Sightings:
     """Each eddy once, as the nearest census has it, with the median of all its sizes."""
-    eddies, *later = versions
-    owners, sizes = [np.arange(len(eddies.sizes))], [eddies.sizes]
-    for other in later:
-        count = len(eddies.sizes)
+    (eddies, detected, turning), *later = versions
+    owners, sizes, turns = [np.arange(len(detected))], [eddies.sizes], [turning]
+    for other, _, turning in later:
         pairs = shared(members(other.labels, len(other.sizes)), other.sizes, eddies.labels, areas)
         best = greatest(pairs.own, pairs.area)
         new = are_apart(other, eddies.labels, areas)
         new[pairs.own] = False
-        owners += [pairs.other[best], count + np.arange(new.sum())]
-        sizes += [other.sizes[pairs.own[best]], other.sizes[new]]
+        taken = np.append(pairs.own[best], np.flatnonzero(new))
+        owners += [pairs.other[best], len(eddies.sizes) + np.arange(new.sum())]
+        sizes.append(other.sizes[taken])
+        turns.append(turning[taken])
         eddies = joined(eddies, other.only(new))
-    medians = _medians(np.concatenate(owners), np.concatenate(sizes))
-    detected = np.arange(len(medians)) < len(versions[0].sizes)
-    return Sightings(eddies._replace(sizes=medians), detected)
+    groups = np.concatenate(owners)
+    return Sightings(
+        eddies._replace(sizes=_medians(groups, np.concatenate(sizes))),
+        np.arange(len(eddies.sizes)) < len(detected),
+        np.bincount(groups, np.concatenate(turns)) > 0,
+    )
 
 
 def are_apart(eddies: Eddies, labels: np.ndarray, areas: np.ndarray) -> np.ndarray:

@@ -6,10 +6,8 @@ centre, and is shorter the wider the cloud is, so no seam needs any care.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from streamosel._store.grid import EARTH_RADIUS_KM, Grid
 
@@ -42,15 +40,6 @@ class Surface:
             places = np.hstack([across[columns], _circle((y.centres - y.lower) / radii[1])[rows]])
         blur = np.broadcast_to((width**2 + height**2) / 12, len(rows))
         return cls(grid, places, radii, grid.areas, blur, _neighbours(grid))
-
-    @cached_property
-    def adjacency(self) -> sp.csr_array:
-        """1 for each pair of neighbours."""
-        real, d = self.neighbours >= 0, len(self.areas)
-        starts = np.append(0, np.cumsum(real.sum(axis=1))).astype(np.int32)
-        return sp.csr_array(
-            (np.ones(starts[-1], np.float32), self.neighbours[real], starts), (d, d)
-        )
 
     def variance(self, means: np.ndarray) -> np.ndarray:
         """Of the clouds with these mean places: the mean square distance from the centre."""

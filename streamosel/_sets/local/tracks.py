@@ -78,26 +78,26 @@ class Tracker:
         assert self.run.grid
         return Surface.of(self.run.grid)
 
-    def _carried_back(self, censuses: Table[list[Eddies]], chunk: range) -> list[list[Eddies]]:
-        if self.is_steady:
-            return [[found] for found in censuses[chunk]]
-        first, surface = max(chunk.start - reach(self.window), 0), self.surface()
-        near = self.run.part(range(first, chunk.stop - 1)).holding()
+    @property
+    def _reach(self) -> int:
+        return 0 if self.is_steady else reach(self.window)
+
+    def _carried_back(self, censuses: Table[list[Eddies]], chunk: range) -> list[list[Sightings]]:
+        first, surface = max(chunk.start - self._reach, 0), self.surface()
+        near = self.run.part(range(first, chunk.stop - 1 if self._reach else first)).holding()
         return [
-            carried_back(near, surface, self.window, step - first, found)
-            for step, found in zip(chunk, censuses[chunk], strict=True)
+            carried_back(near, surface, self.window, range(max(at - self._reach, 0), at), found)
+            for at, found in enumerate(censuses[chunk], chunk.start - first)
         ]
 
-    def _sighted(self, histories: Table[list[list[Eddies]]], chunk: range) -> list[Sightings]:
+    def _sighted(self, histories: Table[list[list[Sightings]]], chunk: range) -> list[Sightings]:
         assert self.run.grid
         areas, found = self.run.grid.areas, []
         for step in chunk:
-            ahead = 0 if self.is_steady else reach(self.window)
-            later = range(step, min(step + ahead, self.run.length) + 1)
+            later = range(step, min(step + self._reach, self.run.length) + 1)
             versions = [at_step(histories, at)[at - step :][:1] for at in later]
             seen = combined(areas, [each for own in versions for each in own])
-            large = seen.eddies.sizes >= self.least_area
-            found.append(Sightings(seen.eddies.only(large), seen.detected[large]))
+            found.append(seen.only(seen.eddies.sizes >= self.least_area))
         return found
 
     def _across(
