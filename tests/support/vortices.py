@@ -1,6 +1,7 @@
 """Vortices planted in area-preserving maps, so that their places and senses are known."""
 
 import numpy as np
+import xarray as xr
 
 import streamosel as so
 
@@ -38,3 +39,30 @@ def numbers_at(sets, step, centres):
     rows, columns = labels.shape
     centres = np.asarray(centres)
     return labels[(centres.imag % 1 * rows).astype(int), (centres.real % 1 * columns).astype(int)]
+
+
+def ring_flow(out, rings, length, boxes="48x32"):
+    """A flow, which has a vorticity. `rings(t)` gives each one's centre, radius and angular speed."""
+
+    def velocity(t, points):
+        z, w = points[0] + 1j * points[1], 0j * points[0]
+        for centre, radius, speed in rings(t):
+            w = w + 1j * speed * (z - centre) * np.exp(-(abs((z - centre) / radius) ** 2) / 2)
+        return w.real, w.imag
+
+    domain = [(0, 1.5), (0, 1)]
+    return so.ulam_from_flow(velocity, out, domain=domain, boxes=boxes, length=length, dt=1)
+
+
+def polar_vortex(out, pole, tilt, length):
+    """Anticlockwise from above, with its jet 20 degrees from a centre `tilt` degrees off the pole."""
+    lon, lat = np.arange(0, 360, 5.0), pole * np.arange(20, 90.1, 2.5)
+    x, y = np.meshgrid(np.radians(lon), np.radians(lat))
+    place = np.stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], -1)
+    east = np.stack([-np.sin(x), np.cos(x), 0 * x], -1)
+    centre, size = np.array([np.sin(np.radians(tilt)), 0, pole * np.cos(np.radians(tilt))]), 0.35
+    wind = np.cross(centre, place) * (170 * np.exp(0.5 - (1 - place @ centre) / size**2))[..., None]
+    parts = {"u": (wind * east).sum(-1), "v": (wind * np.cross(place, east)).sum(-1)}
+    fields = {name: (("lat", "lon"), part, {"units": "m/s"}) for name, part in parts.items()}
+    c = so.ulam(xr.Dataset(fields, {"lon": lon, "lat": lat}), out, boxes="36x20", dt="12h")
+    return c.repeat(length)

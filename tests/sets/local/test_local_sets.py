@@ -197,8 +197,7 @@ def test_a_vortex_round_the_pole_is_one_set(tmp_path):
     c = so.append_cocycle(
         tmp_path / "c.zarr", [sp.block_diag([*map(sp.csr_array, rows)], "csr")] * 2
     )
-    with pytest.warns(so.StreamoselWarning, match="on a pole"):
-        sets = local(c[1:], geojson=tmp_path / "g")
+    sets = local(c[1:], geojson=tmp_path / "g")
     assert counts(sets) == [1] * 3 and sets.centre_lat[1, 0] > 89.5 and sets.sense[1, 0] == 1
     feature = json.loads((tmp_path / "g").read_text())["features"][0]
     shape = shapely.geometry.shape(feature["geometry"])

@@ -142,6 +142,25 @@ def test_multigrid_saves_most_passes_over_one_crowded_matrix(monkeypatch):
     assert 3 * counts[0] < counts[1]
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_retained_is_the_first_water_and_little_of_it_suggests_a_window(method):
+    A = np.kron([[0.95, 0.05], [0.05, 0.95]], np.full((30, 30), 1 / 30))
+    with pytest.warns(so.StreamoselWarning, match="than mixing leaves.* 7 steps.*--window 3"):
+        sets = so.coherent_sets([A] * 30, 2, method)
+    np.testing.assert_allclose(sets.retained.T, [(1 + 0.9 ** np.arange(31)) / 2] * 2)
+    assert sets.subspace_error.max() < 1e-3 and sets.provisional.all() and sets.detected.all()
+
+
+def test_the_space_is_in_doubt_where_another_set_takes_the_lead():
+    def rivals(first, second):
+        return np.kron(np.diag([0.99, first, second]), np.full((20, 20), 1 / 20))
+
+    matrices = [rivals(0.95, 0.8)] * 5 + [rivals(0.8, 0.96)] * 5
+    sets = so.coherent_sets(matrices, 2, "finite-time", 2)
+    np.testing.assert_allclose(sets.subspace_error.T, [[0] * 11, np.arange(11) == 5], atol=1e-3)
+    assert np.flatnonzero(sets.provisional).tolist() == [0, 1, 9, 10]
+
+
 def test_soft_sets_keep_their_mass_from_step_to_step():
     areas = so.coherent_sets(ring(length=12), 3).area
     assert (areas.max("time") - areas.min("time") <= 0.1 * areas.mean("time")).all()
@@ -201,7 +220,10 @@ def test_the_sphere_dates_the_table_and_the_grid(tmp_path, command):
     assert command(*words, "-n", 3).exit_code == 2
 
     table = pd.read_csv(tmp_path / "s.csv")
-    assert " ".join(table) == "time step set track coherence area centre_lon centre_lat"
+    assert (
+        " ".join(table)
+        == "time step set track coherence area centre_lon centre_lat retained detected provisional"
+    )
     assert table.time.tolist()[1:3] == ["2002-01-01", "2002-01-08"]
     bands = np.diff(np.sin(np.radians([0, 32, 40, 72])))[::2] * np.radians(30) * 6371**2
     np.testing.assert_allclose(table.area, np.tile(bands, 4))
