@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Transform
 
 from streamosel._plots.maps.scales import latitude_name, longitude_name
 
 MARGIN = 1.14  # the half width of the panel against the radius of the map, with room for labels
+_HALO = withStroke(linewidth=1.5, foreground="white")
 _PIXELS = 900  # across an image
 _ZORDER = 9  # above everything on the map
 
@@ -64,7 +66,7 @@ def make_polar(axes: Axes, projection: Stereographic, rim: float) -> None:
     latitudes = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(abs(rim), 90)
     for lat in projection.pole * np.array([lat for lat in latitudes if abs(rim) < lat < 90]):
         axes.plot(circle, np.full(len(circle), lat), **line)
-        axes.text(30, lat, latitude_name(lat), color="0.3", **text)
+        axes.text(150, lat, latitude_name(lat), color="0.2", path_effects=[_HALO], **text)
     for lon in range(0, 360, 60):
         axes.plot([lon, lon], [rim, 90 * projection.pole], **line)
         x, y = (1 + MARGIN) / 2 * projection.transform([lon, rim])

@@ -94,7 +94,7 @@ def keep_turning(crossing: Crossing, surface: Surface, window: int, moved: Eddie
         return np.zeros(0, bool)
     run, step, forward, spins = crossing
     turned = motion(surface, moved.labels, [images(run, surface, [step], not forward)], spins)
-    turns = (window * turned.angle >= _LEAST_TURN) & (turned.strain < _MOST_STRAIN)
+    turns = (window * turned.angle >= _LEAST_TURN) & (turned.true_strain < _MOST_STRAIN)
     return turns if spins is None else turns & (turned.sense * moved.senses >= 0)
 
 

@@ -31,8 +31,8 @@ from streamosel._sets.local.water import areas_of, carried, held, members, share
 _PULL = 0.7
 # The logarithms of ratios of areas. A census measures an area only to within the first, so a track
 # changes its own only if the sightings differ by more, and then by no more than the second a step.
-_SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.35)
-_GAIN = 0.5  # the share of that excess that is made up in a step
+_SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.8)
+_GAIN = 0.6  # the share of that excess that is made up in a step
 _LEAST_DRAWN = 0.75  # of a track's size, which must fit in one piece among the others
 
 
@@ -92,7 +92,9 @@ class Follower:
         moved = now._replace(first_water=now.first_water.moved(both[:, count:]))
         alive = np.ones(count, bool)
         if not self.is_steady:
-            moved, alive = self._redrawn(moved, Crossing(self.run, step, True, spins), water, seen)
+            moved, alive, seen = self._redrawn(
+                moved, Crossing(self.run, step, True, spins), water, seen
+            )
         coherence = np.where(alive, held(water, moved.eddies.labels, areas) / sizes, np.nan)
         real, now = alive | (now.tracks <= now.born_before), now.without_stillborn(alive)
         moved = moved.only(alive)._replace(tracks=now.tracks[alive[real]], born=now.born)
@@ -100,8 +102,8 @@ class Follower:
 
     def _redrawn(
         self, now: Living, crossing: Crossing, water: sp.csr_array, seen: Sightings
-    ) -> tuple[Living, np.ndarray]:
-        """The tracks with their new outlines, and whether each lives."""
+    ) -> tuple[Living, np.ndarray, Sightings]:
+        """The tracks with new outlines, whether each lives, and the sightings that are left."""
         surface, count = self.surface, len(now.tracks)
         own, other, absorbed = self._matches(now.eddies, crossing, water, seen.eddies)
         sizes, senses = now.eddies.sizes.copy(), now.eddies.senses.copy()
@@ -122,7 +124,9 @@ class Follower:
         failed = unseen & ~stay_together(surface, water, eddies)
         alive[failed] = unseen[failed] = False
         alive[unseen] = keep_turning(crossing, surface, self.window, eddies.only(unseen))
-        return now._replace(eddies=eddies, detected=detected), alive
+        left = np.ones(len(seen.detected), bool)
+        left[other] = ~alive[own]
+        return now._replace(eddies=eddies, detected=detected), alive, seen.only(left)
 
     def _matches(
         self, now: Eddies, crossing: Crossing, water: sp.csr_array, seen: Eddies

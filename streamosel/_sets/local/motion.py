@@ -29,6 +29,7 @@ class Motion(NamedTuple):
     fullness: np.ndarray  # its area, against the ellipse with the same second moments
     angle: np.ndarray  # the least that it can have turned, in radians
     strain: np.ndarray  # against its spin: 1 in shear, and less where streamlines close
+    true_strain: np.ndarray  # the same, with any whole turns that the vorticity shows
     sense: np.ndarray  # 1 for anticlockwise, -1 for clockwise, 0 if unknown
     lags: np.ndarray  # whether its rim plainly lags behind its core
 
@@ -64,15 +65,16 @@ def motion(
             found.append((angle, sense if side.forward else -sense, spin, strain))
         angles, senses, spins, strains = np.swapaxes(found, 0, 1)
         sense = np.where(np.ptp(senses, axis=0) == 0, senses[0], 0).astype(np.int8)
+        # In a twisted set the spins of the rings may cancel.
+        strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
         lags = sense != 0
         if box_spins is not None:
             # By Stokes's theorem, the mean over a set is the angle through which its rim turns.
             rim = np.nan_to_num(sets.mean(box_spins[states]))
             angles = angles.clip(abs(rim), _FASTEST_CORE * abs(rim))
             sense = np.sign(rim).astype(np.int8)
-        # In a twisted set the spins of the rings may cancel.
-        strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
-    return Motion(fullness, angles.mean(axis=0), strain, sense, lags)
+        true_strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
+    return Motion(fullness, angles.mean(axis=0), strain, true_strain, sense, lags)
 
 
 class _Shape(NamedTuple):

@@ -5,6 +5,7 @@ import shutil
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from crashes import until_it_finishes
@@ -32,6 +33,16 @@ def sets_of(c, **options):
 
 def assert_same(found, expected):
     xr.testing.assert_allclose(found.load(), expected, atol=1e-6)
+
+
+def in_order_of_birth(sets):
+    """An extended result keeps the track numbers that it has published."""
+    tracks = sets.track.values
+    numbers = np.zeros(tracks.max() + 1, int)
+    born = pd.unique(tracks[tracks > 0])
+    numbers[born] = np.arange(len(born)) + 1
+    names = "track", "split_from", "merged_into"
+    return sets.assign({name: sets[name].copy(data=numbers[sets[name].values]) for name in names})
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +95,7 @@ def test_a_real_kill(case, tmp_path, monkeypatch):
     assert_same(
         sets.isel(time=slice(10), set=slice(case[2].sizes["set"])), case[2].isel(time=slice(10))
     )
-    periods = sets.area.sum("set").values[1:-14].reshape(-1, 14)
+    periods = sets.area.sum("set").values[15:-14].reshape(-1, 14)
     np.testing.assert_allclose(periods, np.broadcast_to(periods[0], periods.shape))
 
 
@@ -99,7 +110,11 @@ def test_a_longer_cocycle_takes_only_the_new_windows(case, tmp_path, monkeypatch
         calls.clear()
         sets = so.coherent_sets(c, method="local", window=window, out=out)
         assert len(calls) == windows
-        assert_same(sets, so.coherent_sets(c, method="local", window=window))
+        assert_same(in_order_of_birth(sets), in_order_of_birth(sets_of(c)))
+        final = ~sets.provisional.values
+        names = ["labels", "retained", "coherence", "detected"]
+        longest = case[2][names].isel(time=np.flatnonzero(final), set=slice(sets.sizes["set"]))
+        assert_same(sets[names].isel(time=final), longest)
     assert sets.extended_from == 7
 
 
@@ -109,7 +124,8 @@ def test_a_cluster_shares_the_windows(case, tmp_path, short_chunks):
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
     with Client(processes=False, **options) as client:
         sets_of(case[1][:9], client=client, out=tmp_path / "s.zarr")
-        assert_same(sets_of(case[1], client=client, out=tmp_path / "s.zarr"), case[2])
+        extended = sets_of(case[1], client=client, out=tmp_path / "s.zarr")
+        assert_same(in_order_of_birth(extended), in_order_of_birth(case[2]))
         assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 4
 
 

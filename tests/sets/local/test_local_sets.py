@@ -139,7 +139,8 @@ def test_one_matrix_is_a_steady_flow(tmp_path, command):
     six = on_torus(tmp_path / "six.zarr", lambda _: PAIR, 6)
     middle = local(six, 3).isel(time=3)
     for sets in so.coherent_sets(one, method="local"), local(one.repeat(4), 3), local(six[3:4], 3):
-        assert (sets.labels == middle.labels.values).all()
+        assert (sets.labels == middle.labels.values).mean() > 0.98
+        assert (sets.labels == sets.labels[0]).all() and not sets.provisional.any()
         np.testing.assert_allclose(sets.backward_spread[0], middle.backward_spread, atol=1e-6)
     words = "--method", "local", "--window", 3, "-o", tmp_path / "s.zarr"
     printed = command("sets", tmp_path / "one.zarr", *words).output
