@@ -35,7 +35,6 @@ def main(data, work):
         c = so.ulam(files, work / f"{name}.zarr", **options)
         return so.coherent_sets(c, method="local", window=window, out=work / f"{name}-sets.zarr")
 
-    # Short steps, since the sense is lost in a ring that turns more than once in a step.
     cape = eddies("cape", day, 10, boxes="720x264", dt="1.5d", region=(-10, 50, -48, -26))
     figure = so.plot(cape, region=(-8, 48, -46, -28), field=f"{day}:adt")
     save(figure, "eddies.png", "Eddies south of Africa, in one day's currents held steady")
@@ -46,6 +45,10 @@ def main(data, work):
     tiles = so.coherent_sets(year, 12, method="finite-time", window=3, out=work / "tiles.zarr")
     figure = so.plot(tiles, steps=range(23, 27))
     save(figure, "agulhas-sets.png", figure.get_suptitle())
+
+    tracks = so.coherent_sets(year, method="local", window=3, min_radius=40)
+    figure = so.plot(tracks, tracks=True)
+    save(figure, "tracks.png", figure.get_suptitle())
 
     ocean = eddies("ocean", day, 3, boxes="1440x720", dt="7d")
     figure = so.plot(ocean, region=(20, 380, -78, 78))

@@ -56,7 +56,7 @@ def ring_flow(out, rings, length, boxes="48x32"):
 
 def polar_vortex(out, pole, tilt, length):
     """Anticlockwise from above, with its jet 20 degrees from a centre `tilt` degrees off the pole."""
-    lon, lat = np.arange(0, 360, 5.0), pole * np.arange(50, 90.1, 2.5)
+    lon, lat = np.arange(0, 360, 5.0), pole * np.arange(20, 90.1, 2.5)
     x, y = np.meshgrid(np.radians(lon), np.radians(lat))
     place = np.stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], -1)
     east = np.stack([-np.sin(x), np.cos(x), 0 * x], -1)
@@ -64,5 +64,5 @@ def polar_vortex(out, pole, tilt, length):
     wind = np.cross(centre, place) * (170 * np.exp(0.5 - (1 - place @ centre) / size**2))[..., None]
     parts = {"u": (wind * east).sum(-1), "v": (wind * np.cross(place, east)).sum(-1)}
     fields = {name: (("lat", "lon"), part, {"units": "m/s"}) for name, part in parts.items()}
-    c = so.ulam(xr.Dataset(fields, {"lon": lon, "lat": lat}), out, boxes="72x16", dt="12h")
+    c = so.ulam(xr.Dataset(fields, {"lon": lon, "lat": lat}), out, boxes="36x20", dt="12h")
     return c.repeat(length)

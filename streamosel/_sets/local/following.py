@@ -71,6 +71,7 @@ class Follower:
     run: Run
     surface: Surface
     window: int
+    last_whole: int  # the last step whose window is whole, counted as in `run`
     least_area: float
     is_steady: bool  # so that outlines stay as they are
 
@@ -107,7 +108,8 @@ class Follower:
         surface, count = self.surface, len(now.tracks)
         own, other, absorbed = self._matches(now.eddies, crossing, water, seen.eddies)
         sizes, senses = now.eddies.sizes.copy(), now.eddies.senses.copy()
-        sizes[own] = self._resized(sizes[own], seen.eddies.sizes[other])
+        if crossing.step + 1 <= self.last_whole:  # a window that is cut short misjudges sizes
+            sizes[own] = self._resized(sizes[own], seen.eddies.sizes[other])
         senses[own] = np.where(seen.eddies.senses[other], seen.eddies.senses[other], senses[own])
 
         owners = np.zeros(len(seen.detected) + 1, np.int32)

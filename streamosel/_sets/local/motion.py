@@ -71,7 +71,8 @@ def motion(
         if box_spins is not None:
             # By Stokes's theorem, the mean over a set is the angle through which its rim turns.
             rim = np.nan_to_num(sets.mean(box_spins[states]))
-            angles = angles.clip(abs(rim), _FASTEST_CORE * abs(rim))
+            hidden = np.where(abs(rim) > np.pi, abs(rim), 0)  # a matrix shows up to half a turn
+            angles = angles.clip(hidden, _FASTEST_CORE * abs(rim))
             sense = np.sign(rim).astype(np.int8)
         true_strain = strains.sum(axis=0) / np.maximum(spins, angles).sum(axis=0)
     return Motion(fullness, angles.mean(axis=0), strain, true_strain, sense, lags)

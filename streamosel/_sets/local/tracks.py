@@ -105,7 +105,8 @@ class Tracker:
     ) -> tuple[Living, list[Followed]]:
         surface, found = shared.surface, []
         near = self.run.part(chunk).holding()
-        follower = Follower(near, surface, self.window, self.least_area, self.is_steady)
+        last_whole = self.run.length - self.window - chunk.start
+        follower = Follower(near, surface, self.window, last_whole, self.least_area, self.is_steady)
         if not chunk.start:
             now = follower.first(seen[chunk][0])
         for step in chunk:

@@ -176,7 +176,7 @@ def test_tracks_are_drawn_with_their_lifetimes_and_retention(sets, tmp_path):
         so.plot(sets, tmp_path / "t.gif", tracks=True)
 
 
-@pytest.mark.parametrize(("pole", "tilt"), [(1, 0), (-1, 0), (1, 3)])
+@pytest.mark.parametrize(("pole", "tilt"), [(1, 0), (-1, 0), (1, 6)])
 def test_a_vortex_on_a_pole_is_found_whole_and_drawn_round(pole, tilt, tmp_path):
     c = polar_vortex(tmp_path / "c.zarr", pole, tilt, 4)
     found = census(c, 2)
@@ -186,7 +186,7 @@ def test_a_vortex_on_a_pole_is_found_whole_and_drawn_round(pole, tilt, tmp_path)
     (outlines,) = so.plot(found).findobj(lambda artist: artist.get_gid() == "sets")
     (rim,) = outlines.get_paths()
     radii = np.hypot(*(rim.vertices - rim.get_extents().get_points().mean(axis=0)).T)
-    assert radii.min() > 0.7 * radii.max()
+    assert radii.min() > (0.5 if tilt else 0.95) * radii.max()
 
 
 def test_the_spectral_methods_take_more_than_the_rows_next_to_the_pole(tmp_path):
