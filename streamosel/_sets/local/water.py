@@ -58,11 +58,17 @@ def held(water: sp.csr_array, labels: np.ndarray, areas: np.ndarray) -> np.ndarr
     return np.bincount(water.indices, water.data * areas[states] * inside, water.shape[1])
 
 
-def shared(water: sp.csr_array, sizes: np.ndarray, labels: np.ndarray, areas: np.ndarray) -> Shared:
-    """The pairs that share at least half of the smaller. `sizes` are the areas of the water."""
+def shared(
+    water: sp.csr_array,
+    sizes: np.ndarray,
+    labels: np.ndarray,
+    areas: np.ndarray,
+    least: float = _LEAST_SHARED,
+) -> Shared:
+    """The pairs that share `least` of the smaller, or more. `sizes` are the areas of the water."""
     flow = (_scaled(members(labels, labels.max()), areas).T.tocsr() @ water).tocoo()
     smaller = np.minimum(sizes[flow.col], np.bincount(labels, areas)[1:][flow.row])
-    real = flow.data >= _LEAST_SHARED * smaller
+    real = flow.data >= least * smaller
     return Shared(flow.col[real], flow.row[real], flow.data[real])
 
 

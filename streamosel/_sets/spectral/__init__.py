@@ -55,7 +55,7 @@ class _Program:
         times, rows = run.length + 1, chunk_rows(run.stream, spaces.n, spaces.window)
         chunks = [range(a, min(a + rows, times)) for a in range(0, times, rows)]
         found, errors = (_from_windows if spaces.window else _from_whole)(
-            run, result, spaces, chunks
+            mixed, result, spaces, chunks
         )
 
         tracks = Tracker(spaces.n, mortal=bool(spaces.window)).follow(run, found)

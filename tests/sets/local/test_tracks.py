@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 import xarray as xr
 from vortices import on_torus, polar_vortex, ring_flow
 
@@ -190,7 +191,12 @@ def test_a_vortex_on_a_pole_is_found_whole_and_drawn_round(pole, tilt, tmp_path)
 
 
 def test_the_spectral_methods_take_more_than_the_rows_next_to_the_pole(tmp_path):
-    """No mass crosses a row, so without mixing any rows would do, and a warning would say so."""
-    c = polar_vortex(tmp_path / "c.zarr", 1, 0, 2)
-    labels = so.coherent_sets(c, 2, "finite-time").labels.values[1]
-    assert (labels[c.grid.centres[:, 1] > 75] == labels[-1]).all() and labels[-1]
+    """A vortex that reaches to 65 degrees, in air that is well mixed. No mass crosses its rows."""
+    like = polar_vortex(tmp_path / "v.zarr", 1, 0, 1)
+    lat, areas = like.grid.centres[:, 1], like.grid.areas
+    rows = np.where(lat > 65, lat, 0)
+    A = (rows[:, None] == rows) * areas[:, None]
+    c = so.append_cocycle(tmp_path / "v.zarr", [sp.csr_array(A / A.sum(axis=0))] * 2)
+    labels = so.coherent_sets(c[-2:], 2, "finite-time").labels.values[1]
+    assert (labels[lat > 78] == labels[-1]).all() and labels[-1]
+    assert (labels[lat < 65] != labels[-1]).all()
