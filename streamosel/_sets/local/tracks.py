@@ -1,6 +1,7 @@
 """The stages that turn each step's census into tracks. Only one takes the steps in order."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
@@ -95,7 +96,8 @@ class Tracker:
         areas, found = self.run.grid.areas, []
         for step in chunk:
             later = range(step, min(step + self._reach, self.run.length) + 1)
-            versions = [at_step(histories, at)[at - step :][:1] for at in later]
+            # Copies, since a part of a record would keep all of it in memory.
+            versions = [deepcopy(at_step(histories, at)[at - step :][:1]) for at in later]
             seen = combined(areas, [each for own in versions for each in own])
             found.append(seen.only(seen.eddies.sizes >= self.least_area))
         return found

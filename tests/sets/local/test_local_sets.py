@@ -11,6 +11,7 @@ import xarray as xr
 from vortices import numbers_at, on_torus, torus_map
 
 import streamosel as so
+from streamosel._cli.commands.sets import set_lines
 
 # Most of these flows are still but for their vortices, which the builder remarks on.
 pytestmark = pytest.mark.filterwarnings(
@@ -92,6 +93,7 @@ def test_water_that_does_not_turn_is_no_vortex(shear, tmp_path):
     with pytest.warns(so.StreamoselWarning, match="No (vortex|set)"):
         sets = local(c, csv=tmp_path / "t.csv", geojson=tmp_path / "t.json")
     assert not sets.labels.any() and pd.read_csv(tmp_path / "t.csv").empty
+    assert so.track_table(sets).empty and set_lines(sets) == ["Vortices at each step: 0."]
     assert json.loads((tmp_path / "t.json").read_text())["features"] == []
 
 
