@@ -15,11 +15,11 @@ from streamosel._sets.local.water import areas_of, held, members, only, states_o
 # A box one radius from the centre counts as holding this much less of the water. That cuts off
 # filaments, and leaves an ellipse that the water fills.
 _ROUNDING = 0.3
-_ATTRACTION = 0.4  # water that does not turn counts for this much less than the usual
+_ATTRACTION = 0.6  # water that does not turn counts for this much less than the usual
 _LEAST_KEPT = 0.4  # of a carried set's water, in one step
 # Both are stricter than in the census, which has the evidence of a whole window besides.
 _LEAST_TURN = np.pi / 2  # at this step's rate, over one side of the window
-_MOST_STRAIN = 0.35
+_MOST_STRAIN = 0.5
 _RINGS = 4  # of boxes, by which a set can be grown at once
 
 

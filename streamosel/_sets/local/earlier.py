@@ -17,6 +17,7 @@ from streamosel._store.results.result import SWEEP
 # By time and state: each census's labels times 3, plus the sense of the set there.
 CENSUS = f"{SWEEP}/census"
 LAST_TRACK = f"{SWEEP}/last_track"  # the highest number that any version of the result has used
+_SAME_PLACE = 0.5  # of the smaller of two sets at one step, for them to be the same eddy
 
 
 def packed(found: Eddies) -> np.ndarray:
@@ -72,7 +73,7 @@ class Earlier:
             if step < self.arrays["labels"].shape[0]:
                 water, count = members(now.labels, len(now.track)), len(now.track)
                 sizes, labels = areas_of(now.labels, areas, count), self._row("labels", step)
-                own, other, area = shared(water, sizes, labels, areas)
+                own, other, area = shared(water, sizes, labels, areas, _SAME_PLACE)
                 both = np.column_stack([now.track[own], self._row("track", step)[other]])
                 pairs.append(both[np.argsort(-area, kind="stable")])
         return np.concatenate(pairs)

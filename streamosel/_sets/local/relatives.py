@@ -8,8 +8,6 @@ from streamosel._engine.run import Run
 from streamosel._sets.local.surface import greatest
 from streamosel._sets.local.water import carried, members, shared
 
-# Less than for one and the same eddy, since an outline takes some steps to grow round a merger.
-_LEAST_PASSED = 0.3
 _DILUTE = 0.03  # water with less of a set than this is let go, which keeps images sparse
 
 
@@ -29,7 +27,7 @@ def relatives(
     found, water = np.zeros(len(sizes), int), members(labels, len(sizes))
     for step, beyond, tracks in way:
         water = carried(run, step, areas, water, forward)
-        own, other, area = shared(water, sizes, beyond, areas, _LEAST_PASSED)
+        own, other, area = shared(water, sizes, beyond, areas)
         best = greatest(own, area)
         found[own[best]] = tracks[other[best]]
         water.data[(found[water.indices] > 0) | (water.data < _DILUTE)] = 0

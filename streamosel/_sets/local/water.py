@@ -7,7 +7,9 @@ import scipy.sparse as sp
 
 from streamosel._engine.run import Run
 
-_LEAST_SHARED = 0.5  # of the smaller of two sets, for one to come from the other
+# Of the smaller of two sets, for one to come from the other. It is well under half, since a census
+# often finds only a lobe of an eddy, and an outline takes some steps to grow round a merger.
+_LEAST_SHARED = 0.3
 
 
 class Shared(NamedTuple):
