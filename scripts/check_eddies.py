@@ -15,6 +15,7 @@ import runpy
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -262,6 +263,7 @@ def longest_chain(name, c, out):
     from distributed import Client
 
     graphs, graph, remotely = [], schedule.Scheduler._graph, schedule._remotely
+    one_at_a_time = threading.Lock()  # which bounds the memory, and leaves the times alone
 
     def counted_graph(scheduler, *arguments):
         if scheduler.executor.is_remote:
@@ -269,9 +271,10 @@ def longest_chain(name, c, out):
         return graph(scheduler, *arguments)
 
     def timed_task(*arguments):
-        began = time.thread_time()
-        answer = remotely(*arguments)
-        graphs[-1].append(time.thread_time() - began)
+        with one_at_a_time:
+            began = time.thread_time()
+            answer = remotely(*arguments)
+            graphs[-1].append(time.thread_time() - began)
         return answer
 
     # The workers are threads of this process, and find the task under its usual name.

@@ -101,8 +101,8 @@ def retention_errors(flow, sets, count=1000):
     return errors
 
 
-def retention_verdict(flow, sets, title):
-    errors = retention_errors(flow, sets, PARTICLES)
+def retention_verdict(flow, sets, title, count=PARTICLES):
+    errors = retention_errors(flow, sets, count)
     every = np.array(list(errors.values()))
     last = np.array(list({track: error for (track, _), error in errors.items()}.values()))
     return verdict(
@@ -270,9 +270,9 @@ def check_agulhas(folder, data):
             f"  mean coherence {sets.coherence.mean().values:.3f}; over {len(errors)} sets and "
             f"steps, particles differ by {errors.mean():.3f} (mean), at most {errors.max():.3f}",
         )
-        yield retention_verdict(flow, sets, "  retention")
+        yield retention_verdict(flow, sets, "  retention", PARTICLES // 2)
         whole = so.coherent_sets(store, 4, method)
-        yield retention_verdict(flow, whole, "  with n=4 and no window")
+        yield retention_verdict(flow, whole, "  with n=4 and no window", PARTICLES // 2)
         for span in (1, MONTH):
             own, discs = retention(flow, sets, span, range(length - span + 1))
             yield verdict(

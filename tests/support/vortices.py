@@ -42,7 +42,7 @@ def numbers_at(sets, step, centres):
 
 
 def ring_flow(out, rings, length, boxes="48x32"):
-    """A flow, which has a vorticity. `rings(t)` gives each one's centre, radius and angular speed."""
+    """A flow, with its vorticity. `rings(t)` gives each one's centre, radius and angular speed."""
 
     def velocity(t, points):
         z, w = points[0] + 1j * points[1], 0j * points[0]
@@ -55,7 +55,7 @@ def ring_flow(out, rings, length, boxes="48x32"):
 
 
 def polar_vortex(out, pole, tilt, length):
-    """Anticlockwise from above, with its jet 20 degrees from a centre `tilt` degrees off the pole."""
+    """Anticlockwise, with its jet 20 degrees from a centre that is `tilt` degrees off the pole."""
     lon, lat = np.arange(0, 360, 5.0), pole * np.arange(20, 90.1, 2.5)
     x, y = np.meshgrid(np.radians(lon), np.radians(lat))
     place = np.stack([np.cos(y) * np.cos(x), np.cos(y) * np.sin(x), np.sin(y)], -1)

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 def changing(step):
     small = [(0.2 + 0.3j, 0.05, 4.0), (0.45 + 0.3j, 0.05, 4.0)]
-    found = [(0.32 + 0.3j, 0.15, 2.5)] if 3 <= step % 7 < 6 else small
+    found = [(0.32 + 0.3j, 0.15, 2.5)] if 2 <= step % 7 < 6 else small
     return found + [(0.8 + 0.8j, 0.06, -4.0)] * (step % 5 < 3)
 
 
