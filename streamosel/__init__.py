@@ -41,6 +41,7 @@ __all__ = [
     "subspace_angles",
     "tangent_cocycle",
     "to_grid",
+    "track_table",
     "transport",
     "true_vectors",
     "ulam",
@@ -80,6 +81,7 @@ _HOMES = {
     "subspace_angles": "_diagnostics.angles",
     "tangent_cocycle": "_models.tangent",
     "to_grid": "_diagnostics.gridded",
+    "track_table": "_sets.track_table",
     "transport": "_transport.releases",
     "true_vectors": "_models.gallery.truth",
     "ulam": "_ulam.from_files",
@@ -108,6 +110,7 @@ if _typing.TYPE_CHECKING:
     from streamosel._plots import plot
     from streamosel._readers.matrices import import_matrices
     from streamosel._sets import coherent_sets
+    from streamosel._sets.track_table import track_table
     from streamosel._solvers.exponents import lyapunov_exponents
     from streamosel._solvers.floquet import floquet_modes
     from streamosel._solvers.opening import open_result

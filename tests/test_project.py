@@ -22,6 +22,7 @@ FOLDERS = [
     "_models",
     "_ulam",
     "_plots",
+    "_transport",
     "_sets",
     "_readers",
     "_building",

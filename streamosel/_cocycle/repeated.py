@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ import numpy as np
 from streamosel._cocycle.identity import Evidence
 from streamosel._cocycle.sources import Map, Mismatch, Source, Unread
 from streamosel._store import layout
-from streamosel._store.matrices.slabs import SLAB_BYTES, Narrow, Slab, concatenated
+from streamosel._store.matrices.slabs import SLAB_BYTES, Narrow, Slab, concatenated, csr_bytes
 
 _TILE_BYTES = SLAB_BYTES // 8
+_STEADY_BYTES = 64 << 20  # of the largest matrix that is kept, a small share of the default memory
 
 
 class Repeated(Source):
@@ -21,6 +22,10 @@ class Repeated(Source):
         self.dim, self.length = source.dim, len(period) * count
         self.location, self.has_matrices = source.location, source.has_matrices
         self.copies, self.checkpoint_every = source.copies, source.checkpoint_every
+        is_stored = source.has_matrices and source.location is not None
+        size = csr_bytes(source.dim, source.entries_per_step)
+        self._keeps_matrix = is_stored and len(period) == 1 and size <= _STEADY_BYTES
+        self.copies += self._keeps_matrix
         self.key = source.key
         own = source.description
         # It is no longer the model that made it, whose known answers would not hold.
@@ -131,10 +136,17 @@ class Repeated(Source):
                 return None
         return concatenated(slabs * min(_TILE_BYTES // size, self.count, 1024))
 
+    @cached_property
+    def _steady(self) -> list[Unread]:
+        """The slabs of a period of one stored matrix, each of which is then read only once."""
+        slabs = self.source.slabs(self.period) if self._keeps_matrix else ()
+        return [unread._replace(narrow=cache(unread.narrow)) for unread in slabs]
+
     def _moved(self, steps: range, to: int, backward: bool = False) -> Iterator[Unread]:
         """Just these steps of the source, numbered from `to`."""
         d, shift = self.dim, (to - steps.start) * self.dim
-        for unread in self.source.slabs(steps, backward):
+        kept = self._steady[:: -1 if backward else 1] if steps == self.period else []
+        for unread in kept or self.source.slabs(steps, backward):
             first = max(unread.rows.start, steps.start * d)
             rows = range(first, min(unread.rows.stop, steps.stop * d))
             moved = range(rows.start + shift, rows.stop + shift)

@@ -1,17 +1,27 @@
 """`to_grid`: a result with its states laid out as the boxes that they are."""
 
 import os
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import xarray as xr
 
 from streamosel._engine.factors.lazy import open_with_vectors, refuse_bare_factors
 from streamosel._errors import InputError
+from streamosel._sets.conventions import CONVENTIONS, axis_attributes
 from streamosel._store.grid import Grid
+from streamosel._transport.bare_arrays import array_result
 
 
-def to_grid(result: Any) -> xr.Dataset:
+@overload
+def to_grid(result: Any, c: None = None) -> xr.Dataset: ...
+
+
+@overload
+def to_grid(result: Any, c: Any) -> xr.DataArray: ...
+
+
+def to_grid(result: Any, c: Any = None) -> xr.Dataset | xr.DataArray:
     """Replace a result's `state` dimension by the axes of its grid, such as `lat` and `lon`.
 
     Boxes that are not states, such as land, hold NaN, or 0 in `labels`; the coordinate `mask` is
@@ -21,11 +31,13 @@ def to_grid(result: Any) -> xr.Dataset:
     ----------
     result
         A result from a cocycle on a grid, or the path of a stored one.
+    c
+        The cocycle or its path, if `result` is a bare array whose last axis is over the states.
 
     Returns
     -------
     xarray.Dataset
-        The same variables, with the grid's axes last.
+        The same variables, with the grid's axes last. A bare array gives a DataArray.
 
     Examples
     --------
@@ -38,12 +50,15 @@ def to_grid(result: Any) -> xr.Dataset:
     >>> sets.labels.dims, so.to_grid(sets).labels.dims
     (('time', 'state'), ('time', 'y', 'x'))
     """
+    if c is not None:
+        return to_grid(array_result(result, c))["array"].rename(getattr(result, "name", None))
     if isinstance(result, str | os.PathLike):
         result = open_with_vectors(result)
     if not isinstance(result, xr.Dataset):
         raise InputError(
             f"to_grid needs a whole result or its path, not a {type(result).__name__}. "
-            "Choose the variable afterwards, as in to_grid(result).labels."
+            "Choose the variable afterwards, as in to_grid(result).labels; or give a bare "
+            "array with its cocycle, as in to_grid(array, c)."
         )
     refuse_bare_factors(result)
     grid = Grid.of_result(result) if "mask" in result.variables else None
@@ -57,6 +72,8 @@ def to_grid(result: Any) -> xr.Dataset:
     names = [axis.name for axis in grid.axes[::-1]]
     fields = [name for name, values in result.data_vars.items() if "state" in values.dims]
     gridded = result.drop_dims("state").rename({f"{name}_box": name for name in names})
+    for (name, about), letter in zip(axis_attributes(grid).items(), "XYZ", strict=False):
+        gridded[name] = gridded[name].assign_attrs(about, axis=letter)
     for name in fields:
         field = result[name].variable
         gridded[name] = xr.apply_ufunc(
@@ -74,7 +91,11 @@ def to_grid(result: Any) -> xr.Dataset:
     gridded.attrs = {
         k: v for k, v in result.attrs.items() if not k.startswith(("grid", "streamosel_"))
     }
-    return gridded.drop_encoding()
+    gridded = gridded.drop_encoding()
+    for name in gridded.indexes:  # CF allows no missing values in a coordinate
+        gridded[name].encoding["_FillValue"] = None
+    gridded.attrs["Conventions"] = CONVENTIONS
+    return gridded
 
 
 def _scattered(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -46,6 +46,7 @@ _DRAWN_WITH = {
     "mode": (*SOLVERS, "transport", "origin"),
     "steps": (*_MAPPED, "connectivity"),
     "sets": ("vectors",),
+    "tracks": ("sets",),
     "region": _MAPPED,
     "field": _MAPPED,
 }
@@ -227,9 +228,10 @@ def sets_stage(table: Any, folders: Folders, extent: Extent) -> Stage:
     options, repeat = solver_options(table, "coherent_sets")
     whole_number("n", options.get("n", 1), most=extent.dim)
     whole_number("window", options.get("window", 1))
-    check_method(options.get("method", METHODS[0]), options.get("n"))
+    check_method(options.get("method", METHODS[0]), options.get("n"), options.get("min_radius"))
     out = folders.store(options.pop("out", "sets.zarr"))
-    files = {key: folders.file(key, options[key]) for key in ("csv", "geojson") if key in options}
+    tables = [key for key in ("csv", "geojson", "tracks") if key in options]
+    files = {key: folders.file(key, options[key]) for key in tables}
     options |= {key: file.path for key, file in files.items()}
     written = tuple(files.values())
     return Stage("sets", "[sets]", "coherent_sets", out, None, options, "source", written, repeat)

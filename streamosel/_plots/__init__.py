@@ -26,11 +26,14 @@ from streamosel._plots.maps.panels import Scene
 from streamosel._plots.movie import save_movie
 from streamosel._plots.selection import with_outlines
 from streamosel._plots.sets import figure as coherent
+from streamosel._plots.sets.tracks import ROW_BYTES, draw_tracks
+from streamosel._plots.transport import DRAWERS
 from streamosel._store.outputs.guard import replacing, spare_inputs
+from streamosel._transport.bare_arrays import array_to_draw
 
 _CHARTS = {"exponents": exponents.draw, "spectrum": spectrum.draw, **diagnostics.DRAWERS}
 # These have `frames` too, and may be maps.
-_THROUGH_TIME = {"vectors": vectors, "floquet": vectors, "sets": coherent}
+_THROUGH_TIME = {"vectors": vectors, "floquet": vectors, "sets": coherent, **DRAWERS}
 _DOTS_PER_INCH = 200
 
 
@@ -43,6 +46,8 @@ def plot(
     sets: Any = None,
     region: Any = None,
     field: Any = None,
+    tracks: bool = False,
+    c: Any = None,
     memory: str | float | None = None,
 ) -> Figure:
     """Draw a result.
@@ -60,6 +65,7 @@ def plot(
         With `.gif`, vectors and sets make a movie through time.
     mode
         The mode to draw, counted from 1. The default is the second vector, or every exponent.
+        Of a release, it is the number of the source.
     steps
         A list or slice of the steps to draw. The default is six, for a vector the successive ones
         with the least estimated error; one, if over 100 sets are in view or the flow is steady;
@@ -68,11 +74,15 @@ def plot(
         Coherent sets of the same cocycle, or their path, to outline on a vector.
     region
         The part of a map to show: west, east, south and north. `(170, -170, -50, -30)` crosses
-        the dateline.
+        the dateline. A region all round a pole, such as `(0, 360, 50, 90)`, gives a polar map.
     field
         What to draw under sets, or as contours on a vector, at the nearest time: a DataArray, or
         `"FILES:VARIABLE"`. Or one of the sets' own fields: `"forward_spread"`,
         `"backward_spread"`, `"spread"` for the greater of those, `"still"` or `"membership"`.
+    tracks
+        Draw the whole tracks of sets: their paths, their lifetimes and the water that they keep.
+    c
+        The cocycle or its path, if `result` is a bare array with a value for each state.
     memory
         Refuse a picture that would need more than this, such as `"2GB"`. The default is no limit.
 
@@ -90,7 +100,7 @@ def plot(
     'Figure'
     """
     target = None if out is None else picture_path(out)
-    result = _opened(result)
+    result = _opened(result) if c is None else array_to_draw(result, c)
     kind = result.attrs.get("kind")
     if kind not in (kinds := [*_THROUGH_TIME, *_CHARTS]):
         raise InputError(
@@ -102,6 +112,11 @@ def plot(
         stores = [drawn.encoding.get("source") for drawn in (result, sets) if drawn is not None]
         spare_inputs([target], [*stores, *field_paths(field)])
     gif = target is not None and target.suffix.lower() == ".gif"
+    if tracks is not False and (tracks is not True or kind != "sets" or gif or mode is not None):
+        raise InputError(
+            "tracks=True (--tracks) draws a result of `streamosel sets` as one picture. "
+            "It takes no mode, and makes no .gif."
+        )
     if np.iterable(steps):
         steps = list(steps)
     # A chunk at a time, however many cores there are.
@@ -111,10 +126,15 @@ def plot(
         scene = Scene.of(result, region, field)
         if memory is not None:
             least = Subject.of(result).least_bytes(steps, gif, sets is not None, field is not None)
+            if tracks:
+                least = Subject.of(result).least_bytes([0], False, False, field is not None)
+                least += ROW_BYTES * result["track"].size
             advice = ", or draw fewer --steps" if kind in _THROUGH_TIME else ""
             budget.require(least + reading_bytes(scene) + recomputing_bytes(result), memory, advice)
         if kind in _CHARTS:
             count, figures = 1, iter([_CHARTS[kind](result, mode, steps)])
+        elif tracks:
+            count, figures = 1, iter([draw_tracks(result, steps, scene)])
         elif gif:
             count, figures = _THROUGH_TIME[kind].frames(result, mode, steps, scene)
         else:
@@ -133,7 +153,10 @@ def _opened(result: Any) -> xr.Dataset:
     if isinstance(result, str | os.PathLike):
         return open_with_vectors(result)
     if not isinstance(result, xr.Dataset):
-        raise InputError(f"plot needs a result or its path, not a {type(result).__name__}.")
+        raise InputError(
+            f"plot needs a result or its path, not a {type(result).__name__}. "
+            "With a bare array, give its cocycle too: plot(array, c=c)."
+        )
     refuse_bare_factors(result)
     # Selecting one time, mode or set drops its dimension.
     for name in ("time", "mode", "set"):

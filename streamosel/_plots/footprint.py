@@ -48,6 +48,8 @@ class Subject:
 
         kind, times = result.attrs["kind"], size("time", "interval", "elapsed")
         layers = 1 if result.attrs.get("method") == "local" else size("mode", "set")
+        if kind in ("transport", "residence", "pathways", "array"):  # fields, as vectors are
+            kind, layers = "vectors", size("source")
         if kind == "floquet":  # complex vectors
             kind, layers = "vectors", 2 * layers
         grid = Grid.of_result(result) if kind in ("vectors", "sets") else None

@@ -11,6 +11,7 @@ from streamosel._errors import InputError
 
 # Shares that were rounded for a text file may sum to a little over 1.
 _MOST_SUM = 1.02
+LITTLE_WATER = 0.25  # sets that retain less than this on average get a warning
 
 
 def box_areas(run: Run) -> np.ndarray:
@@ -47,8 +48,9 @@ def check_transfer(run: Run, segment: range) -> None:
     for step, sums, least in zip(segment, totals, run.stream.least_entries(segment), strict=True):
         if min(least, sums.min()) < -1e-12:
             raise InputError(
-                f"The matrix at step {step} has negative entries. Coherent sets need transfer "
-                "matrices, as `streamosel ulam` makes; for others, use `streamosel vectors`."
+                f"The matrix at step {step} has negative entries. Coherent sets and transport "
+                "need transfer matrices, as `streamosel ulam` makes; for others, use "
+                "`streamosel vectors`."
             )
         if sums.max() > _MOST_SUM:
             _refuse_gain(run, step, sums)

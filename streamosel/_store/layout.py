@@ -16,7 +16,8 @@ from streamosel._filesystems.location import Location
 from streamosel._filesystems.markers import JOURNAL, METADATA
 
 FORMAT = 2
-_FILLS = {"f": "NaN", "c": ["NaN", "NaN"], "i": -1, "b": False}
+_FILLS = {"f": "NaN", "c": ["NaN", "NaN"], "i": -1, "b": False, "<": ""}  # "<U8" is text
+_TEXT, _CHARACTER_BYTES = "fixed_length_utf32", 4
 _LITTLE_ENDIAN = {"name": "bytes", "configuration": {"endian": "little"}}
 
 
@@ -78,7 +79,7 @@ def array_metadata(
         "zarr_format": 3,
         "node_type": "array",
         "shape": [int(n) for n in shape],
-        "data_type": dtype,
+        "data_type": _data_type(dtype),
         "chunk_grid": {
             "name": "regular",
             "configuration": {"chunk_shape": [max(int(n), 1) for n in chunks]},
@@ -90,6 +91,19 @@ def array_metadata(
         "dimension_names": list(dims),
         "attributes": attributes or {},
     }
+
+
+def _data_type(dtype: str) -> Any:
+    if np.dtype(dtype).kind != "U":
+        return dtype
+    return {"name": _TEXT, "configuration": {"length_bytes": np.dtype(dtype).itemsize}}
+
+
+def numpy_type(data_type: Any) -> str:
+    """Of an array whose metadata has this `data_type`."""
+    if isinstance(data_type, str):
+        return data_type
+    return f"<U{data_type['configuration']['length_bytes'] // _CHARACTER_BYTES}"
 
 
 def group_metadata(attributes: dict[str, Any] | None = None) -> dict[str, Any]:

@@ -1,118 +1,189 @@
-"""Following sets from step to step, through births, deaths, merges and splits.
+"""Following the water of every track across one matrix, through births and deaths.
 
-A track is one set's life. As with the other methods, a set also has a number, which is given out
+A track is one eddy's life. As with the other methods, a set also has a number, which is given out
 again after its death, so that a result grows only in proportion to the number of steps.
 """
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from streamosel._engine.run import Run
-from streamosel._sets.local.surface import greatest
+from streamosel._sets.local.carrying import (
+    Crossing,
+    Eddies,
+    grown,
+    keep_turning,
+    outlined,
+    stay_together,
+    towards_the_core,
+)
+from streamosel._sets.local.motion import spin_over
+from streamosel._sets.local.retention import FirstWater
+from streamosel._sets.local.sightings import Sightings, are_apart, joined
+from streamosel._sets.local.surface import Surface, greatest
+from streamosel._sets.local.water import areas_of, carried, held, members, shared
 
-_LEAST_SHARED = 0.5  # of the smaller of two sets, for one to come from the other
-_DILUTE = 0.03  # water with less of a set than this is let go, which keeps images sparse
-
-
-class Links(NamedTuple):
-    """From the sets of one step to the next."""
-
-    heirs: np.ndarray  # what each becomes, counted from 0; -1 if it dies
-    coherence: np.ndarray
-    later: int  # the number of sets at the next step
-
-
-def links(run: Run, step: int, areas: np.ndarray, old: np.ndarray, new: np.ndarray) -> Links:
-    """A set lives on in the one that receives most of it, if that receives no more from another."""
-    sizes = np.bincount(old, areas)[1:]
-    masses = _carried(run, step, _members(old, areas), True)
-    earlier, later, mass = _shared(masses, sizes, new, areas, np.ones(len(new)))
-    both = np.intersect1d(greatest(earlier, mass), greatest(later, mass))
-    found = Links(np.full(len(sizes), -1), np.full(len(sizes), np.nan), int(new.max()))
-    found.heirs[earlier[both]] = later[both]
-    found.coherence[earlier[both]] = mass[both] / sizes[earlier[both]]
-    return found
-
-
-def relatives(
-    run: Run,
-    areas: np.ndarray,
-    labels: np.ndarray,
-    way: Iterable[tuple[int, np.ndarray, np.ndarray]],
-    forward: bool,
-) -> np.ndarray:
-    """For each label from 1, the first track that shares its water, or 0.
-
-    Vortices are not compact while they merge or split, so that may be several steps away. `way`
-    gives each matrix in turn, with the labels and the tracks beyond it.
-    """
-    sizes, ones = np.bincount(labels, areas)[1:], np.ones(len(areas))
-    # Masses go forward, and shares of each box go backward.
-    full, weights = (areas, ones) if forward else (ones, areas)
-    found, X = np.zeros(len(sizes), int), _members(labels, full)
-    for step, beyond, tracks in way if X.nnz else ():
-        X = _carried(run, step, X, forward)
-        own, other, mass = _shared(X, sizes, beyond, areas, weights)
-        best = greatest(own, mass)
-        found[own[best]] = tracks[other[best]]
-        X.data[(found[X.indices] > 0) | (X.data < _DILUTE * full.repeat(np.diff(X.indptr)))] = 0
-        X.eliminate_zeros()
-        if not X.nnz:
-            break
-    return found
-
-
-def _members(labels: np.ndarray, values: np.ndarray) -> sp.csr_array:
-    """(state, set)."""
-    (states,) = np.nonzero(labels)
-    entries = values[states], (states.astype(np.int32), labels[states] - 1)
-    return sp.csr_array(entries, shape=(len(labels), labels.max()))
-
-
-def _carried(run: Run, step: int, X: sp.csr_array, forward: bool) -> sp.csr_array:
-    bands = run.stream.bands(step)
-    if forward:
-        return sp.vstack([band @ X for _, band in bands], "csr")
-    parts = [(X[rows].T.tocsr() @ band).tocoo() for rows, band in bands]
-    data, states, sets = map(
-        np.concatenate, zip(*((p.data, p.col, p.row) for p in parts), strict=True)
-    )
-    return sp.csr_array((data, (states, sets)), shape=X.shape)
-
-
-def _shared(
-    X: sp.csr_array, sizes: np.ndarray, labels: np.ndarray, areas: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pair of an image and a labelled set that share enough, and how much."""
-    flow = (_members(labels, weights).T.tocsr() @ X).tocoo()
-    smaller = np.minimum(sizes[flow.col], np.bincount(labels, areas)[1:][flow.row])
-    real = flow.data >= _LEAST_SHARED * smaller
-    return flow.col[real], flow.row[real], flow.data[real]
+# A box of the eddy as it was sighted counts as holding this much more of the track's water, which
+# keeps the outline from drifting off the vortex.
+_PULL = 0.7
+# The logarithms of ratios of areas. A census measures an area only to within the first, so a track
+# changes its own only if the sightings differ by more, and then by no more than the second a step.
+_SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.8)
+_GAIN = 0.6  # the share of that excess that is made up in a step
+_LEAST_DRAWN = 0.75  # of a track's size, which must fit in one piece among the others
 
 
 class Living(NamedTuple):
-    """The sets at one step."""
+    """The tracks at one step."""
 
-    tracks: np.ndarray
+    eddies: Eddies
+    tracks: np.ndarray  # from 1, in order of birth
     numbers: np.ndarray
-    new: np.ndarray  # whether each was born at this step
+    detected: np.ndarray
+    first_water: FirstWater
     born: int  # tracks so far
+    born_before: int  # this step
 
     @classmethod
-    def first(cls, count: int) -> "Living":
-        return cls(np.arange(1, count + 1), np.arange(1, count + 1), np.ones(count, bool), count)
+    def none(cls, dim: int) -> "Living":
+        none = np.zeros(0, int)
+        eddies = Eddies(np.zeros(dim, np.int32), np.zeros(0), none)
+        return cls(eddies, none, none, none > 0, FirstWater.none(dim), 0, 0)
 
-    def after(self, link: Links) -> "Living":
-        (tracks, numbers), lives = np.zeros((2, link.later), int), link.heirs >= 0
-        heirs = link.heirs[lives]
-        tracks[heirs], numbers[heirs] = self.tracks[lives], self.numbers[lives]
-        new = tracks == 0
-        count = int(new.sum())
-        tracks[new] = self.born + 1 + np.arange(count)
+    def only(self, wanted: np.ndarray) -> "Living":
+        by_set = self.tracks[wanted], self.numbers[wanted], self.detected[wanted]
+        return Living(self.eddies.only(wanted), *by_set, self.first_water.only(wanted), *self[-2:])
+
+    def without_stillborn(self, alive: np.ndarray) -> "Living":
+        """Less the new tracks that do not reach the next step. The other new ones close ranks."""
+        kept = self.only(alive | (self.tracks <= self.born_before))
+        old = kept.tracks[kept.tracks <= self.born_before]
+        born = self.born_before + len(kept.tracks) - len(old)
+        tracks = np.append(old, np.arange(self.born_before, born) + 1)
+        return kept._replace(tracks=tracks, born=born)
+
+
+@dataclass(frozen=True)
+class Follower:
+    run: Run
+    surface: Surface
+    window: int
+    last_whole: int  # the last step whose window is whole, counted as in `run`
+    least_area: float
+    is_steady: bool  # so that outlines stay as they are
+
+    def first(self, seen: Sightings) -> Living:
+        return self._with_births(Living.none(self.run.dim), seen, np.zeros(0, int))
+
+    def after(self, now: Living, step: int, seen: Sightings) -> tuple[Living, np.ndarray, Living]:
+        """The tracks now, their coherence, and those at the next step, where `seen` was seen."""
+        areas, count = self.surface.areas, len(now.tracks)
+        if not count:
+            return now, np.zeros(0), self._with_births(now, seen, now.numbers)
+        sizes = areas_of(now.eddies.labels, areas, count)
+        # Only matrices that come with a vorticity are known to stand for a continuous flow.
+        spins = spin_over(self.run, [step])
+        first = now.first_water if spins is None else now.first_water.unblurred(self.surface)
+        both = sp.hstack([members(now.eddies.labels, count), first.shares], "csr")
+        both = carried(self.run, step, areas, both, forward=True)
+        water = both[:, :count]
+        moved = now._replace(first_water=now.first_water.moved(both[:, count:]))
+        alive = np.ones(count, bool)
+        if not self.is_steady:
+            moved, alive, seen = self._redrawn(
+                moved, Crossing(self.run, step, True, spins), water, seen
+            )
+        coherence = np.where(alive, held(water, moved.eddies.labels, areas) / sizes, np.nan)
+        real, now = alive | (now.tracks <= now.born_before), now.without_stillborn(alive)
+        moved = moved.only(alive)._replace(tracks=now.tracks[alive[real]], born=now.born)
+        return now, coherence[real], self._with_births(moved, seen, now.numbers)
+
+    def _redrawn(
+        self, now: Living, crossing: Crossing, water: sp.csr_array, seen: Sightings
+    ) -> tuple[Living, np.ndarray, Sightings]:
+        """The tracks with new outlines, whether each lives, and the sightings that are left."""
+        surface, count = self.surface, len(now.tracks)
+        own, other, absorbed = self._matches(now.eddies, crossing, water, seen.eddies)
+        sizes, senses = now.eddies.sizes.copy(), now.eddies.senses.copy()
+        if crossing.step + 1 <= self.last_whole:  # a window that is cut short misjudges sizes
+            sizes[own] = self._resized(sizes[own], seen.eddies.sizes[other])
+        senses[own] = np.where(seen.eddies.senses[other], seen.eddies.senses[other], senses[own])
+
+        owners = np.zeros(len(seen.detected) + 1, np.int32)
+        owners[other + 1] = own + 1
+        claims = towards_the_core(water, senses, crossing.spins)
+        claims += _PULL * members(owners[seen.eddies.labels], count)
+        claims.data[absorbed[claims.indices]] = 0
+        claims.eliminate_zeros()
+        eddies = Eddies(outlined(surface, claims, sizes), sizes, senses)
+
+        alive = self._are_drawn(eddies)
+        unseen, detected = alive.copy(), np.zeros(count, bool)
+        unseen[own], detected[own] = False, seen.detected[other]
+        failed = unseen & ~stay_together(surface, water, eddies)
+        alive[failed] = unseen[failed] = False
+        alive[unseen] = keep_turning(crossing, surface, self.window, eddies.only(unseen))
+        left = np.ones(len(seen.detected), bool)
+        left[other] = ~alive[own]
+        return now._replace(eddies=eddies, detected=detected), alive, seen.only(left)
+
+    def _matches(
+        self, now: Eddies, crossing: Crossing, water: sp.csr_array, seen: Eddies
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each track and the sighting that is the same eddy; and which tracks merge into others."""
+        sizes = areas_of(now.labels, self.surface.areas, len(now.sizes))
+        own, other, area = shared(water, sizes, seen.labels, self.surface.areas)
+        if crossing.spins is not None:  # or else a sense may be wrong
+            alike = now.senses[own] * seen.senses[other] >= 0
+            own, other, area = own[alike], other[alike], area[alike]
+        mutual = np.intersect1d(greatest(own, area), greatest(other, area))
+        absorbed = np.zeros(len(sizes), bool)
+        absorbed[own], absorbed[own[mutual]] = True, False
+        return own[mutual], other[mutual], absorbed
+
+    def _are_drawn(self, eddies: Eddies) -> np.ndarray:
+        drawn = areas_of(eddies.labels, self.surface.areas, len(eddies.sizes))
+        return drawn >= np.maximum(_LEAST_DRAWN * eddies.sizes, self.least_area)
+
+    def _large_enough(self, sizes: np.ndarray) -> np.ndarray:
+        """So that rounding to whole boxes leaves none below the least area."""
+        margin = self.surface.areas.max() / 2 if self.least_area else 0
+        return sizes.clip(self.least_area + margin)
+
+    def _resized(self, sizes: np.ndarray, sighted: np.ndarray) -> np.ndarray:
+        gaps = np.log(sighted / sizes)
+        excess = gaps - gaps.clip(-_SCATTER, _SCATTER)
+        growth = (_GAIN * excess).clip(-_FASTEST_GROWTH, _FASTEST_GROWTH)
+        return self._large_enough(sizes * np.exp(growth))
+
+    def _with_births(self, now: Living, seen: Sightings, recent: np.ndarray) -> Living:
+        """`recent` are the numbers of the step before."""
+        areas = self.surface.areas
+        new = seen.turning & are_apart(seen.eddies, now.eddies.labels, areas)
+        if not new.any():
+            return now._replace(born_before=now.born)
+        newborn = seen.eddies.only(new)
+        if not self.is_steady:
+            newborn = self._at_their_sizes(newborn, now.eddies.labels == 0)
+        drawn = self._are_drawn(newborn)
+        newborn, count = newborn.only(drawn), int(drawn.sum())
         # Never a number of the step before, so that a label that stays means a set that does.
-        free = np.setdiff1d(np.arange(1, len(self.numbers) + count + 1), self.numbers)
-        numbers[new] = free[:count]
-        return Living(tracks, numbers, new, self.born + count)
+        free = np.setdiff1d(np.arange(1, len(recent) + count + 1), recent)
+        return Living(
+            joined(now.eddies, newborn),
+            np.append(now.tracks, now.born + 1 + np.arange(count)),
+            np.append(now.numbers, free[:count]),
+            np.append(now.detected, seen.detected[new][drawn]),
+            now.first_water.with_sets(newborn.labels, areas, count),
+            now.born + count,
+            now.born,
+        )
+
+    def _at_their_sizes(self, eddies: Eddies, free: np.ndarray) -> Eddies:
+        """A first sighting is often far smaller or larger than the next few."""
+        water = grown(self.surface, eddies.labels, free, len(eddies.sizes))
+        sizes = self._large_enough(eddies.sizes)
+        return Eddies(outlined(self.surface, water, sizes), sizes, eddies.senses)

@@ -12,8 +12,10 @@ from streamosel._engine.execution.budget import Needs
 from streamosel._engine.job import Program, Setting
 from streamosel._engine.run import Run
 from streamosel._errors import InputError
+from streamosel._sets.conventions import describe
 from streamosel._sets.cutting import deliver
 from streamosel._sets.footprint import chunk_rows, set_needs, with_multigrid
+from streamosel._sets.spectral.poles import with_polar_mixing
 from streamosel._sets.spectral.subspaces import Subspaces
 from streamosel._sets.tracking import Tracker
 from streamosel._sets.transfer import check_transfer
@@ -25,6 +27,7 @@ MOST_SUGGESTED = 12
 _SAMPLED_WINDOWS = 5
 # A ratio of successive losses per step. A smooth spectrum gives smaller ones, which mark no sets.
 _CLEAR_GAP = 1.5
+_UNDETERMINED = np.sin(np.radians(60))
 
 
 def spectral_sets(
@@ -46,15 +49,20 @@ class _Program:
         if not run.has_adjoint:
             raise InputError("Coherent sets need the operators' adjoints. Give each an `rmatvec`.")
         run.each(partial(check_transfer, run), run.segments(1), "Checking")
-        spaces = self.spaces
+        spaces, mixed = self.spaces, with_polar_mixing(run)
         if self.suggest:
-            spaces = replace(spaces, n=self._suggested(run, result))
+            spaces = replace(spaces, n=self._suggested(mixed, result))
         times, rows = run.length + 1, chunk_rows(run.stream, spaces.n, spaces.window)
         chunks = [range(a, min(a + rows, times)) for a in range(0, times, rows)]
-        found = (_from_windows if spaces.window else _from_whole)(run, result, spaces, chunks)
+        found, errors = (_from_windows if spaces.window else _from_whole)(
+            mixed, result, spaces, chunks
+        )
 
         tracks = Tracker(spaces.n, mortal=bool(spaces.window)).follow(run, found)
-        deliver(run, result, found, tracks)
+        deliver(run, result, found, tracks, spaces.window)
+        _report_errors(run, result, errors, spaces.n)
+        # Without a window every step's sets depend on the whole record, if only by their levels.
+        describe(result, times, *(spaces.window,) * 2 if spaces.window else (0, times))
         result.attributes.update(method=METHODS[spaces.two_sided], n=spaces.n)
         if spaces.window:
             result.attributes["window"] = spaces.window
@@ -83,7 +91,7 @@ class _Program:
 
 def _from_whole(
     run: Run, result: Result, spaces: Subspaces, chunks: Sequence[range]
-) -> Table[np.ndarray]:
+) -> tuple[Table[np.ndarray], Table[np.ndarray]]:
     start = spaces.modes(run, spaces.around(0, run.length))
     if start.logs[0] == -np.inf:
         raise InputError(
@@ -91,22 +99,34 @@ def _from_whole(
         )
     _judge(run, spaces.n, start.logs[None], start.converged, start.left_out)
     if spaces.two_sided:
-        result.coordinate("mode", ("mode",), np.arange(1, spaces.n + 1))
         result.put("singular_values", ("mode",), start.singular_values)
     return spaces.whole(run, chunks, start)
 
 
 def _from_windows(
     run: Run, result: Result, spaces: Subspaces, chunks: Sequence[range]
-) -> Table[np.ndarray]:
-    found, table = spaces.windows(run, chunks)
+) -> tuple[Table[np.ndarray], Table[np.ndarray]]:
+    found, errors, table = spaces.windows(run, chunks)
     for modes in table:
         _judge(run, spaces.n, modes.logs, modes.converged, modes.left_out)
     if spaces.two_sided:
-        result.coordinate("mode", ("mode",), np.arange(1, spaces.n + 1))
         values = (modes.singular_values for modes in table)
         result.fill("singular_values", ("time", "mode"), (run.length + 1, spaces.n), values)
-    return found
+    return found, errors
+
+
+def _report_errors(run: Run, result: Result, errors: Table[np.ndarray], n: int) -> None:
+    times = run.length + 1
+    result.coordinate("mode", ("mode",), np.arange(1, n + 1))
+    result.fill("subspace_error", ("time", "mode"), (times, n), errors)
+    # Among many modes, the last is nearly always about to trade places with the next.
+    doubtful = sum(np.sum((sines > _UNDETERMINED).sum(axis=1) >= n / 3) for sines in errors)
+    if doubtful > times / 2:
+        run.warn(
+            f"The data hardly determines the space of these {n} modes: at most steps, slightly "
+            "other matrices turn a third of them by over 60 degrees (see `subspace_error`). The "
+            "sets are then one choice among several. Try another n, or another window."
+        )
 
 
 def _judge(run: Run, n: int, logs: np.ndarray, converged: np.ndarray, left_out: np.ndarray) -> None:

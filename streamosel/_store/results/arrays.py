@@ -43,9 +43,8 @@ class Array:
     def stored(cls, folder: Location, metadata: dict[str, Any]) -> "Array":
         chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
         dims, shape = tuple(metadata["dimension_names"]), tuple(metadata["shape"])
-        return cls(
-            dims, shape, tuple(chunks), metadata["data_type"], metadata["attributes"], folder
-        )
+        dtype = layout.numpy_type(metadata["data_type"])
+        return cls(dims, shape, tuple(chunks), dtype, metadata["attributes"], folder)
 
     @property
     def rows(self) -> int:

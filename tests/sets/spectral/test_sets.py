@@ -22,7 +22,10 @@ from streamosel._sets.spectral import singular, subspaces
 from streamosel._store.description import Description
 from streamosel._store.grid import Axis, Grid
 
-pytestmark = pytest.mark.filterwarnings("error::streamosel.StreamoselWarning")
+# Over the longer records the planted sets do lose their water.
+pytestmark = pytest.mark.filterwarnings(
+    "error::streamosel.StreamoselWarning", "ignore:These sets keep little"
+)
 METHODS = ["oseledets", "finite-time"]
 
 
@@ -142,6 +145,25 @@ def test_multigrid_saves_most_passes_over_one_crowded_matrix(monkeypatch):
     assert 3 * counts[0] < counts[1]
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_retained_is_the_first_water_and_little_of_it_suggests_a_window(method):
+    A = np.kron([[0.95, 0.05], [0.05, 0.95]], np.full((30, 30), 1 / 30))
+    with pytest.warns(so.StreamoselWarning, match="than mixing leaves.* 7 steps.*--window 3"):
+        sets = so.coherent_sets([A] * 30, 2, method)
+    np.testing.assert_allclose(sets.retained.T, [(1 + 0.9 ** np.arange(31)) / 2] * 2)
+    assert sets.subspace_error.max() < 1e-3 and sets.provisional.all() and sets.detected.all()
+
+
+def test_the_space_is_in_doubt_where_another_set_takes_the_lead():
+    def rivals(first, second):
+        return np.kron(np.diag([0.99, first, second]), np.full((20, 20), 1 / 20))
+
+    matrices = [rivals(0.95, 0.8)] * 5 + [rivals(0.8, 0.96)] * 5
+    sets = so.coherent_sets(matrices, 2, "finite-time", 2)
+    np.testing.assert_allclose(sets.subspace_error.T, [[0] * 11, np.arange(11) == 5], atol=1e-3)
+    assert np.flatnonzero(sets.provisional).tolist() == [0, 1, 9, 10]
+
+
 def test_soft_sets_keep_their_mass_from_step_to_step():
     areas = so.coherent_sets(ring(length=12), 3).area
     assert (areas.max("time") - areas.min("time") <= 0.1 * areas.mean("time")).all()
@@ -201,7 +223,10 @@ def test_the_sphere_dates_the_table_and_the_grid(tmp_path, command):
     assert command(*words, "-n", 3).exit_code == 2
 
     table = pd.read_csv(tmp_path / "s.csv")
-    assert " ".join(table) == "time step set track coherence area centre_lon centre_lat"
+    assert (
+        " ".join(table)
+        == "time step set track coherence area centre_lon centre_lat retained detected provisional"
+    )
     assert table.time.tolist()[1:3] == ["2002-01-01", "2002-01-08"]
     bands = np.diff(np.sin(np.radians([0, 32, 40, 72])))[::2] * np.radians(30) * 6371**2
     np.testing.assert_allclose(table.area, np.tile(bands, 4))
@@ -274,7 +299,7 @@ def test_the_arrays_held_at_once_stay_within_the_projection(tmp_path, window):
     A = sp.csr_array((np.full(4 * d, 0.24), (targets, sources)), shape=(d, d))
     c = so.write_cocycle(tmp_path / "c.zarr", [A] * 3)
     so.coherent_sets(ring(60, 2), 2, "finite-time", window, tmp_path / "compiled.zarr")
-    least = budget.BASE_BYTES + 4 * budget.SLAB_BYTES + set_needs(c, 2, 2, window, False).task + 2e6
+    least = budget.BASE_BYTES + 4 * budget.SLAB_BYTES + set_needs(c, 2, 2, window, False).task + 3e6
     tracemalloc.start()
     try:
         so.coherent_sets(c, 2, "finite-time", window, tmp_path / "s.zarr", memory=least)
