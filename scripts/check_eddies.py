@@ -279,7 +279,12 @@ def longest_chain(name, c, out):
 
     # The workers are threads of this process, and find the task under its usual name.
     local(c[:2])  # loads the compiled loops
-    options = {"n_workers": 8, "threads_per_worker": 1, "dashboard_address": None}
+    options = {
+        "n_workers": 8,
+        "threads_per_worker": 1,
+        "memory_limit": 0,
+        "dashboard_address": None,
+    }
     with (
         mock.patch.object(schedule.Scheduler, "_graph", counted_graph),
         mock.patch.object(schedule, "_remotely", functools.wraps(remotely)(timed_task)),

@@ -57,8 +57,8 @@ def to_grid(result: Any) -> xr.Dataset:
     names = [axis.name for axis in grid.axes[::-1]]
     fields = [name for name, values in result.data_vars.items() if "state" in values.dims]
     gridded = result.drop_dims("state").rename({f"{name}_box": name for name in names})
-    for (name, about), letter in zip(axis_attributes(grid).items(), "XYZ", strict=False):
-        gridded[name] = gridded[name].assign_attrs(about, axis=letter)
+    for (axis, about), letter in zip(axis_attributes(grid).items(), "XYZ", strict=False):
+        gridded[axis] = gridded[axis].assign_attrs(about, axis=letter)
     for name in fields:
         field = result[name].variable
         gridded[name] = xr.apply_ufunc(

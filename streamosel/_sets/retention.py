@@ -66,8 +66,8 @@ def warn_of_leaks(run: Run, table: Table[Retention], window: int | None) -> None
     sums = np.zeros((3, age + 1))  # by age: the sets, what they retain, and what chance would give
     for retained, by_chance, ages in table:
         young = ages <= age
-        for row, values in zip(sums, (1, retained[young], by_chance[young]), strict=True):
-            np.add.at(row, ages[young].astype(int), values)
+        for row, values in zip(sums, (young, retained, by_chance), strict=True):
+            np.add.at(row, ages[young].astype(int), values[young].astype(float))
     if not sums[0, age]:
         return
     kept, chance = sums[1:] / sums[0].clip(1)

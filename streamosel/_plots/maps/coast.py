@@ -76,8 +76,8 @@ def _shores(detail: str) -> tuple[np.ndarray, np.ndarray]:
 def _trimmed(ring: np.ndarray, view: View) -> np.ndarray:
     """With short cuts where it is out of sight, so that a bay's PDF does not hold all Eurasia."""
     if view.projection:  # where a short cut could cross the map
-        limits = sorted([view.rim - view.projection.pole, 90 * view.projection.pole])
-        return np.column_stack([ring[:, 0], ring[:, 1].clip(*limits)])
+        south, north = sorted([view.rim - view.projection.pole, 90 * view.projection.pole])
+        return np.column_stack([ring[:, 0], ring[:, 1].clip(south, north)])
     for along, (lower, upper) in enumerate(view.limits):
         margin = 0.02 * view.size(along)
         for sign, limit in ((-1, lower), (1, upper)):

@@ -48,7 +48,7 @@ def draw_tracks(result: xr.Dataset, steps: Any, scene: Scene | None) -> Figure:
     if tracks.empty:
         raise InputError("There are no tracks to draw. Choose other --steps, or a wider --region.")
     # Without a sense, all tracks are of one kind.
-    kinds = {"all tracks": (LINE_COLOUR, tracks)}
+    kinds: dict[str, Any] = {"all tracks": (LINE_COLOUR, tracks)}
     if "sense" in tracks:
         by_sense = tracks.groupby("sense")
         kinds = {SENSES[sense]: (tuple(BY_SENSE[sense][0]), own) for sense, own in by_sense}
@@ -58,7 +58,8 @@ def draw_tracks(result: xr.Dataset, steps: Any, scene: Scene | None) -> Figure:
         maps = Maps(scene, result, np.array([result.sizes["time"] - 1]))
         height = maps.side * maps.view.shape + 1.1
         figure = new_figure(height + _CHART_HEIGHT + 0.3, WIDTH)
-        above, charts = figure.subfigures(2, height_ratios=[height, _CHART_HEIGHT])
+        parts = figure.add_gridspec(2, height_ratios=[height, _CHART_HEIGHT])
+        above, charts = figure.add_subfigure(parts[0]), figure.add_subfigure(parts[1])
         _draw_paths(above, maps, result, rows, kinds)
     else:
         figure = charts = new_figure(_CHART_HEIGHT + 0.4)
@@ -132,7 +133,7 @@ def _draw_retention(axes: Axes, rows: pd.DataFrame, kinds: dict[str, Any], unit:
     axes.set(xlim=(0, None), ylim=(0, 1.02))
     axes.set_xlabel(f"age ({unit})", fontsize=9)
     axes.set_ylabel("share of the first water retained", fontsize=9)
-    styles = {"one track": {"linewidth": 0.5}, "mean of the living": {"linewidth": 1.8}}
-    lines = [Line2D([], [], color="0.3", label=name, **style) for name, style in styles.items()]
+    widths = {"one track": 0.5, "mean of the living": 1.8}
+    lines = [Line2D([], [], color="0.3", label=name, lw=width) for name, width in widths.items()]
     axes.legend(handles=lines, frameon=False, fontsize=8)
     tidy(axes)

@@ -53,7 +53,7 @@ def warn_of_coarse_boxes(
         return
     small = total = 0
     for row in (row for rows in measures for row in rows):
-        small, total = small + np.sum(row.area < _RESOLVED_BOXES * box), total + len(row.area)
+        small, total = small + int(np.sum(row.area < _RESOLVED_BOXES * box)), total + len(row.area)
     if total >= _ENOUGH_SETS and small > total / 2:
         run.warn(
             f"The boxes are too coarse for these eddies: {small / total:.0%} of them cover under "

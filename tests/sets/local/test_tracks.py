@@ -173,7 +173,7 @@ def test_tracks_are_drawn_with_their_lifetimes_and_retention(sets, tmp_path):
     assert sorted(map(len, paths)) == [6, LENGTH + 1]
     lasting = [each.get_xdata().max() for each in drawn if each.get_gid() == "lifetimes"]
     assert sorted(lasting) == [5, LENGTH]
-    with pytest.raises(so.InputError, match="no .gif"):
+    with pytest.raises(so.InputError, match="as one picture"):
         so.plot(sets, tmp_path / "t.gif", tracks=True)
 
 
