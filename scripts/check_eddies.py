@@ -12,6 +12,7 @@ import argparse
 import functools
 import itertools
 import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -278,6 +279,7 @@ def longest_chain(name, c, out):
         return answer
 
     # The workers are threads of this process, and find the task under its usual name.
+    shutil.rmtree(out, ignore_errors=True)  # or an interrupted run would be resumed
     local(c[:2])  # loads the compiled loops
     options = {
         "n_workers": 8,
