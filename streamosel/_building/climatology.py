@@ -128,8 +128,9 @@ class _Means:
         total, counts = csr_array((dim, dim)), np.zeros(dim)
         for A in self._at_phase(phase):
             total += A
-            # A box that held no track says nothing of where its water goes.
-            counts += 1 if self.counting_error is None else A.sum(axis=0) > 0
+            # A box that held no track has no entry, and says nothing of where its water goes.
+            has_entries = np.bincount(A.indices, minlength=dim) > 0
+            counts += 1 if self.counting_error is None else has_entries
         total.data /= counts[total.indices]
         if self.counting_error is None:
             return total

@@ -54,7 +54,8 @@ def write_cocycle(
         The time of step 0; 0 by default. If it is a date, `dt` is in days.
     like
         A cocycle, or its path, whose grid and times the matrices get, as when they are edited
-        versions of its own. If it holds transfer matrices, so do they.
+        versions of its own. If it holds transfer matrices, so do they, and if it is a climatology
+        they repeat as it does.
     overwrite
         Replace an existing store. That one stays whole until the new one is complete.
     memory
@@ -84,6 +85,8 @@ def write_cocycle(
     if like is not None:
         described = _described_like(like, described)
     provenance = {"source": "write_cocycle", **described.inherited, **closure}
+    if period := described.origin.get("period"):  # of a climatology
+        provenance["period"] = period
     changes: dict[str, Any] = {"provenance": provenance}
     if dt is not None:
         changes["dt"] = dt
@@ -142,7 +145,8 @@ def _described_like(like: Any, own: Description) -> Description:
     if not isinstance(like, Cocycle | str | os.PathLike):
         raise InputError(f"like must be a cocycle or its path, not {type(like).__name__}.")
     model = description_of(as_cocycle(like))
-    kept = {key: value for key, value in model.origin.items() if key in ("metres", "warnings")}
+    names = "metres", "warnings", "period"
+    kept = {key: value for key, value in model.origin.items() if key in names}
     sampling = Sampling(occupied=model.sampling.occupied)
     return replace(model, provenance=own.errors | kept, sampling=sampling)
 

@@ -49,6 +49,23 @@ def test_a_box_that_held_no_track_does_not_count_as_losing_its_mass(tmp_path):
     assert mean[0].toarray().tolist() == [[0, 1], [1, 0]] and mean.lost_share == 0
 
 
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+def test_a_box_whose_tracks_all_leave_counts_as_a_loss(tmp_path):
+    # In the first cycle all the water moves one box east, and in the second one box west.
+    x = np.array([[0.5, 1.5, np.nan], [1.5, 2.5, np.nan], [np.nan, 0.5, -0.5], [np.nan, 1.5, 0.5]])
+    dims = "trajectory", "time"
+    tracks = xr.Dataset({"x": (dims, x), "y": (dims, 0 * x)}, {"time": np.arange(3.0)})
+    options = {"boxes": "2x1", "dt": 1, "region": (0, 2, -1, 1), "ignore_ended": True}
+    mean = so.climatology(so.ulam(tracks, tmp_path / "c.zarr", **options), 1, tmp_path / "m.zarr")
+    assert mean[0].toarray().tolist() == [[0, 0.5], [0.5, 0]] and mean.lost_share == 0.5
+
+
+def test_an_edited_climatology_still_repeats(tmp_path):
+    mean = so.climatology([np.eye(1) * 0.9] * 4, 2, tmp_path / "mean.zarr")
+    edited = so.write_cocycle(tmp_path / "edited.zarr", list(mean), like=mean)
+    assert so.residence_time(edited, [True]).residence_time[0, 0] == pytest.approx(9.5)
+
+
 def test_edited_matrices_keep_the_grid_and_the_times(currents, tmp_path):
     later = currents[1:]
     c = so.write_cocycle(tmp_path / "halved.zarr", (matrix / 2 for matrix in later), like=later)

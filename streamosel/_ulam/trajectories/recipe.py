@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from streamosel._building.memory import check_memory, spare_bytes
 from streamosel._building.recipe import Recipe
+from streamosel._building.tally import Measured
 from streamosel._errors import InputError, warn
 from streamosel._readers.cf import units
 from streamosel._readers.cf.clock import Schedule, schedule
@@ -76,7 +77,18 @@ class _SortedMoves:
                 np.searchsorted(boxes, moves[end]).astype(np.int32) for end in ("source", "target")
             )
             targets[moves["target"] == LOST] = LOST
-            yield transfer_matrix(sources, targets, len(boxes))
+            yield _with_emptied_boxes(transfer_matrix(sources, targets, len(boxes)), sources)
+
+
+def _with_emptied_boxes(A: Measured, sources: np.ndarray) -> Measured:
+    """A box that loses all its tracks gets a stored zero, which tells it from one that had none."""
+    if not len(emptied := np.setdiff1d(sources, A.indices)):
+        return A
+    entries = A.tocoo()
+    places = tuple(np.append(index, emptied) for index in entries.coords)
+    marked = Measured((np.append(entries.data, np.zeros(len(emptied))), places), shape=A.shape)
+    marked.masses = A.masses
+    return marked
 
 
 def trajectory_identity(paths: Sequence[str], options: Options) -> dict[str, Any]:
