@@ -4,7 +4,7 @@
 
 DATA holds `agulhas/` (daily GlobCurrent files of 2002) and `reef-connectivity/`. The particles
 share no code with streamosel: they take two-hourly Runge-Kutta steps, and are lost at the coast
-and at the edges. `--stores` keeps the two cocycles for another run. It takes about two minutes.
+and at the edges. `--stores` keeps the two cocycles for another run. It takes about three minutes.
 """
 
 import argparse
@@ -45,6 +45,7 @@ BASINS = {
     "Interior": (17, 33, -39, -32),
     "Core of the current": (27, 29, -34.5, -33),
 }
+RANDOM_BOXES = 100
 ROUTES = {
     "east to west": ((30, 35, -41, -30), (14, 20, -41, -30)),
     "Bank to Transkei": ((19, 23, -37, -34), (27, 35, -41, -34)),
@@ -196,10 +197,45 @@ def residences(cocycles, particles):
             found = so.residence_time(c, box, steps=[day // dt])
             mean, warned = found.mean_residence_time.item(), found.attrs.get("warnings", "")
             line += f"; dt = {dt}: {mean / counted - 1:+.1%} at {counted / dt:.1f} steps"
+            plain = mean + found.mean_correction.item()
             line += ", warned" * ("shorter dt" in warned)
             at_steps = particles.move(points, day, 364 - day, box, seen=dt)[1].mean()
-            line += f" ({mean / at_steps - 1:+.1%} if particles are seen only at the steps)"
+            line += f" (uncorrected {plain / counted - 1:+.1%}, or {plain / at_steps - 1:+.1%} if "
+            line += "particles are seen only at the steps)"
         print(line, flush=True)
+
+
+def random_residences(cocycles, particles):
+    """In boxes and from dates to which no constant of the correction was fitted."""
+    rng, rows = np.random.default_rng(3), {dt: [] for dt in cocycles}
+    for _ in range(RANDOM_BOXES):
+        width, height = rng.uniform(4, 18), rng.uniform(3, 9)
+        west, south = rng.uniform(15, 34.8 - width), rng.uniform(-40, -30.2 - height)
+        box, day = (west, west + width, south, south + height), 14 * int(rng.integers(15))
+        points = particles.seed(box, 11)
+        if len(points[0]) < 800:  # mostly land
+            continue
+        counted = particles.move(points, day, 364 - day, box)[1].mean()
+        for dt, c in cocycles.items():
+            found = so.residence_time(c, box, steps=[day // dt])
+            mean = found.mean_residence_time.item()
+            errors = abs(np.array([mean, mean + found.mean_correction.item()]) / counted - 1)
+            rows[dt].append(
+                [*errors, counted / dt, "shorter dt" in found.attrs.get("warnings", "")]
+            )
+    for dt, table in rows.items():
+        errors, plain, steps, warned = np.array(table).T
+        for how, each in (("corrected", errors[steps >= 3]), ("uncorrected", plain[steps >= 3])):
+            print(
+                f"Residence of at least 3 steps in random boxes, dt = {dt}, {how}: mean "
+                f"{each.mean():.1%}, worst {each.max():.1%}; "
+                f"{(each <= 0.1).sum()} of {each.size} within 10%"
+            )
+        print(
+            f"  {warned[steps >= 3].sum():.0f} of them are warned of. The worst error without a "
+            f"warning, among all {len(errors)} boxes, is {errors[warned == 0].max(initial=0):.1%}",
+            flush=True,
+        )
 
 
 def committors(cocycles, particles):
@@ -271,7 +307,7 @@ def reef(data):
 
 
 def main():
-    checks = [releases, origins, connections, residences, committors]
+    checks = [releases, origins, connections, residences, random_residences, committors]
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

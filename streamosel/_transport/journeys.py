@@ -10,7 +10,12 @@ its goal. For the water that sets out from each box at step n, with all products
     time_n       = A_n^T (k (time + dt / 2))_{n+1} + dt / 2          for all the water
 
 The last is the trapezoidal rule for the share that is still on its way, so water that leaves within
-a step counts half of it. All of them have the same linear part, which `periodic.py` inverts.
+a step counts half of it. Water that is seen outside at one step may be back at the next. The time
+that it then spends inside is how fast time_n grows with the chance that a look is skipped:
+
+    returned_n   = A_n^T (k returned + [k = 0] (time - dt / 2))_{n+1}
+
+All of them have the same linear part, which `periodic.py` inverts.
 """
 
 from collections.abc import Callable
@@ -21,7 +26,7 @@ import numpy as np
 from streamosel._engine.run import Run
 from streamosel._engine.walks import apply
 
-COLUMNS = UNFINISHED, LOST, ARRIVED, TIME = range(4)
+COLUMNS = UNFINISHED, LOST, ARRIVED, TIME, RETURNED = range(5)
 _ROUNDING = 1e-13  # of a column's sum, which is no loss
 
 Shares = Callable[[int], np.ndarray]
@@ -32,12 +37,13 @@ class Journey:
     goes_on: Shares
     goal: Shares
     times_all_water: bool
+    times_returns: bool = False
 
     def to_any_exit(self) -> "Journey":
         return replace(self, goal=lambda step: 1 - self.goes_on(step))
 
     def back(self, run: Run, X: np.ndarray, first: int) -> np.ndarray:
-        """The four columns at step `first`, from those at the end of a run that starts there."""
+        """The columns at step `first`, from those at the end of a run that starts there."""
         Z, half = np.ones((run.dim, len(COLUMNS) + 1)), run.dt / 2
         for n in reversed(range(run.length)):
             goes_on = self.goes_on(first + n + 1)
@@ -45,6 +51,9 @@ class Journey:
             Z[:, ARRIVED] += self.goal(first + n + 1)
             if self.times_all_water:
                 Z[:, TIME] += half * goes_on
+            if self.times_returns:
+                # A box that is partly inside would count water that never left the box.
+                Z[:, RETURNED] += (goes_on == 0) * (X[:, TIME] - half).clip(0)
             product = step_back(run, Z, n)
             X, lacking = product[:, :-1], 1 - product[:, -1]
             X[:, LOST] += np.where(lacking > _ROUNDING, lacking, 0)

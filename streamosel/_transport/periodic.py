@@ -29,6 +29,7 @@ from streamosel._transport.journeys import (
     ARRIVED,
     COLUMNS,
     LOST,
+    RETURNED,
     TIME,
     UNFINISHED,
     Journey,
@@ -252,6 +253,9 @@ class Period:
             for column in columns:
                 found, floors[column] = self.solve(forcing[:, column])
                 X[:, column] += found
+        if self.journey.times_returns:
+            X[:, TIME] = self.lap(self.journey.back, X)[:, TIME]  # outside the region too
+            X[:, RETURNED] = self.solve(self.lap(self.journey.back, X)[:, RETURNED])[0]
         given_up = _SHIFT**2 * self._invert(self._invert(np.ones(self.run.dim))[0])[0]
         X[:, UNFINISHED] += np.where(given_up > _LEAST_GIVEN_UP, given_up.clip(max=1), 0)
         return self.lap(self.journey.back, X), floors[ARRIVED]

@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamosel._cocycle.cocycle import description_of
 from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._filesystems.location import PathLike
 from streamosel._sets.transfer import box_areas
+from streamosel._store.description import Description
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
-from streamosel._transport.fates import NOTABLE_SHARE, Plan, answer_by_plan
-from streamosel._transport.journeys import LOST, TIME, UNFINISHED, Journey
+from streamosel._transport.fates import FEWEST_STEPS, NOTABLE_SHARE, Plan, answer_by_plan
+from streamosel._transport.journeys import LOST, RETURNED, TIME, UNFINISHED, Journey
 from streamosel._transport.places import Place
 from streamosel._transport.question import Question, label_times, time_units
 from streamosel._transport.sweeping import Observation
@@ -22,6 +24,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _FIELDS = {"residence_time": TIME, "unfinished": UNFINISHED, "lost": LOST}
+# Of the time that returns are seen to add, the share that unseen returns have added. Richardson's
+# rule gives 1/2 if the bias is in proportion to dt, and more if it levels off, as it does once a
+# step outlasts many excursions. This value fits particles in ocean currents at 2 and 7 days.
+_UNSEEN_RETURNS = 0.75
+_TOLERANCE = 0.1  # of a mean time
+_MARGIN = 2  # times the excess, for the error that remains without it; also fitted to particles
 
 
 def residence_time(
@@ -71,7 +79,9 @@ def residence_time(
         `lost(time, state)`, the share whose stay ends at an open edge or a coast. All are 0
         outside the region. Their means over it are `mean_residence_time(time)`,
         `mean_unfinished(time)` and `mean_lost(time)`. In a periodic flow the unfinished water
-        never leaves, and the time is infinite where there is any.
+        never leaves, and the time is infinite where there is any. If the matrices were made from
+        velocities, the times are corrected for water that leaves and returns within a step, and
+        `mean_correction(time)` is what that took off the mean.
 
     Examples
     --------
@@ -83,18 +93,41 @@ def residence_time(
     question = Question.about(c, region, Setting(out, overwrite, memory, client, seed, progress))
     place = question.reader().one(region, "The region")
     request = {"kind": "residence", "region": place.digest()}
-    program = partial(_Residence, place)
+    program = partial(_Residence, place, _is_from_velocities(description_of(question.cocycle)))
     return answer_by_plan(question, request, program, len(_FIELDS), steps, periodic, place.moves)
+
+
+def _is_from_velocities(description: Description) -> bool:
+    """Whether the water is known to move on smoothly between the steps."""
+    made = description.origin
+    source = made.get("source"), made.get("kind")
+    return source in (("ulam, from velocities", None), ("ulam_from_flow", "field"))
+
+
+def _excess(times: np.ndarray, returned: np.ndarray) -> np.ndarray:
+    """How much too long the times are, because water leaves and returns between two steps.
+
+    The rate of leaving is extrapolated to dt = 0, so the time stays positive. The rate is at most
+    doubled, since a rare return to a long stay would otherwise wipe the time out.
+    """
+    unseen = np.minimum(_UNSEEN_RETURNS * returned, times)
+    return np.divide(times * unseen, times + unseen, out=np.zeros(len(times)), where=times > 0)
 
 
 @dataclass(frozen=True)
 class _Residence:
     region: Place
+    corrects: bool
     plan: Plan
 
     def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
         plan, region, areas = self.plan, self.region, box_areas(run)
-        journey = Journey(region.shares, lambda step: np.zeros(1), times_all_water=True)
+        journey = Journey(
+            region.shares,
+            lambda step: np.zeros(1),
+            times_all_water=True,
+            times_returns=run.grid is not None,  # other chains have nothing between their steps
+        )
         units = {name: time_units(result) if name == "residence_time" else {} for name in _FIELDS}
         shape = len(plan.steps), run.dim
         arrays = [
@@ -105,11 +138,15 @@ class _Residence:
         def observe(X: np.ndarray, step: int) -> Observation:
             states, shares = region.entries(step)
             inside, water = X[states], shares * areas[states]
+            excess = _excess(inside[:, TIME], inside[:, RETURNED])
+            if self.corrects:
+                inside[:, TIME] -= excess
             if plan.period:
                 inside[inside[:, UNFINISHED] > 0, TIME] = np.inf
             fields = np.zeros((len(_FIELDS), run.dim))
             fields[:, states] = values = inside[:, list(_FIELDS.values())].T
-            means = values @ water / water.sum() if len(states) else np.full(len(_FIELDS), np.nan)
+            values = np.vstack([values, excess])
+            means = values @ water / water.sum() if len(states) else np.full(len(values), np.nan)
             return Observation(list(fields), means)
 
         def keep(chunk: range, fields: list[np.ndarray]) -> None:
@@ -118,13 +155,15 @@ class _Residence:
 
         period = plan.solved_period(run, journey)
         end = run.once(period.fates)[0] if period else None
-        means = plan.sweep_back(run, journey, end, observe, keep).T
+        *means, excess = plan.sweep_back(run, journey, end, observe, keep).T
         for name, values in zip(_FIELDS, means, strict=True):
             result.put(f"mean_{name}", ("time",), values.copy(), **units[name])
+        result.put("mean_correction", ("time",), excess * self.corrects, **time_units(result))
         label_times(result, plan.steps)
         if plan.period:
             result.attributes["period_steps"] = plan.period
         self._warn(run, means[0], means[1])
+        self._warn_if_returning(run, means[0], means[1], excess)
 
     def _warn(self, run: Run, times: np.ndarray, unfinished: np.ndarray) -> None:
         plan, first = self.plan, np.argmax(~np.isnan(times))
@@ -141,3 +180,20 @@ class _Residence:
                 "(periodic=True) if these matrices repeat."
             )
         plan.warn_if_brief(run, times, unfinished, "residence time")
+
+    def _warn_if_returning(
+        self, run: Run, times: np.ndarray, unfinished: np.ndarray, excess: np.ndarray
+    ) -> None:
+        """For the times that span enough steps, and so have had no warning."""
+        resolved = (unfinished <= NOTABLE_SHARE) & (times >= FEWEST_STEPS * run.dt)
+        from_returns = (_MARGIN if self.corrects else _MARGIN + 1) * excess[resolved]
+        from_steps = _TOLERANCE * FEWEST_STEPS * run.dt  # not knowing when in a step water leaves
+        errors = (from_returns + from_steps) / times[resolved]
+        if doubtful := int(((errors > _TOLERANCE) & (from_returns > 0)).sum()):
+            when = "" if doubtful == len(errors) else f" at {doubtful} of {len(errors)} times"
+            even = ", even after its correction" if self.corrects else ""
+            run.warn(
+                f"The mean residence time may be wrong by more than a tenth{when} (an estimate is "
+                f"{errors.max():.0%}){even}. Some water leaves the region and returns, which is "
+                "missed if it happens within a step. Build the matrices with a shorter dt."
+            )

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from chains import between, eastward_drift, random_matrices, random_walk, sea_grid
+from chains import between, eastward_drift, on_grid, random_matrices, random_walk, sea_grid
 from scipy.sparse.linalg import spsolve
 
 import streamosel as so
 from streamosel._transport import fates
+from streamosel._transport.residence import _excess
 
 
 @pytest.fixture(params=["factorised", "streamed"])
@@ -56,6 +57,58 @@ def test_one_period_is_the_limit_of_many(either_solver):
         for name in ("residence_time", "lost"):
             assert exact[name].values[:4] == pytest.approx(long[name].values, rel=1e-9)
         assert not exact.unfinished.any() and exact.period_steps == 3
+
+
+def tide(t, points):
+    return np.full_like(points, 0.1 + 1.5 * np.cos(5 * t))
+
+
+def along_a_channel(function, path, length, **options):
+    return so.ulam_from_flow(function, path, domain=[(0, 4)], boxes=80, length=length, **options)
+
+
+def test_a_tide_that_takes_water_out_between_the_steps_is_corrected_for(tmp_path):
+    c, region = along_a_channel(tide, tmp_path / "c.zarr", 24), "states:20:60"
+    with pytest.warns(so.StreamoselWarning, match="even after its correction.*shorter dt"):
+        found = so.residence_time(c, region, steps=[0]).isel(time=0)
+    t = np.linspace(0, 24, 2401)
+    x = np.linspace(1, 3, 400)[:, None] + 0.1 * t + 0.3 * np.sin(5 * t)
+    exact, mean = t[(abs(x - 2) > 1).argmax(axis=1)].mean(), found.mean_residence_time.item()
+    assert 0.2 < found.mean_correction / (mean + found.mean_correction - exact) < 1  # of the bias
+    assert found.residence_time[20:60].mean() == pytest.approx(mean)
+
+
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+def test_only_the_returns_of_a_continuous_flow_are_corrected_for(tmp_path):
+    drift = along_a_channel(lambda t, x: 0 * x + 0.125, tmp_path / "drift.zarr", 1)
+    partly = np.r_[np.zeros(9), 0.5, np.ones(40), 0.5, np.zeros(29)]
+    assert not so.residence_time(drift, partly).mean_correction.any()
+    for kind in ("map", "field"):
+        c = along_a_channel(lambda t, x: 0 * x + 0.3, tmp_path / kind, 1, kind=kind, diffusion=0.02)
+        found = so.residence_time(c, "states:2:50").isel(time=0)
+        direct = spsolve(sp.eye_array(48, format="csr") - c[0][2:50, 2:50].T, np.ones(48)) - 0.5
+        assert found.mean_residence_time + found.mean_correction == pytest.approx(direct.mean())
+        assert (found.mean_correction > 0) == (kind == "field")
+
+
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+def test_the_correction_of_one_period_is_the_limit_of_many(tmp_path, either_solver):
+    c = along_a_channel(tide, tmp_path / "c.zarr", 3, diffusion=0.1)
+    long = so.residence_time(c.repeat(50), "states:20:60", periodic=False, steps=range(4))
+    exact = so.residence_time(c, "states:20:60", periodic=True)
+    assert (exact.mean_correction > 0.1).all()
+    assert exact.residence_time.values == pytest.approx(long.residence_time.values, rel=1e-8)
+
+
+def test_returns_are_warned_of_where_they_cannot_be_corrected_for():
+    c = eastward_drift(grid := sea_grid(), 1, 0.5)
+    to_and_fro = on_grid([(c[0] + c[0].T) / 2], grid)
+    with pytest.warns(so.StreamoselWarning, match=r"more than a tenth \(an estimate is \d+%\)\. "):
+        assert not so.residence_time(to_and_fro, (14, 19, -39, -34)).mean_correction.any()
+
+
+def test_a_correction_takes_at_most_half_of_a_time():
+    assert _excess(np.array([0.0, 2, 2]), np.array([0, 0, 1e9])).tolist() == [0, 0, 1]
 
 
 def test_water_that_never_leaves_stays_for_ever(either_solver):
