@@ -361,7 +361,7 @@ def test_the_summary_says_what_was_taken_for_what(tmp_path, command):
     table = dated(tracks()).assign(T=20.5)
     (folder / "a.csv").write_text("Drifters\n" + csv(table) + "100,2020-01-02,,,20\n")
     options = ["--boxes", "4x2", "--dt", "1d", "--region", "0,4,0,2"]
-    assert command("ulam", folder, "-o", tmp_path / "c.zarr", *options).stdout.splitlines()[4:] == [
+    assert command("ulam", folder, "-o", tmp_path / "c.zarr", *options).stdout.splitlines()[5:] == [
         "Read a.csv: trajectories with x = 'lon', y = 'lat', time = 'time', track = 'id'",
         "Skipped in a.csv: line 1 (title), line 2 (header)",
         f"Fixes: {len(table)}, with dates in the proleptic_gregorian calendar and positions in "
