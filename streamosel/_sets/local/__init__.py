@@ -28,7 +28,7 @@ from streamosel._sets.local.doubts import (
 from streamosel._sets.local.earlier import CENSUS, LAST_TRACK, Earlier, packed
 from streamosel._sets.local.sightings import reach
 from streamosel._sets.local.surface import Surface
-from streamosel._sets.local.tracks import Measures, Tracker
+from streamosel._sets.local.tracks import Followed, Measures, Tracker
 from streamosel._sets.local.water import carried, held, members
 from streamosel._sets.transfer import check_transfer
 from streamosel._store.results.arrays import Array
@@ -60,7 +60,7 @@ def local_sets(
         + 10 * grid.mask.size
         + listed,
         caller=bytes_per_step(cocycle, rows) * times + 48 * d + answer * in_memory,
-        disk=answer + (history + _LABEL_COPIES * 4) * times * d,
+        disk=answer + (history + _LABEL_COPIES * 4 + 1) * times * d,
         advice=", or give out= so that the sets go to disk" if in_memory else "",
     )
 
@@ -80,10 +80,8 @@ class _Program:
 
         declare = partial(result.declare, dims=("time", "state"), shape=(times, run.dim), rows=rows)
         length: dict[str, Any] = {"units": units} if (units := length_units(grid)) else {}
-        arrays = [
-            declare("still", dtype="bool"),
-            *(declare(name, dtype="float32", **length) for name in Fields._fields[1:]),
-        ]
+        still_array = declare("still", dtype="bool")
+        arrays = [declare(name, dtype="float32", **length) for name in Fields._fields[1:]]
         if result.location and not is_steady:
             arrays.append(declare(CENSUS, dtype="int32"))
         chunks = [range(a, min(a + rows, times)) for a in range(0, times, rows)]
@@ -91,11 +89,13 @@ class _Program:
         censuses = self._steady(run) if is_steady else partial(self._censuses, run)
         still = run.map(partial(_find, run, earlier, censuses, arrays, found), chunks, "Windows")
 
-        least_area = np.pi * (self.min_radius or 0) ** 2
-        tracker = Tracker(run, self.window, least_area, is_steady)
-        count, followed = tracker.follow(found)
-        measures = tracker.measure(followed, declare("labels", dtype="int32"))
-        numbers, last = earlier.track_numbers(run, followed, count)
+        tracker = Tracker(run, self.window, is_steady)
+        born, followed = tracker.follow(found)
+        kept = tracker.large_enough(followed, born, self.min_radius)
+        count = int(kept.sum())
+        measures = tracker.measure(followed, kept, declare("labels", dtype="int32"))
+        run.each(partial(_write_still, run, still, followed, still_array), chunks, "Still water")
+        numbers, last = earlier.track_numbers(run, followed, kept)
         _write_table(result, measures, numbers)
         if result.location:
             result.put(LAST_TRACK, ("one",), np.array([last]))
@@ -111,10 +111,11 @@ class _Program:
         if previous:
             result.attributes["extended_from"] = previous["labels"].shape[0] - 1
         if not count:
-            warn_of_no_sets(run, any(still), self.min_radius, any(map(_has_eddies, found)))
+            warn_of_no_sets(run, any(map(np.any, still)), self.min_radius, born > 0)
         warn_of_coarse_boxes(run, measures, self.min_radius)
         warn_of_leaks(run, measures, self.window)
         if not is_steady:
+            least_area = np.pi * (self.min_radius or 0) ** 2
             warn_of_a_long_window(run, found, self.window, least_area)
 
     def _censuses(self, run: Run, chunk: range) -> list[Census]:
@@ -149,20 +150,23 @@ def _find(
     arrays: list[Array],
     table: Table[list[Eddies]],
     chunk: range,
-) -> bool:
-    """Fills in the chunk's fields and eddies. Also says whether there is any still water."""
+) -> np.ndarray:
+    """Fills in the chunk's spreads and eddies, and returns its still water."""
     assert run.grid
     found = [earlier.census(step, run.grid.areas) for step in chunk if step < earlier.settled]
     found += censuses(chunk[len(found) :]) if len(found) < len(chunk) else []
     table[chunk] = [eddies for eddies, _ in found]
-    rows = [(*fields, packed(eddies)) for eddies, fields in found]
+    rows = [(*fields[1:], packed(eddies, fields.still)) for eddies, fields in found]
     for array, values in zip(arrays, zip(*rows, strict=True), strict=False):
         run.write(array, chunk, np.array(values))
-    return any(fields.still.any() for _, fields in found)
+    return np.array([fields.still for _, fields in found])
 
 
-def _has_eddies(found: list[Eddies]) -> bool:
-    return any(len(eddies.sizes) for eddies in found)
+def _write_still(
+    run: Run, still: Table[np.ndarray], followed: Table[list[Followed]], array: Array, chunk: range
+) -> None:
+    """A track's water turns, even where a census finds too little of that to call it an eddy."""
+    run.write(array, chunk, still[chunk] & np.array([now.labels == 0 for now in followed[chunk]]))
 
 
 def _is_steady(run: Run) -> bool:

@@ -20,6 +20,8 @@ _LEAST_KEPT = 0.4  # of a carried set's water, in one step
 # Both are stricter than in the census, which has the evidence of a whole window besides.
 _LEAST_TURN = np.pi / 2  # at this step's rate, over one side of the window
 _MOST_STRAIN = 0.5
+# Where a census vouches for the eddy, the step need only differ from rest and from plain shear.
+_LEAST_SIGHTED_TURN, _MOST_SIGHTED_STRAIN = np.pi / 8, 0.9
 _RINGS = 4  # of boxes, by which a set can be grown at once
 
 
@@ -88,13 +90,20 @@ def stay_together(surface: Surface, water: sp.csr_array, moved: Eddies) -> np.nd
     return held(water, moved.labels, surface.areas) >= _LEAST_KEPT * sizes
 
 
-def keep_turning(crossing: Crossing, surface: Surface, window: int, moved: Eddies) -> np.ndarray:
+def keep_turning(
+    crossing: Crossing,
+    surface: Surface,
+    window: int,
+    moved: Eddies,
+    sighted: np.ndarray | bool = False,
+) -> np.ndarray:
     """Whether each set turned across the matrix as an eddy does, and the same way as before."""
     if not len(moved.sizes):
         return np.zeros(0, bool)
     run, step, forward, spins = crossing
     turned = motion(surface, moved.labels, [images(run, surface, [step], not forward)], spins)
-    turns = (window * turned.angle >= _LEAST_TURN) & (turned.true_strain < _MOST_STRAIN)
+    turns = window * turned.angle >= np.where(sighted, _LEAST_SIGHTED_TURN, _LEAST_TURN)
+    turns &= turned.true_strain < np.where(sighted, _MOST_SIGHTED_STRAIN, _MOST_STRAIN)
     return turns if spins is None else turns & (turned.sense * moved.senses >= 0)
 
 

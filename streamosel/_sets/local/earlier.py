@@ -14,14 +14,15 @@ from streamosel._sets.local.water import areas_of, members, shared
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import SWEEP
 
-# By time and state: each census's labels times 3, plus the sense of the set there.
+# By time and state: each census's labels times 3, plus the sense of the set there. Outside
+# the sets it is 1 for still water, some of which the result's `still` leaves to the tracks.
 CENSUS = f"{SWEEP}/census"
 LAST_TRACK = f"{SWEEP}/last_track"  # the highest number that any version of the result has used
 _SAME_PLACE = 0.5  # of the smaller of two sets at one step, for them to be the same eddy
 
 
-def packed(found: Eddies) -> np.ndarray:
-    return 3 * found.labels + np.append(0, found.senses)[found.labels]
+def packed(found: Eddies, still: np.ndarray) -> np.ndarray:
+    return 3 * found.labels + np.append(0, found.senses)[found.labels] + still
 
 
 @dataclass(frozen=True)
@@ -42,27 +43,30 @@ class Earlier:
         senses = np.zeros(labels.max() + 1, np.int8)
         senses[labels] = codes - 1
         fields = Fields(*(self._row(name, step) for name in Fields._fields))
+        fields = fields._replace(still=fields.still | ((labels == 0) & (codes == 2)))
         return Eddies(labels, areas_of(labels, areas, labels.max()), senses[1:]), fields
 
     def track_numbers(
-        self, run: Run, followed: Table[list[Followed]], count: int
+        self, run: Run, followed: Table[list[Followed]], kept: np.ndarray
     ) -> tuple[np.ndarray, int]:
         """The number to publish for each track from 0, and the highest that has ever been used.
 
         A track takes the number of the first published track whose place it shares. Any other
-        track gets a number that was never used, so one that finds no heir is retired.
+        track gets a number that was never used, so one that finds no heir is retired. A track that
+        is not `kept` gets 0.
         """
+        count = len(kept) - 1
         if not self.arrays:
-            return np.arange(count + 1), count
+            return np.arange(count + 1) * kept, count
         chunks = [c for c in followed.segments if c.start < self.arrays["labels"].shape[0]]
         numbers, taken, last = np.zeros(count + 1, int), set(), self._last_track()
         for pairs in run.map(partial(self._namesakes, run, followed), chunks, "Numbering"):
             for own, published in pairs.tolist():
-                if not numbers[own] and published not in taken:
+                if kept[own] and not numbers[own] and published not in taken:
                     numbers[own] = published
                     taken.add(published)
-        (new,) = np.nonzero(numbers[1:] == 0)
-        numbers[new + 1] = last + 1 + np.arange(len(new))
+        (new,) = np.nonzero(kept & (numbers == 0))
+        numbers[new] = last + 1 + np.arange(len(new))
         return numbers, last + len(new)
 
     def _namesakes(self, run: Run, followed: Table[list[Followed]], chunk: range) -> np.ndarray:

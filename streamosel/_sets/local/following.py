@@ -72,7 +72,6 @@ class Follower:
     surface: Surface
     window: int
     last_whole: int  # the last step whose window is whole, counted as in `run`
-    least_area: float
     is_steady: bool  # so that outlines stay as they are
 
     def first(self, seen: Sightings) -> Living:
@@ -124,8 +123,9 @@ class Follower:
         unseen, detected = alive.copy(), np.zeros(count, bool)
         unseen[own], detected[own] = False, seen.detected[other]
         failed = unseen & ~stay_together(surface, water, eddies)
-        alive[failed] = unseen[failed] = False
-        alive[unseen] = keep_turning(crossing, surface, self.window, eddies.only(unseen))
+        alive[failed] = False
+        sighted = ~unseen[alive]
+        alive[alive] = keep_turning(crossing, surface, self.window, eddies.only(alive), sighted)
         left = np.ones(len(seen.detected), bool)
         left[other] = ~alive[own]
         return now._replace(eddies=eddies, detected=detected), alive, seen.only(left)
@@ -146,18 +146,13 @@ class Follower:
 
     def _are_drawn(self, eddies: Eddies) -> np.ndarray:
         drawn = areas_of(eddies.labels, self.surface.areas, len(eddies.sizes))
-        return drawn >= np.maximum(_LEAST_DRAWN * eddies.sizes, self.least_area)
-
-    def _large_enough(self, sizes: np.ndarray) -> np.ndarray:
-        """So that rounding to whole boxes leaves none below the least area."""
-        margin = self.surface.areas.max() / 2 if self.least_area else 0
-        return sizes.clip(self.least_area + margin)
+        return drawn >= _LEAST_DRAWN * eddies.sizes
 
     def _resized(self, sizes: np.ndarray, sighted: np.ndarray) -> np.ndarray:
         gaps = np.log(sighted / sizes)
         excess = gaps - gaps.clip(-_SCATTER, _SCATTER)
         growth = (_GAIN * excess).clip(-_FASTEST_GROWTH, _FASTEST_GROWTH)
-        return self._large_enough(sizes * np.exp(growth))
+        return sizes * np.exp(growth)
 
     def _with_births(self, now: Living, seen: Sightings, recent: np.ndarray) -> Living:
         """`recent` are the numbers of the step before."""
@@ -185,5 +180,4 @@ class Follower:
     def _at_their_sizes(self, eddies: Eddies, free: np.ndarray) -> Eddies:
         """A first sighting is often far smaller or larger than the next few."""
         water = grown(self.surface, eddies.labels, free, len(eddies.sizes))
-        sizes = self._large_enough(eddies.sizes)
-        return Eddies(outlined(self.surface, water, sizes), sizes, eddies.senses)
+        return eddies._replace(labels=outlined(self.surface, water, eddies.sizes))

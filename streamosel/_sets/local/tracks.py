@@ -32,6 +32,11 @@ class Followed(NamedTuple):
     sense: np.ndarray
     detected: np.ndarray
 
+    def of_tracks(self, kept: np.ndarray) -> "Followed":
+        """`kept` says for each track whether it is wanted."""
+        wanted = kept[self.track]
+        return Followed(only(self.labels, wanted), *(values[wanted] for values in self[1:]))
+
 
 class Measures(NamedTuple):
     """Of the sets at one step. But for the first and the centre, these are the result's names."""
@@ -58,7 +63,6 @@ def at_step(table: Table[list[T]], step: int) -> T:
 class Tracker:
     run: Run
     window: int
-    least_area: float
     is_steady: bool
 
     def follow(self, censuses: Table[list[Eddies]]) -> tuple[int, Table[list[Followed]]]:
@@ -70,9 +74,23 @@ class Tracker:
         last, followed = run.scan(across, Living.none(run.dim), chunks, "Following")
         return int(last.born), followed
 
-    def measure(self, followed: Table[list[Followed]], labels: Array) -> Table[list[Measures]]:
-        """Also writes the labels."""
-        work = partial(self._measured, followed, labels)
+    def large_enough(
+        self, followed: Table[list[Followed]], count: int, min_radius: float | None
+    ) -> np.ndarray:
+        """For each track from 0, whether its mean radius is at least `min_radius`."""
+        excess = np.zeros(count + 1)
+        if min_radius:
+            for tracks, radii in self.run.map(
+                partial(self._radii, followed), followed.segments, "Radii"
+            ):
+                np.add.at(excess, tracks, radii - min_radius)
+        return np.append(False, excess[1:] >= 0)
+
+    def measure(
+        self, followed: Table[list[Followed]], kept: np.ndarray, labels: Array
+    ) -> Table[list[Measures]]:
+        """Of the tracks that are `kept`. Also writes their labels."""
+        work = partial(self._measured, followed, kept, labels)
         return self.run.map(work, followed.segments, "Merges and splits")
 
     def surface(self) -> Surface:
@@ -98,8 +116,7 @@ class Tracker:
             later = range(step, min(step + self._reach, self.run.length) + 1)
             # Copies, since a part of a record would keep all of it in memory.
             versions = [deepcopy(at_step(histories, at)[at - step :][:1]) for at in later]
-            seen = combined(areas, [each for own in versions for each in own])
-            found.append(seen.only(seen.eddies.sizes >= self.least_area))
+            found.append(combined(areas, [each for own in versions for each in own]))
         return found
 
     def _across(
@@ -108,7 +125,7 @@ class Tracker:
         surface, found = shared.surface, []
         near = self.run.part(chunk).holding()
         last_whole = self.run.length - self.window - chunk.start
-        follower = Follower(near, surface, self.window, last_whole, self.least_area, self.is_steady)
+        follower = Follower(near, surface, self.window, last_whole, self.is_steady)
         if not chunk.start:
             now = follower.first(seen[chunk][0])
         for step in chunk:
@@ -124,11 +141,21 @@ class Tracker:
             now = later
         return now, found
 
+    def _radii(
+        self, followed: Table[list[Followed]], chunk: range
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The track and the radius of every set at every step."""
+        assert self.run.grid
+        boxes, steps = self.run.grid.areas, followed[chunk]
+        areas = np.concatenate([areas_of(now.labels, boxes, len(now.track)) for now in steps])
+        return np.concatenate([now.track for now in steps]), np.sqrt(areas / np.pi)
+
     def _measured(
-        self, followed: Table[list[Followed]], numbered: Array, chunk: range
+        self, followed: Table[list[Followed]], kept: np.ndarray, numbered: Array, chunk: range
     ) -> list[Measures]:
         surface, found, labels = self.surface(), [], []
-        for step, now in zip(chunk, followed[chunk], strict=True):
+        for step, every in zip(chunk, followed[chunk], strict=True):
+            now = every.of_tracks(kept)
             count, (states,) = len(now.track), np.nonzero(now.labels)
             sets, areas = now.labels[states] - 1, surface.areas[states]
             x, y = surface.coordinates(means_by(sets, surface.places[states], areas, count))
@@ -139,8 +166,8 @@ class Tracker:
                     x,
                     y,
                     *now[2:],
-                    self._relatives(followed, surface, step, forward=False),
-                    self._relatives(followed, surface, step, forward=True),
+                    self._relatives(followed, surface, now, step, forward=False),
+                    self._relatives(followed, surface, now, step, forward=True),
                 )
             )
             labels.append(np.append(0, now.number).astype(np.int32)[now.labels])
@@ -148,10 +175,15 @@ class Tracker:
         return found
 
     def _relatives(
-        self, followed: Table[list[Followed]], surface: Surface, step: int, forward: bool
+        self,
+        followed: Table[list[Followed]],
+        surface: Surface,
+        now: Followed,
+        step: int,
+        forward: bool,
     ) -> np.ndarray:
         # An upheaval hides the sets at every step whose window holds it.
-        run, farthest, now = self.run, 2 * self.window + 1, at_step(followed, step)
+        run, farthest = self.run, 2 * self.window + 1
         steps = (range(step + 1, run.length + 1) if forward else range(step)[::-1])[:farthest]
 
         def way() -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
