@@ -63,8 +63,8 @@ def coherent_sets(
     tracks
         A CSV file for `track_table`, which has a row for each track.
     min_radius
-        For `local`, leave out eddies with less area than a disc of this radius: in km on the
-        sphere, and otherwise in the units of the axes.
+        For `local`, keep only the tracks that at some step have the area of a disc of this radius:
+        in km on the sphere, and otherwise in the units of the axes.
     overwrite
         Replace a store at `out` that was made from other input or options.
     memory

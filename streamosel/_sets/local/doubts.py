@@ -22,7 +22,7 @@ _FAR_MORE = 4  # times as many eddies, for that window to be worth suggesting
 def warn_of_no_sets(run: Run, still: bool, min_radius: float | None, any_found: bool) -> None:
     if any_found and min_radius:
         run.warn(
-            f"No track has a mean radius of {min_radius:g} or more, but smaller ones were found. "
+            f"No vortex has a radius of {min_radius:g} or more, though smaller ones were found. "
             "Lower min_radius, which is in km on the sphere and otherwise in the axes' units."
         )
     elif still:

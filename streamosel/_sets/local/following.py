@@ -22,17 +22,14 @@ from streamosel._sets.local.carrying import (
 )
 from streamosel._sets.local.motion import spin_over
 from streamosel._sets.local.retention import FirstWater
-from streamosel._sets.local.sightings import Sightings, are_apart, joined
+from streamosel._sets.local.sightings import Sightings, are_apart, joined, reach
 from streamosel._sets.local.surface import Surface, greatest
 from streamosel._sets.local.water import areas_of, carried, held, members, shared
 
 # A box of the eddy as it was sighted counts as holding this much more of the track's water, which
 # keeps the outline from drifting off the vortex.
 _PULL = 0.7
-# The logarithms of ratios of areas. A census measures an area only to within the first, so a track
-# changes its own only if the sightings differ by more, and then by no more than the second a step.
-_SCATTER, _FASTEST_GROWTH = np.log(1.5), np.log(1.8)
-_GAIN = 0.6  # the share of that excess that is made up in a step
+_FASTEST_GROWTH = 1.8  # of an area in one step, since a census may find only a lobe of an eddy
 _LEAST_DRAWN = 0.75  # of a track's size, which must fit in one piece among the others
 
 
@@ -43,19 +40,32 @@ class Living(NamedTuple):
     tracks: np.ndarray  # from 1, in order of birth
     numbers: np.ndarray
     detected: np.ndarray
+    sighted_sizes: np.ndarray  # (track, sighting): the last few, from the earliest
     first_water: FirstWater
     born: int  # tracks so far
     born_before: int  # this step
 
     @classmethod
-    def none(cls, dim: int) -> "Living":
+    def none(cls, dim: int, window: int) -> "Living":
         none = np.zeros(0, int)
         eddies = Eddies(np.zeros(dim, np.int32), np.zeros(0), none)
-        return cls(eddies, none, none, none > 0, FirstWater.none(dim), 0, 0)
+        sighted_sizes = np.zeros((0, reach(window) + 1))
+        return cls(eddies, none, none, none > 0, sighted_sizes, FirstWater.none(dim), 0, 0)
 
     def only(self, wanted: np.ndarray) -> "Living":
-        by_set = self.tracks[wanted], self.numbers[wanted], self.detected[wanted]
+        by_set = (values[wanted] for values in self[1:5])
         return Living(self.eddies.only(wanted), *by_set, self.first_water.only(wanted), *self[-2:])
+
+    def resized(self, own: np.ndarray, sighted: np.ndarray) -> "Living":
+        """The tracks `own` take the geometric mean of their last few sighted sizes.
+
+        A sighting's size looks as far ahead as this mean looks back, so together they do not lag.
+        """
+        sizes, recent = self.eddies.sizes.copy(), self.sighted_sizes.copy()
+        recent[own] = np.column_stack([recent[own, 1:], sighted])
+        means = np.exp(np.log(recent[own]).mean(axis=1))
+        sizes[own] = means.clip(sizes[own] / _FASTEST_GROWTH, sizes[own] * _FASTEST_GROWTH)
+        return self._replace(eddies=self.eddies._replace(sizes=sizes), sighted_sizes=recent)
 
     def without_stillborn(self, alive: np.ndarray) -> "Living":
         """Less the new tracks that do not reach the next step. The other new ones close ranks."""
@@ -71,11 +81,10 @@ class Follower:
     run: Run
     surface: Surface
     window: int
-    last_whole: int  # the last step whose window is whole, counted as in `run`
     is_steady: bool  # so that outlines stay as they are
 
     def first(self, seen: Sightings) -> Living:
-        return self._with_births(Living.none(self.run.dim), seen, np.zeros(0, int))
+        return self._with_births(Living.none(self.run.dim, self.window), seen, np.zeros(0, int))
 
     def after(self, now: Living, step: int, seen: Sightings) -> tuple[Living, np.ndarray, Living]:
         """The tracks now, their coherence, and those at the next step, where `seen` was seen."""
@@ -106,9 +115,8 @@ class Follower:
         """The tracks with new outlines, whether each lives, and the sightings that are left."""
         surface, count = self.surface, len(now.tracks)
         own, other, absorbed = self._matches(now.eddies, crossing, water, seen.eddies)
-        sizes, senses = now.eddies.sizes.copy(), now.eddies.senses.copy()
-        if crossing.step + 1 <= self.last_whole:  # a window that is cut short misjudges sizes
-            sizes[own] = self._resized(sizes[own], seen.eddies.sizes[other])
+        now = now.resized(own, seen.eddies.sizes[other])
+        sizes, senses = now.eddies.sizes, now.eddies.senses.copy()
         senses[own] = np.where(seen.eddies.senses[other], seen.eddies.senses[other], senses[own])
 
         owners = np.zeros(len(seen.detected) + 1, np.int32)
@@ -148,12 +156,6 @@ class Follower:
         drawn = areas_of(eddies.labels, self.surface.areas, len(eddies.sizes))
         return drawn >= _LEAST_DRAWN * eddies.sizes
 
-    def _resized(self, sizes: np.ndarray, sighted: np.ndarray) -> np.ndarray:
-        gaps = np.log(sighted / sizes)
-        excess = gaps - gaps.clip(-_SCATTER, _SCATTER)
-        growth = (_GAIN * excess).clip(-_FASTEST_GROWTH, _FASTEST_GROWTH)
-        return sizes * np.exp(growth)
-
     def _with_births(self, now: Living, seen: Sightings, recent: np.ndarray) -> Living:
         """`recent` are the numbers of the step before."""
         areas = self.surface.areas
@@ -165,6 +167,7 @@ class Follower:
             newborn = self._at_their_sizes(newborn, now.eddies.labels == 0)
         drawn = self._are_drawn(newborn)
         newborn, count = newborn.only(drawn), int(drawn.sum())
+        sighted_sizes = newborn.sizes[:, None].repeat(reach(self.window) + 1, axis=1)
         # Never a number of the step before, so that a label that stays means a set that does.
         free = np.setdiff1d(np.arange(1, len(recent) + count + 1), recent)
         return Living(
@@ -172,6 +175,7 @@ class Follower:
             np.append(now.tracks, now.born + 1 + np.arange(count)),
             np.append(now.numbers, free[:count]),
             np.append(now.detected, seen.detected[new][drawn]),
+            np.vstack([now.sighted_sizes, sighted_sizes]),
             now.first_water.with_sets(newborn.labels, areas, count),
             now.born + count,
             now.born,

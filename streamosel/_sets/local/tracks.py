@@ -71,20 +71,19 @@ class Tracker:
         histories = run.map(partial(self._carried_back, censuses), chunks, "Looking back")
         seen = run.map(partial(self._sighted, histories), chunks, "Sizes")
         across = partial(self._across, _Shared(self), seen)
-        last, followed = run.scan(across, Living.none(run.dim), chunks, "Following")
+        last, followed = run.scan(across, Living.none(run.dim, self.window), chunks, "Following")
         return int(last.born), followed
 
     def large_enough(
         self, followed: Table[list[Followed]], count: int, min_radius: float | None
     ) -> np.ndarray:
-        """For each track from 0, whether its mean radius is at least `min_radius`."""
-        excess = np.zeros(count + 1)
-        if min_radius:
-            for tracks, radii in self.run.map(
-                partial(self._radii, followed), followed.segments, "Radii"
-            ):
-                np.add.at(excess, tracks, radii - min_radius)
-        return np.append(False, excess[1:] >= 0)
+        """For each track from 0, whether it reaches `min_radius` at some step."""
+        if not min_radius:
+            return np.arange(count + 1) > 0
+        kept, work = np.zeros(count + 1, bool), partial(self._reaching, followed, min_radius)
+        for tracks in self.run.map(work, followed.segments, "Radii"):
+            kept[tracks] = True
+        return kept
 
     def measure(
         self, followed: Table[list[Followed]], kept: np.ndarray, labels: Array
@@ -124,8 +123,7 @@ class Tracker:
     ) -> tuple[Living, list[Followed]]:
         surface, found = shared.surface, []
         near = self.run.part(chunk).holding()
-        last_whole = self.run.length - self.window - chunk.start
-        follower = Follower(near, surface, self.window, last_whole, self.is_steady)
+        follower = Follower(near, surface, self.window, self.is_steady)
         if not chunk.start:
             now = follower.first(seen[chunk][0])
         for step in chunk:
@@ -141,14 +139,12 @@ class Tracker:
             now = later
         return now, found
 
-    def _radii(
-        self, followed: Table[list[Followed]], chunk: range
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The track and the radius of every set at every step."""
+    def _reaching(self, followed: Table[list[Followed]], radius: float, chunk: range) -> np.ndarray:
+        """The tracks that are at least so large at one of these steps."""
         assert self.run.grid
         boxes, steps = self.run.grid.areas, followed[chunk]
         areas = np.concatenate([areas_of(now.labels, boxes, len(now.track)) for now in steps])
-        return np.concatenate([now.track for now in steps]), np.sqrt(areas / np.pi)
+        return np.concatenate([now.track for now in steps])[areas >= np.pi * radius**2]
 
     def _measured(
         self, followed: Table[list[Followed]], kept: np.ndarray, numbered: Array, chunk: range
