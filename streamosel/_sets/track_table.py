@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from streamosel._errors import InputError
+from streamosel._errors import InputError, warn
 from streamosel._sets.table import table_columns, table_parts
 from streamosel._store.grid import EARTH_RADIUS_KM, Grid
 from streamosel._store.outputs.guard import replacing
@@ -24,7 +24,8 @@ def track_table(sets: Any) -> pd.DataFrame:
     Parameters
     ----------
     sets
-        A result of `coherent_sets`, or its path. It may be a stretch of one's times.
+        A result of `coherent_sets`, or its path. If a selection of its times cuts a track, the
+        missing end, the lifetime and the drift are NaN, and there is a warning.
 
     Returns
     -------
@@ -43,10 +44,21 @@ def track_table(sets: Any) -> pd.DataFrame:
     >>> table[["track", "lifetime", "retained"]].round(2).values.tolist()
     [[1.0, 2.0, 0.82], [2.0, 2.0, 0.82]]
     """
-    sets = _opened(sets)
+    table = tracks_of(whole_sets(sets, "track_table"))
+    if cut := int(table["lifetime"].isna().sum()):
+        warn(
+            f"This selection of times cuts {cut} of the {len(table)} tracks. Their lifetimes and "
+            "drifts are NaN, and their other values cover only these times. For whole lives, "
+            "make the table of the whole result, and select its rows by `birth` and `death`."
+        )
+    return table
+
+
+def tracks_of(sets: xr.Dataset) -> pd.DataFrame:
     grid = Grid.of_result(sets) if "mask" in sets.variables else None
     axes = grid.axes if grid else ()
     tracks, parents, children = _summaries(sets, grid)
+    tracks = _without_cut_ends(tracks, sets["step"].values)
 
     lifetime = (tracks["death_step"] - tracks["birth_step"]) * float(sets.attrs["dt"])
     table = tracks[["birth", "death", "birth_step", "death_step"]].assign(lifetime=lifetime)
@@ -54,14 +66,14 @@ def track_table(sets: Any) -> pd.DataFrame:
         table["sense"] = np.sign(tracks["sense"]).astype(int)
         if grid and grid.spherical:
             names = {1: "cyclonic", -1: "anticyclonic", 0: "unknown"}
-            table["polarity"] = (table["sense"] * np.sign(tracks["latitude"])).map(names)
+            table["polarity"] = (table["sense"] * _hemisphere(tracks)).map(names)
     table["mean_area"] = tracks["area"] / tracks["count"]
     if len(axes) == 2:
         table["mean_radius"] = tracks["radius"] / tracks["count"]
     for end in ("birth", "death"):
         table[[f"{end}_{axis.name}" for axis in axes]] = tracks[[f"{end}_{a.name}" for a in axes]]
     if grid:
-        table["drift"] = _drift(grid, tracks)
+        table["drift"] = np.where(lifetime.isna(), np.nan, _drift(grid, tracks))
         table["drift_speed"] = table["drift"] / lifetime.where(lifetime > 0)
     if "split_from" in sets:
         for name, relatives in ("parents", parents), ("children", children):
@@ -82,16 +94,20 @@ def write_tracks(sets: xr.Dataset, path: Path) -> None:
         table.to_csv(draft, index=False)
 
 
-def _opened(sets: Any) -> xr.Dataset:
+def whole_sets(sets: Any, what: str) -> xr.Dataset:
+    """In the order of time. `what` is to blame in an error."""
     if isinstance(sets, str | os.PathLike):
         sets = open_result(sets)
     needed = ("track", "area", "coherence", "step")
     if not (isinstance(sets, xr.Dataset) and all(name in sets for name in needed)):
-        raise InputError("track_table needs a whole result of coherent_sets, or its path.")
+        raise InputError(f"{what} needs a whole result of coherent_sets, or its path.")
     if "grid" not in sets.attrs and any(str(name).startswith("centre_") for name in sets):
-        raise InputError("track_table needs the sets as they were before to_grid. Give it those.")
+        raise InputError(
+            f"{what} needs the sets as they were before to_grid or an export to NetCDF. "
+            "Give it the result of coherent_sets, or the path of its store."
+        )
     if set(sets["track"].dims) != {"time", "set"} or not sets["track"].size:
-        raise InputError("track_table needs times and sets. Select them by a slice, not one value.")
+        raise InputError(f"{what} needs times and sets. Select them by a slice, not one value.")
     return sets if sets.indexes["time"].is_monotonic_increasing else sets.sortby("time")
 
 
@@ -101,9 +117,10 @@ def _summaries(
     """Sums and ends by track, read a stretch of time at once; and the parents and children."""
     axes = grid.axes if grid else ()
     sums = ["count", "area", "radius", "coherence", "links", "sense", "latitude", "detected"]
-    sums += [f"moved_{axis.name}" for axis in axes]
+    sums += ["side", *(f"moved_{axis.name}" for axis in axes)]
     places = ["", "_step", *(f"_{axis.name}" for axis in axes)]
     rules = dict.fromkeys(sums, "sum") | {"retained": "last", "provisional": "max"}
+    rules |= {"first_retained": "first", "goes_on": "last"}
     rules |= {f"birth{p}": "first" for p in places} | {f"death{p}": "last" for p in places}
 
     parts, latest = [], None
@@ -132,17 +149,44 @@ def _terms(rows: pd.DataFrame, grid: Grid | None) -> pd.DataFrame:
     """What each row adds to its track's summary."""
     ends = {"": rows["time"], "_step": rows["step"]}
     ends |= {f"_{axis.name}": rows[f"centre_{axis.name}"] for axis in (grid.axes if grid else ())}
+    latitude = rows[f"centre_{grid.axes[1].name}"] if grid and grid.spherical else 0
     return rows[["track", "area", "coherence"]].assign(
         **{end + place: values for end in ("birth", "death") for place, values in ends.items()},
         count=1,
         radius=np.sqrt(rows["area"] / np.pi),
         links=rows["coherence"].notna().astype(int),
         sense=rows["sense"].astype(int) if "sense" in rows else 0,
-        latitude=rows[f"centre_{grid.axes[1].name}"] if grid and grid.spherical else 0,
+        latitude=latitude,
+        side=np.sign(latitude),
+        first_retained=rows.get("retained", np.nan),
+        goes_on=rows["coherence"].notna(),
         detected=rows["detected"].astype(int) if "detected" in rows else 1,
         retained=rows.get("retained", np.nan),
         provisional=rows.get("provisional", False),
     )
+
+
+def _without_cut_ends(tracks: pd.DataFrame, steps: np.ndarray) -> pd.DataFrame:
+    """NaN for each birth and death that lies outside these steps."""
+    first, last = tracks["birth_step"], tracks["death_step"]
+    is_newborn = (first == 0) | np.isclose(tracks["first_retained"], 1, rtol=1e-9, atol=0)
+    known = {
+        "birth": is_newborn | (first - 1).isin(steps),
+        "death": ~tracks["goes_on"].astype(bool) | (last + 1).isin(steps),
+    }
+    ends = {
+        name: tracks[name].where(known[end])
+        for end in known
+        for name in tracks
+        if name.startswith(end)
+    }
+    return tracks.assign(**ends)
+
+
+def _hemisphere(tracks: pd.DataFrame) -> pd.Series:
+    """0 for a track that crosses the equator, or on average lies within its radius of it."""
+    is_clear = EARTH_RADIUS_KM * np.radians(tracks["latitude"].abs()) > tracks["radius"]
+    return np.sign(tracks["side"]) * (is_clear & (tracks["side"].abs() == tracks["count"]))
 
 
 def _drift(grid: Grid, tracks: pd.DataFrame) -> np.ndarray:

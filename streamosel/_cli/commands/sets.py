@@ -22,7 +22,7 @@ _MOST_LINES = 20
 @click.option("--geojson", metavar="PATH", help="Also write the same with the sets' outlines.")
 @click.option("--tracks", metavar="PATH", help="Also write a table with a row for each track.")
 @click.option(
-    "--min-radius", type=float, metavar="R", help="Leave out smaller eddies; in km on the sphere."
+    "--min-radius", type=float, metavar="R", help="Keep tracks that reach R; in km on the sphere."
 )
 @repeat_option
 @shared_options

@@ -63,7 +63,7 @@ class Living(NamedTuple):
         """
         sizes, recent = self.eddies.sizes.copy(), self.sighted_sizes.copy()
         recent[own] = np.column_stack([recent[own, 1:], sighted])
-        means = np.exp(np.log(recent[own]).mean(axis=1))
+        means = _geometric_means(recent[own])
         sizes[own] = means.clip(sizes[own] / _FASTEST_GROWTH, sizes[own] * _FASTEST_GROWTH)
         return self._replace(eddies=self.eddies._replace(sizes=sizes), sighted_sizes=recent)
 
@@ -163,11 +163,14 @@ class Follower:
         if not new.any():
             return now._replace(born_before=now.born)
         newborn = seen.eddies.only(new)
+        # What earlier sightings would have given, so that it matters little when a record starts.
+        steps_ago = np.arange(reach(self.window) + 1)[::-1]
+        sighted_sizes = newborn.sizes[:, None] * np.exp(-seen.growth[new, None] * steps_ago)
         if not self.is_steady:
+            newborn = newborn._replace(sizes=_geometric_means(sighted_sizes))
             newborn = self._at_their_sizes(newborn, now.eddies.labels == 0)
         drawn = self._are_drawn(newborn)
         newborn, count = newborn.only(drawn), int(drawn.sum())
-        sighted_sizes = newborn.sizes[:, None].repeat(reach(self.window) + 1, axis=1)
         # Never a number of the step before, so that a label that stays means a set that does.
         free = np.setdiff1d(np.arange(1, len(recent) + count + 1), recent)
         return Living(
@@ -175,7 +178,7 @@ class Follower:
             np.append(now.tracks, now.born + 1 + np.arange(count)),
             np.append(now.numbers, free[:count]),
             np.append(now.detected, seen.detected[new][drawn]),
-            np.vstack([now.sighted_sizes, sighted_sizes]),
+            np.vstack([now.sighted_sizes, sighted_sizes[drawn]]),
             now.first_water.with_sets(newborn.labels, areas, count),
             now.born + count,
             now.born,
@@ -185,3 +188,7 @@ class Follower:
         """A first sighting is often far smaller or larger than the next few."""
         water = grown(self.surface, eddies.labels, free, len(eddies.sizes))
         return eddies._replace(labels=outlined(self.surface, water, eddies.sizes))
+
+
+def _geometric_means(rows: np.ndarray) -> np.ndarray:
+    return np.exp(np.log(rows).mean(axis=1))

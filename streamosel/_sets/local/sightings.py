@@ -24,6 +24,8 @@ from streamosel._sets.local.surface import Surface, greatest
 from streamosel._sets.local.water import areas_of, carried, members, shared
 
 _MOST_COVERED = 0.25  # of a set, by others, for it to be an eddy of its own
+# Sizes show a trend if there are so many, and their logarithms correlate so well with time.
+_TREND_SIZES, _TREND_CORRELATION = 5, 0.9
 
 
 def reach(window: int) -> int:
@@ -35,18 +37,20 @@ class Sightings(NamedTuple):
     eddies: Eddies
     detected: np.ndarray  # whether the census of this very step found each
     turning: np.ndarray  # ever since; if not, it may continue a track but begins none
+    growth: np.ndarray  # of the logarithm of its size in a step; 0 if there is no clear trend
 
     def only(self, wanted: np.ndarray) -> "Sightings":
-        return Sightings(self.eddies.only(wanted), self.detected[wanted], self.turning[wanted])
+        return Sightings(self.eddies.only(wanted), *(values[wanted] for values in self[1:]))
 
 
 def carried_back(
     run: Run, surface: Surface, window: int, earlier: range, found: Eddies
 ) -> list[Sightings]:
     """The eddies of one census, and then across each of the matrices before it."""
-    history = [Sightings(found, *np.ones((2, len(found.sizes)), bool))]
+    every = np.ones(len(found.sizes), bool)
+    history = [Sightings(found, every, every, np.zeros(len(every)))]
     for step in earlier[::-1]:
-        (labels, sizes, senses), _, turning = history[-1]
+        (labels, sizes, senses), _, turning, growth = history[-1]
         if not len(sizes):
             break
         water = carried(run, step, surface.areas, members(labels, len(sizes)), forward=False)
@@ -56,15 +60,15 @@ def carried_back(
         together = stay_together(surface, water, moved)
         turning = turning & together
         turning[turning] = keep_turning(crossing, surface, window, moved.only(turning))
-        history.append(Sightings(moved, np.zeros(len(sizes), bool), turning).only(together))
+        history.append(Sightings(moved, np.zeros(len(sizes), bool), turning, growth).only(together))
     return history
 
 
 def combined(areas: np.ndarray, versions: Sequence[Sightings]) -> Sightings:
     """Each eddy once, as the nearest census has it, with the median of all its sizes."""
-    (eddies, detected, turning), *later = versions
+    (eddies, detected, turning, _), *later = versions
     owners, sizes, turns = [np.arange(len(detected))], [eddies.sizes], [turning]
-    for other, _, turning in later:
+    for other, _, turning, _ in later:
         pairs = shared(members(other.labels, len(other.sizes)), other.sizes, eddies.labels, areas)
         best = greatest(pairs.own, pairs.area)
         new = are_apart(other, eddies.labels, areas)
@@ -79,6 +83,7 @@ def combined(areas: np.ndarray, versions: Sequence[Sightings]) -> Sightings:
         eddies._replace(sizes=_medians(groups, np.concatenate(sizes))),
         np.arange(len(eddies.sizes)) < len(detected),
         np.bincount(groups, np.concatenate(turns)) > 0,
+        _growth(groups, sizes),
     )
 
 
@@ -94,6 +99,21 @@ def joined(first: Eddies, second: Eddies) -> Eddies:
     free = (first.labels == 0) & (second.labels > 0)
     labels = np.where(free, second.labels + len(first.sizes), first.labels)
     return Eddies(labels, *map(np.append, first[1:], second[1:]))
+
+
+def _growth(groups: np.ndarray, sizes: Sequence[np.ndarray]) -> np.ndarray:
+    """The slope of a line through each group's log sizes, which are listed census by census.
+
+    It is 0 unless every census gives a size and they lie close to the line.
+    """
+    counts, logs = np.bincount(groups), np.log(np.concatenate(sizes))
+    if len(sizes) < _TREND_SIZES:
+        return np.zeros(len(counts))
+    lags = np.repeat(np.arange(len(sizes)), [len(own) for own in sizes])
+    x, y = (values - (np.bincount(groups, values) / counts)[groups] for values in (lags, logs))
+    xx, xy, yy = (np.bincount(groups, product) for product in (x * x, x * y, y * y))
+    clear = (counts >= len(sizes)) & (xy**2 > _TREND_CORRELATION**2 * xx * yy)
+    return np.divide(xy, xx, out=np.zeros(len(counts)), where=clear)
 
 
 def _medians(groups: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -114,6 +114,79 @@ def test_min_radius_leaves_out_the_small_and_says_when_it_cannot_work(flow, sets
             so.coherent_sets(flow, **{"method": "local", **options})
 
 
+def test_min_radius_only_chooses_among_whole_tracks(changing):
+    flow, every = changing
+    radii = np.sqrt(every.area / np.pi)
+    least = float(radii.max()) * 0.95
+    found, reaching = census(flow, min_radius=least), every.track.values[radii >= least]
+    table = so.track_table(every)
+    expected = table[table.track.isin(reaching)].reset_index(drop=True)
+    assert 0 < len(expected) < len(table) and expected.mean_radius.max() < least
+    pd.testing.assert_frame_equal(so.track_table(found), expected)
+    numbers = every.set.values[np.isin(every.track, reaching).any(axis=0)]
+    np.testing.assert_array_equal(found.labels, every.labels * every.labels.isin(numbers))
+    np.testing.assert_array_equal(found.still, every.still)
+
+
+@pytest.fixture(scope="module")
+def changing(tmp_path_factory):
+    """One ring halves its radius. The other rests from time 4 to time 6."""
+
+    def rings(t):
+        shrinking = (0.45 + 0.5j, 0.13 * 0.5 ** (t / LENGTH), 5.0)
+        return [shrinking, (1.2 + 0.5j, 0.06, -5.0 * (not 4 <= t < 6))]
+
+    flow = ring_flow(tmp_path_factory.mktemp("changing") / "c.zarr", rings, LENGTH, "72x48")
+    return flow, census(flow)
+
+
+@pytest.mark.parametrize("window", [1, 2])
+def test_a_track_does_not_live_through_a_rest(changing, window):
+    found = census(changing[0], window)
+    resting = so.track_table(found).query("sense == -1")
+    assert resting[["birth_step", "death_step"]].values.tolist() == [[0, 4], [6, LENGTH]]
+    assert not (found.still & (found.labels > 0)).any()
+
+
+def test_a_radius_follows_its_eddy_whenever_the_record_starts(changing):
+    whole, late = (
+        np.sqrt(found.area.where(found.sense == 1).max("set").values / np.pi)
+        for found in (census(changing[0], 2), census(changing[0][3:], 2))
+    )
+    np.testing.assert_allclose(whole / whole[5], 0.5 ** (np.arange(-5, 6) / LENGTH), rtol=0.1)
+    np.testing.assert_allclose(late, whole[3:], rtol=0.05)
+
+
+def test_pieces_of_tracks_are_not_taken_for_whole_lives(sets):
+    def ends(times):
+        with pytest.warns(so.StreamoselWarning, match="selection of times cuts"):
+            table = so.track_table(sets.isel(time=times)).sort_values("sense")
+        assert table.drift.isna().equals(table.lifetime.isna())
+        return table[["birth_step", "death_step", "lifetime"]].fillna(-1).values.tolist()
+
+    assert ends(slice(3, 8)) == [[-1, 5, -1], [-1, -1, -1]]
+    assert ends(slice(6)) == [[0, 5, 5], [0, -1, -1]]
+
+    chosen = so.plot(sets, tracks=True, steps=[7, 8])
+    assert chosen.get_suptitle().endswith(": 1 track")
+    assert drawn_as(chosen, "lifetimes")[0].get_xdata().max() == LENGTH
+    assert drawn_as(chosen, "retained")[0].get_xydata()[0] == pytest.approx([0, 1])
+    assert [text.get_text() for text in drawn_as(chosen, "number")] == [
+        str(sets.track[8].max().item())
+    ]
+    assert "1 of 1 cut off by the record" in drawn_as(chosen, "lifetimes")[0].axes.get_title()
+    cut = so.plot(sets.isel(time=slice(3, 8)), tracks=True)
+    assert not any(
+        len(line.get_xdata()) for name in ("births", "retained") for line in drawn_as(cut, name)
+    )
+    with pytest.raises(so.InputError, match="A picture of tracks needs .* NetCDF"):
+        so.plot(so.to_grid(sets), tracks=True)
+
+
+def drawn_as(figure, name):
+    return figure.findobj(lambda artist: artist.get_gid() == name)
+
+
 def test_a_window_longer_than_the_eddies_last_is_remarked_on(tmp_path):
     places = [(i + 1j * j) / 4 for i, j in np.ndindex(4, 4)]
 
@@ -153,7 +226,6 @@ def test_the_table_and_the_file_of_tracks(flow, sets, tmp_path, command):
 
     old = so.track_table(sets.drop_vars(["retained", "detected", "provisional"]))
     assert old.retained.isna().all() and old.lifetime.tolist() == [LENGTH, 5]
-    assert so.track_table(sets.isel(time=slice(7, None))).lifetime.tolist() == [LENGTH - 7]
     for wrong in sets.labels, sets.isel(time=0), so.to_grid(sets):
         with pytest.raises(so.InputError, match="track_table needs"):
             so.track_table(wrong)
@@ -184,6 +256,11 @@ def test_a_vortex_on_a_pole_is_found_whole_and_drawn_round(pole, tilt, tmp_path)
     (row,) = so.track_table(found).itertuples()
     assert row.sense == 1 and row.polarity == ("cyclonic" if pole > 0 else "anticyclonic")
     assert abs(row.birth_lat - pole * (90 - tilt)) < 2 and row.mean_radius > 15 * 111
+    on_the_pole = found.assign(centre_lat=0 * found.centre_lat + 90 * pole)
+    assert drawn_as(so.plot(on_the_pole, tracks=True), "tracks")[0].get_segments()
+    for latitudes in [-2e-17] * 5, [5] * 5, [-1, 40, 40, 40, 40]:
+        equatorial = found.assign(centre_lat=0 * found.centre_lat + np.c_[latitudes])
+        assert so.track_table(equatorial).polarity.item() == "unknown"
     (outlines,) = so.plot(found).findobj(lambda artist: artist.get_gid() == "sets")
     (rim,) = outlines.get_paths()
     radii = np.hypot(*(rim.vertices - rim.get_extents().get_points().mean(axis=0)).T)
