@@ -96,14 +96,19 @@ def keep_turning(
     window: int,
     moved: Eddies,
     sighted: np.ndarray | bool = False,
+    recovers: np.ndarray | bool = False,
 ) -> np.ndarray:
-    """Whether each set turned across the matrix as an eddy does, and the same way as before."""
+    """Whether each set turned across the matrix as an eddy does, and the same way as before.
+
+    Less is asked of one that is `sighted` beyond the matrix. If it `recovers`, and turns as an eddy
+    from there on, it may be stretched by any amount in this one step.
+    """
     if not len(moved.sizes):
         return np.zeros(0, bool)
     run, step, forward, spins = crossing
     turned = motion(surface, moved.labels, [images(run, surface, [step], not forward)], spins)
     turns = window * turned.angle >= np.where(sighted, _LEAST_SIGHTED_TURN, _LEAST_TURN)
-    turns &= turned.true_strain < np.where(sighted, _MOST_SIGHTED_STRAIN, _MOST_STRAIN)
+    turns &= recovers | (turned.true_strain < np.where(sighted, _MOST_SIGHTED_STRAIN, _MOST_STRAIN))
     return turns if spins is None else turns & (turned.sense * moved.senses >= 0)
 
 

@@ -132,8 +132,10 @@ class Follower:
         unseen[own], detected[own] = False, seen.detected[other]
         failed = unseen & ~stay_together(surface, water, eddies)
         alive[failed] = False
-        sighted = ~unseen[alive]
-        alive[alive] = keep_turning(crossing, surface, self.window, eddies.only(alive), sighted)
+        recovers = np.isin(np.arange(count), own[seen.turning[other]])
+        alive[alive] = keep_turning(
+            crossing, surface, self.window, eddies.only(alive), ~unseen[alive], recovers[alive]
+        )
         left = np.ones(len(seen.detected), bool)
         left[other] = ~alive[own]
         return now._replace(eddies=eddies, detected=detected), alive, seen.only(left)

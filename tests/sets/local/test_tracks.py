@@ -136,7 +136,7 @@ def changing(tmp_path_factory):
         shrinking = (0.45 + 0.5j, 0.13 * 0.5 ** (t / LENGTH), 5.0)
         return [shrinking, (1.2 + 0.5j, 0.06, -5.0 * (not 4 <= t < 6))]
 
-    flow = ring_flow(tmp_path_factory.mktemp("changing") / "c.zarr", rings, LENGTH, "60x40")
+    flow = ring_flow(tmp_path_factory.mktemp("changing") / "c.zarr", rings, LENGTH, "72x48")
     return flow, census(flow)
 
 
