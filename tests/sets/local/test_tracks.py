@@ -155,7 +155,8 @@ def test_a_radius_follows_its_eddy_whenever_the_record_starts(changing):
     )
     planted = 0.5 ** (np.arange(-5, 6) / LENGTH)
     np.testing.assert_allclose((whole / whole[5])[:-2], planted[:-2], rtol=0.1)  # the last two lag
-    np.testing.assert_allclose(late, whole[3:], rtol=0.05)
+    np.testing.assert_allclose(late[4:], whole[7:], rtol=0.02)
+    np.testing.assert_allclose(late[:4], whole[3:7], rtol=0.2)  # smoothed on one side only
 
 
 def test_pieces_of_tracks_are_not_taken_for_whole_lives(sets):
