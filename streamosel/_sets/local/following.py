@@ -53,8 +53,14 @@ class Living(NamedTuple):
         return cls(eddies, none, none, none > 0, sighted_sizes, FirstWater.none(dim), 0, 0)
 
     def only(self, wanted: np.ndarray) -> "Living":
-        by_set = (values[wanted] for values in self[1:5])
-        return Living(self.eddies.only(wanted), *by_set, self.first_water.only(wanted), *self[-2:])
+        return self._replace(
+            eddies=self.eddies.only(wanted),
+            tracks=self.tracks[wanted],
+            numbers=self.numbers[wanted],
+            detected=self.detected[wanted],
+            sighted_sizes=self.sighted_sizes[wanted],
+            first_water=self.first_water.only(wanted),
+        )
 
     def resized(self, own: np.ndarray, sighted: np.ndarray) -> "Living":
         """The tracks `own` take the geometric mean of their last few sighted sizes.
