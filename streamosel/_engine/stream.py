@@ -125,12 +125,13 @@ class Stream:
         return [A.T for A in found[::-1]] if self.mirrored else found
 
     def bands(self, step: int) -> Iterator[tuple[slice, sp.csr_array]]:
-        """The rows of one step's matrix as it is stored, a slab at a time."""
+        """The rows of one step's matrix as it is stored, a slab at a time. Do not change them."""
         d, n = self.source.dim, self.source_step(step)
-        for slab in map(Narrow.widened, self._read(self._unread(range(n, n + 1)))):
-            band = slab.matrix(range(n * d, (n + 1) * d), d)
-            first = max(slab.first_row - n * d, 0)
-            yield slice(first, first + band.shape[0]), band
+        for slab in self._read(self._unread(range(n, n + 1))):
+            first_row, indptr, indices, data = slab.part(range(n * d, (n + 1) * d)).widened()
+            first, count = first_row - n * d, len(indptr) - 1
+            band = sp.csr_array((data, indices, indptr.astype(np.int32)), shape=(count, d))
+            yield slice(first, first + count), band
 
     def least_entries(self, steps: range) -> np.ndarray:
         """Of each step's matrix, or 0 if none is negative. Those of operators are unknown."""

@@ -122,7 +122,7 @@ class Tracker:
         self, shared: "_Shared", seen: Table[list[Sightings]], now: Living, chunk: range
     ) -> tuple[Living, list[Followed]]:
         surface, found = shared.surface, []
-        near = self.run.part(chunk).holding()
+        near = self.run.part(chunk)
         follower = Follower(near, surface, self.window, self.is_steady)
         if not chunk.start:
             now = follower.first(seen[chunk][0])

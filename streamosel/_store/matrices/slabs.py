@@ -64,6 +64,9 @@ class Narrow(NamedTuple):
     scale: float = 1.0
     table: np.ndarray | None = None
 
+    def part(self, rows: range) -> "Narrow":
+        return Narrow(*Slab(*self[:4]).part(rows), self.scale, self.table)
+
     def widened(self) -> Slab:
         if len(self.indices) < len(self.data):
             return _without_zeros(self.data.reshape(len(self.indptr) - 1, -1), self.first_row)
