@@ -115,7 +115,7 @@ def drawn_field(
     else:
         grid, units = view.grid, source.attrs.get("units")
         label = f"{source.attrs.get('long_name') or source.name or 'field'}"
-        label += f" ({units})" if units else ""
+        label += f" ({units})" if units and units != "1" else ""  # CF's pure number
         sample = rectilinear(view, pixels, *(axis.centres for axis in grid.axes))
 
         def image(position: int) -> np.ndarray:
