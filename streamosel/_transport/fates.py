@@ -1,6 +1,6 @@
 """What `residence_time` and `pathways` share: the backward sweep of a journey, and its needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from streamosel._engine.run import Run
 from streamosel._transport.dates import Timeline, steps_request
 from streamosel._transport.journeys import COLUMNS, Journey, at_the_end
 from streamosel._transport.periodic import KRYLOV_BYTES, Period, period_of, spare_memory
-from streamosel._transport.question import Question, check_matrices
+from streamosel._transport.question import Question
 from streamosel._transport.sweeping import Carried, Observation, Sweep, chunk_rows
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 NOTABLE_SHARE = 0.01
 FEWEST_STEPS = 3  # of a mean time that the steps resolve to about a tenth
 _WORKING_BYTES = 8 * 42  # for each state: six copies of a block, and the regions
+_LEVEL_BYTES = 8 * 3 * len(COLUMNS)  # and for each further level of a region that cuts boxes
 
 
 @dataclass(frozen=True)
@@ -34,24 +35,35 @@ class Plan:
     timeline: Timeline
 
     def solved_period(self, run: Run, journey: Journey) -> Period | None:
-        check_matrices(run, range(run.length))
         return Period.of(run, self.period, journey, self.spare_bytes) if self.period else None
 
     def sweep_back(
         self,
         run: Run,
-        journey: Journey,
-        end: np.ndarray | None,
+        journeys: Sequence[Journey],
+        ends: Sequence[np.ndarray],
         observe: Callable[[np.ndarray, int], Observation],
         keep: Callable[[range, list[np.ndarray]], None],
     ) -> np.ndarray:
-        """From the `end` of a period, or else from that of the data. Returns the summaries."""
+        """From the `ends` of a period, or else from that of the data. Returns the summaries.
+
+        What is observed is shaped (journey, state, column).
+        """
         last = int(self.steps[-1])
         first = last + -last % self.period if self.period else run.length
-        sweep = Sweep(self.steps, self.rows, len(COLUMNS), journey.back, observe, keep, True)
-        return sweep(
-            run, lambda: Carried(at_the_end(run.dim) if end is None else end), first, "Fates"
-        )
+
+        def start() -> Carried:
+            return Carried(np.stack(ends or [at_the_end(run.dim)] * len(journeys)))
+
+        def back(part: Run, X: np.ndarray, step: int) -> np.ndarray:
+            earlier = np.empty_like(X)
+            for level, journey in enumerate(journeys):
+                earlier[level] = journey.back(part, X[level], step)
+            return earlier
+
+        width = len(COLUMNS) * len(journeys)
+        sweep = Sweep(self.steps, self.rows, width, back, observe, keep, True)
+        return sweep(run, start, first, "Fates")
 
     def warn_if_brief(self, run: Run, means: np.ndarray, unfinished: np.ndarray, what: str) -> None:
         """The `means` are at each kept step. Those that the data's end cuts short do not count."""
@@ -70,15 +82,16 @@ def answer_by_plan(
     request: dict[str, Any],
     program: Callable[[Plan], Program],
     fields: int,
+    levels: int,
     steps: Any,
     periodic: bool | None,
     moves: bool,
 ) -> "xr.Dataset":
-    """For a `program` that writes so many `fields` over time and state."""
+    """For a `program` that writes so many `fields` over time and state, from so many `levels`."""
     cocycle, kept = question.cocycle, question.timeline.steps(steps, question.all_steps)
     period, row = period_of(cocycle, periodic, moves), 8 * fields * cocycle.dim
     rows = chunk_rows(row // fields, len(kept))
-    task = _WORKING_BYTES * cocycle.dim + 3 * rows * row
+    task = (_WORKING_BYTES + (levels - 1) * _LEVEL_BYTES) * cocycle.dim + 3 * rows * row
     needs = question.needs(len(COLUMNS), task, len(kept) * row, len(kept), 64 * len(kept))
     plan = Plan(kept, rows, period, spare_memory(needs, question.setting.memory), question.timeline)
     if period:  # the factors take the place of most of these vectors

@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from streamosel._engine.checkpoints.tables import Table
 from streamosel._engine.job import Setting
@@ -15,11 +16,12 @@ from streamosel._filesystems.location import PathLike
 from streamosel._sets.transfer import box_areas
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
+from streamosel._transport.cut_boxes import mean_where_inside, nested
 from streamosel._transport.fates import FEWEST_STEPS, NOTABLE_SHARE, Plan, answer_by_plan
 from streamosel._transport.journeys import ARRIVED, LOST, TIME, UNFINISHED, Journey
 from streamosel._transport.periodic import Period
 from streamosel._transport.places import Place, released
-from streamosel._transport.question import Question, label_times, time_units
+from streamosel._transport.question import Question, check_matrices, label_times, time_units
 from streamosel._transport.sweeping import Carried, Observation, Sweep
 
 if TYPE_CHECKING:
@@ -110,8 +112,10 @@ def pathways(
                 "from one to the other, so draw them apart."
             )
     request = {"kind": "pathways", "source": ends.source.digest(), "target": ends.target.digest()}
-    fields = len(_FIELDS) + 1  # the marks count as one
-    return answer_by_plan(question, request, partial(_Paths, ends), fields, steps, periodic, moves)
+    weights, levels = ends.nested()
+    fields = len(_FIELDS) + len(levels)  # the marks count as one, and so does each further level
+    program = partial(_Paths, ends, weights, levels)
+    return answer_by_plan(question, request, program, fields, len(levels), steps, periodic, moves)
 
 
 @dataclass(frozen=True)
@@ -123,15 +127,42 @@ class _Ends:
         shares = 1 - self.source.shares(step) - self.target.shares(step)
         return np.where(shares > _ROUNDING, shares, 0)
 
+    def nested(self) -> tuple[np.ndarray, list["_Ends"]]:
+        """In whole boxes, but for those that the two regions divide between them."""
+        rows = max(self.source.rows.shape[0], self.target.rows.shape[0])
+        both = [place.rows[np.arange(rows) * place.moves] for place in (self.source, self.target)]
+        is_divided = both[0].astype(bool).multiply(both[1].astype(bool))
+        if not is_divided.nnz:
+            weights, levels = nested([self.source, self.target])
+            return weights, [_Ends(*level) for level in levels]
+        divided = [sp.csr_array(own.multiply(is_divided)) for own in both]
+        weights, levels = nested([Place(a - b) for a, b in zip(both, divided, strict=True)])
+        return weights, [
+            _Ends(Place(source.rows + divided[0]), Place(target.rows + divided[1]))
+            for source, target in levels
+        ]
+
+    def onward(self, areas: np.ndarray, run: Run, X: np.ndarray, first: int) -> np.ndarray:
+        """The water between the regions that was last in the source, at the end of a run."""
+        for n in range(run.length):
+            full = X + (self.source.shares(first + n) * areas)[:, None]
+            X = self.between(first + n + 1)[:, None] * apply(run, full, range(n, n + 1))
+        return X
+
 
 @dataclass(frozen=True)
 class _Paths:
     ends: _Ends
+    weights: np.ndarray
+    levels: list[_Ends]
     plan: Plan
 
     def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
         plan, areas = self.plan, box_areas(run)
-        journey = Journey(self.ends.between, self.ends.target.shares, times_all_water=False)
+        journeys = [
+            Journey(level.between, level.target.shares, times_all_water=False)
+            for level in self.levels
+        ]
         declare = partial(
             result.declare, dims=("time", "state"), shape=(len(plan.steps), run.dim), rows=plan.rows
         )
@@ -139,17 +170,23 @@ class _Paths:
             *(declare(name, **time_units(result) if "time" in name else {}) for name in _FIELDS),
             *(declare(name, dtype="bool") for name in _MARKS),
         ]
-        period = plan.solved_period(run, journey)
-        end, floor = run.once(period.fates) if period else (None, 0.0)
-        came = self._from_source(run, period, areas)
+        check_matrices(run, range(run.length))
+        ends, starts, floor = [], [], _LEAST_SHARE
+        for level, journey in zip(self.levels, journeys, strict=True):
+            if period := plan.solved_period(run, journey):
+                end, unresolved = run.once(period.fates)
+                ends.append(end)
+                starts.append(run.once(partial(_ever_from_source, period, level, areas)))
+                floor = max(floor, unresolved)
+        came = self._from_source(run, starts, areas)
 
         def keep(chunk: range, fields: list[np.ndarray]) -> None:
-            fields[0] *= came[chunk]
+            fields[0] = np.einsum("l,tls,tls->ts", self.weights, fields[0], came[chunk])
             for array, rows in zip(arrays, fields, strict=True):
                 run.write(array, chunk, rows)
 
-        observe = partial(self._observe, areas, max(floor, _LEAST_SHARE))
-        arriving, times, unfinished = plan.sweep_back(run, journey, end, observe, keep).T.copy()
+        observe = partial(self._observe, areas, floor)
+        arriving, times, unfinished = plan.sweep_back(run, journeys, ends, observe, keep).T.copy()
         result.put("arriving", ("time",), arriving)
         result.put("mean_transit_time", ("time",), times, **time_units(result))
         result.put("mean_unfinished", ("time",), unfinished)
@@ -161,44 +198,49 @@ class _Paths:
             self._warn_if_narrow(run, areas)
 
     def _observe(self, areas: np.ndarray, floor: float, X: np.ndarray, step: int) -> Observation:
-        """The first field still lacks its factor: the share that last came from the source."""
+        """The first field is by level, and lacks its factor: the share from the source."""
         source, target = self.ends.source.shares(step), self.ends.target.shares(step)
-        between = self.ends.between(step)
-        committor, water = target + between * X[:, ARRIVED], source * areas
-        transit = _ratio(between * X[:, TIME], committor, floor)
-        fates = between * X[:, UNFINISHED], between * X[:, LOST]
-        means = _ratio(water @ X, water.sum(), 0.0)
+        committor, between = np.zeros(len(areas)), np.zeros(X.shape[1:])
+        for weight, level, columns in zip(self.weights, self.levels, X, strict=True):
+            committor += weight * level.target.shares(step)
+            between += weight * level.between(step)[:, None] * columns
+        committor += between[:, ARRIVED]
+        transit = _ratio(between[:, TIME], committor, floor)
+        fates = between[:, UNFINISHED].copy(), between[:, LOST].copy()
+        states, sources = np.flatnonzero(source), [level.source for level in self.levels]
+        water = (source * areas)[states]
+        inside = mean_where_inside(self.weights, sources, X, step, states)
+        means = _ratio(water @ inside, water.sum(), 0.0)
         summary = means[ARRIVED], _ratio(means[TIME], means[ARRIVED], floor), means[UNFINISHED]
-        fields = [X[:, ARRIVED].copy(), committor, transit, *fates, source > 0, target > 0]
+        fields = [X[:, :, ARRIVED].copy(), committor, transit, *fates, source > 0, target > 0]
         return Observation(fields, np.array(summary))
 
-    def _from_source(self, run: Run, period: Period | None, areas: np.ndarray) -> Table:
+    def _from_source(self, run: Run, starts: list[np.ndarray], areas: np.ndarray) -> Table:
         """The share of each box that is between the regions, and was last in the source.
 
-        The source is always full. Nothing is known to have left it before the data begin.
+        It is by level. The source is always full. Nothing is known to have left it before the data
+        begin, but a periodic flow has its `starts`.
         """
-        ends, steps, rows = self.ends, self.plan.steps, self.plan.rows
+        levels, steps, rows = self.levels, self.plan.steps, self.plan.rows
 
         def advance(part: Run, X: np.ndarray, first: int) -> np.ndarray:
-            for n in range(part.length):
-                full = X + (ends.source.shares(first + n) * areas)[:, None]
-                X = ends.between(first + n + 1)[:, None] * apply(part, full, range(n, n + 1))
-            return X
+            return np.hstack(
+                [level.onward(areas, part, X[:, [j]], first) for j, level in enumerate(levels)]
+            )
 
-        X, first = np.zeros((run.dim, 1)), 0
-        if period:
-            X = run.once(lambda: period.solve(period.lap(advance, X, 1)[:, 0], True)[0])[:, None]
-            first = int(steps[0] - steps[0] % period.run.length)
+        X, first = np.zeros((run.dim, len(levels))), 0
+        if period := self.plan.period:
+            X, first = np.column_stack(starts), int(steps[0] - steps[0] % period)
         chunks = [range(len(steps))[top : top + rows] for top in range(0, len(steps), rows)]
         table = run.table(chunks)
 
         def observe(X: np.ndarray, _step: int) -> Observation:
-            return Observation([X[:, 0] / areas], np.empty(0))
+            return Observation([X.T / areas], np.empty(0))
 
         def keep(chunk: range, fields: list[np.ndarray]) -> None:
             table[chunk] = fields[0]
 
-        sweep = Sweep(steps, rows, 1, advance, observe, keep)
+        sweep = Sweep(steps, rows, len(levels), advance, observe, keep)
         sweep(run, lambda: Carried(X), first, "From the source")
         return table
 
@@ -242,6 +284,12 @@ class _Paths:
                     "seen only at the steps, so paths may cross it unseen, and the committors may "
                     f"be far off. Widen the {name}, or build the matrices with a shorter dt."
                 )
+
+
+def _ever_from_source(period: Period, ends: _Ends, areas: np.ndarray) -> np.ndarray:
+    """What `_Ends.onward` gives after many periods."""
+    one_lap = period.lap(partial(ends.onward, areas), np.zeros((len(areas), 1)), 1)
+    return period.solve(one_lap[:, 0], True)[0]
 
 
 def _ratio(above: Any, below: Any, floor: float = 0.0) -> np.ndarray:

@@ -14,10 +14,11 @@ from streamosel._sets.transfer import box_areas
 from streamosel._store.description import Description
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
+from streamosel._transport.cut_boxes import mean_where_inside, nested
 from streamosel._transport.fates import FEWEST_STEPS, NOTABLE_SHARE, Plan, answer_by_plan
 from streamosel._transport.journeys import LOST, RETURNED, TIME, UNFINISHED, Journey
 from streamosel._transport.places import Place
-from streamosel._transport.question import Question, label_times, time_units
+from streamosel._transport.question import Question, check_matrices, label_times, time_units
 from streamosel._transport.sweeping import Observation
 
 if TYPE_CHECKING:
@@ -93,8 +94,12 @@ def residence_time(
     question = Question.about(c, region, Setting(out, overwrite, memory, client, seed, progress))
     place = question.reader().one(region, "The region")
     request = {"kind": "residence", "region": place.digest()}
-    program = partial(_Residence, place, _is_from_velocities(description_of(question.cocycle)))
-    return answer_by_plan(question, request, program, len(_FIELDS), steps, periodic, place.moves)
+    weights, levels = nested([place])
+    corrects = _is_from_velocities(description_of(question.cocycle))
+    program = partial(_Residence, place, weights, [whole for (whole,) in levels], corrects)
+    return answer_by_plan(
+        question, request, program, len(_FIELDS), len(levels), steps, periodic, place.moves
+    )
 
 
 def _is_from_velocities(description: Description) -> bool:
@@ -117,17 +122,22 @@ def _excess(times: np.ndarray, returned: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class _Residence:
     region: Place
+    weights: np.ndarray
+    levels: list[Place]  # the region in whole boxes
     corrects: bool
     plan: Plan
 
     def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
         plan, region, areas = self.plan, self.region, box_areas(run)
-        journey = Journey(
-            region.shares,
-            lambda step: np.zeros(1),
-            times_all_water=True,
-            times_returns=run.grid is not None,  # other chains have nothing between their steps
-        )
+        journeys = [
+            Journey(
+                level.shares,
+                lambda step: np.zeros(1),
+                times_all_water=True,
+                times_returns=run.grid is not None,  # other chains have nothing between their steps
+            )
+            for level in self.levels
+        ]
         units = {name: time_units(result) if name == "residence_time" else {} for name in _FIELDS}
         shape = len(plan.steps), run.dim
         arrays = [
@@ -137,7 +147,8 @@ class _Residence:
 
         def observe(X: np.ndarray, step: int) -> Observation:
             states, shares = region.entries(step)
-            inside, water = X[states], shares * areas[states]
+            inside = mean_where_inside(self.weights, self.levels, X, step, states)
+            water = shares * areas[states]
             excess = _excess(inside[:, TIME], inside[:, RETURNED])
             if self.corrects:
                 inside[:, TIME] -= excess
@@ -153,9 +164,10 @@ class _Residence:
             for array, rows in zip(arrays, fields, strict=True):
                 run.write(array, chunk, rows)
 
-        period = plan.solved_period(run, journey)
-        end = run.once(period.fates)[0] if period else None
-        *means, excess = plan.sweep_back(run, journey, end, observe, keep).T
+        check_matrices(run, range(run.length))
+        periods = (plan.solved_period(run, journey) for journey in journeys)
+        ends = [run.once(period.fates)[0] for period in periods if period]
+        *means, excess = plan.sweep_back(run, journeys, ends, observe, keep).T
         for name, values in zip(_FIELDS, means, strict=True):
             result.put(f"mean_{name}", ("time",), values.copy(), **units[name])
         result.put("mean_correction", ("time",), excess * self.corrects, **time_units(result))

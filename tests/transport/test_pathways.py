@@ -67,7 +67,7 @@ def test_a_changing_flow_matches_a_count_of_every_path(monkeypatch):
 
 def test_one_period_is_the_limit_of_many():
     c, ends = so.as_cocycle(random_matrices(3, 9)), ("states:0,1", np.r_[np.zeros(7), 0.5, 1])
-    long = so.pathways(c.repeat(70), *ends, periodic=False, steps=[106, 107])
+    long = so.pathways(c.repeat(100), *ends, periodic=False, steps=[151, 152])
     exact = so.pathways(c.repeat(3), *ends, steps=[4, 5])
     for name in ("committor", "transit_time", "path_density", "lost", "mean_transit_time"):
         assert exact[name].values == pytest.approx(long[name].values, rel=1e-9, nan_ok=True)
