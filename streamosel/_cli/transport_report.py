@@ -46,8 +46,10 @@ def release_lines(result: "xr.Dataset") -> list[str]:
     lines = _by_time(
         result, {printable(names[j]): (result.remaining[:, j], _figure) for j in shown}
     )
-    rest = "had yet to come in" if result.attrs["backward"] else "is lost to edges and coasts"
-    lines.append(f"This is the mass of each source that is in the boxes. The rest {rest}.")
+    rest = "The rest is lost to edges and coasts, or to gaps in the data."
+    if result.attrs["backward"]:
+        rest = "It is under 1 if water had yet to come in or spreads out, and over 1 if it gathers."
+    lines += ["This is the mass of each source that is in the boxes.", rest]
     if len(names) > len(shown):
         lines.append(f"These are the first of {len(names)} sources; --json lists them all.")
     return lines + _loss_lines(result)

@@ -11,6 +11,40 @@ from streamosel._cocycle.inputs import as_cocycle
 from streamosel._errors import InputError
 from streamosel._store.results.result import Result
 
+_OFF_CENTRE = 0.01  # of a box, by which a coordinate may miss its centre
+
+
+def in_order_of_states(array: xr.DataArray, cocycle: Cocycle, what: str) -> xr.DataArray:
+    """Sorted by its coordinates along the states: the boxes' centres, or else their numbers."""
+    grid, dim = cocycle.grid, cocycle.dim
+    along = next((name for name in ("state", *array.dims[-1:]) if name in array.dims), None)
+    if along is None or array.sizes[along] != dim:
+        return array
+    held = {name: own.values for name, own in array.coords.items() if own.dims == (along,)}
+    axes = [axis for axis in grid.axes if axis.name in held] if grid else []
+    if grid and axes:
+        centres = dict(zip(grid.axes, grid.centres.T, strict=True))
+        given, wanted = [], []
+        for axis in axes:
+            # In boxes from the first centre. Longitudes may run either way round.
+            offsets = held[axis.name] - axis.lower
+            offsets = offsets % 360 if grid.spherical and axis is grid.axes[0] else offsets
+            given.append(offsets / axis.width - 0.5)
+            wanted.append((centres[axis] - axis.lower) / axis.width - 0.5)
+        order = np.lexsort(np.round(given)) if len(axes) == len(grid.axes) else np.arange(dim)
+        if not np.allclose(np.array(given)[:, order], wanted, rtol=0, atol=_OFF_CENTRE):
+            raise InputError(
+                f"{what} has other values of {' and '.join(axis.name for axis in axes)} than this "
+                "cocycle's states. Keep all the coordinates of a result from the same cocycle."
+            )
+        return array.isel({along: order}) if (np.diff(order) < 0).any() else array
+    numbers = held.get("state", np.empty(0))
+    if numbers.dtype.kind in "iu" and (np.diff(numbers.astype(int)) < 0).any():
+        if not np.array_equal(np.sort(numbers), np.arange(dim)):
+            raise InputError(f"{what} has a coordinate `state` that is not the states' numbers.")
+        return array.isel({along: np.argsort(numbers)})
+    return array
+
 
 def _over_states(array: Any, cocycle: Cocycle) -> xr.DataArray:
     """With `state` last, and no coordinates along it."""
@@ -25,6 +59,7 @@ def _over_states(array: Any, cocycle: Cocycle) -> xr.DataArray:
             f"The array must have a real number for each of the cocycle's {cocycle.dim} states, "
             f"along its last axis. It has {array.dtype} in the shape {array.shape}."
         )
+    array = in_order_of_states(array, cocycle, "The array")
     along = [name for name, values in array.coords.items() if "state" in values.dims]
     return array.drop_vars(along).transpose(..., "state")
 

@@ -14,10 +14,12 @@ from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._engine.walks import apply
 from streamosel._filesystems.location import PathLike
-from streamosel._sets.transfer import box_areas
 from streamosel._store.results.arrays import CHUNK_BYTES, Array
 from streamosel._store.results.result import Result
+from streamosel._transport.coasts import water_areas
+from streamosel._transport.cut_boxes import BLUR_OF_SINKS, warn_if_blurred
 from streamosel._transport.dates import steps_request
+from streamosel._transport.gaps import ALL, bound_for_gaps, has_gaps, warn_of_gaps
 from streamosel._transport.places import Name, Place, released
 from streamosel._transport.question import (
     Question,
@@ -63,7 +65,7 @@ def connectivity(
         A number of steps, or for dated data a duration such as `"28d"`.
     steps
         A list or slice of the steps or dates at which the water starts. The default is all from
-        which the data reach `lag` steps further.
+        which the data reach `lag` steps further, and -1 is the last of those.
     out
         A store for the result, which makes the run resumable and the result lazy.
     overwrite
@@ -82,7 +84,7 @@ def connectivity(
     xarray.Dataset
         `share(time, source, sink)`, by the time of the start; and `remaining(time, source)`, the
         share that is then in any state, and so was not lost. Both are NaN where the source is a
-        track that does not exist at that time.
+        track that does not exist at that time, or where no trajectory tells of any of its water.
 
     Examples
     --------
@@ -94,7 +96,8 @@ def connectivity(
     """
     question = Question.about(c, regions, Setting(out, overwrite, memory, client, seed, progress))
     lag = question.timeline.lag(lag)
-    starts = question.timeline.steps(steps, range(question.timeline.length - lag + 1))
+    possible = range(question.timeline.length - lag + 1)
+    starts = question.timeline.steps(steps, possible, last=possible[-1])
     places = question.reader().several(regions, "region", splits_files=True)
 
     vector, count = 8 * question.cocycle.dim, len(places)
@@ -135,13 +138,16 @@ class _Connections:
         if len(distinct):
             check_matrices(run, range(distinct[0], distinct[-1] + self.lag))
         table = run.map(partial(self._passes, run, distinct), self._tasks(run, distinct), "Regions")
+        unseen = self._unseen(run)
 
         def pieces(name: str, columns: slice | int) -> Iterator[np.ndarray]:
             rows = chunk_rows(8 * count * count, len(self.starts))
             for top in range(0, known, rows):
                 yield previous[name].read(top, min(top + rows, known))
             for top in range(0, len(which), rows):
-                yield self._matrices(table, which[top : top + rows])[:, :, columns]
+                matrices = self._matrices(table, which[top : top + rows])
+                matrices[unseen[known:][top : top + rows] >= ALL] = np.nan
+                yield matrices[:, :, columns]
 
         shape = len(self.starts), count, count
         result.fill("share", ("time", "source", "sink"), shape, pieces("share", slice(-1)))
@@ -152,6 +158,28 @@ class _Connections:
         result.attributes["lag"] = self.lag
         if known:
             result.attributes["extended_from"] = int(self.starts[known - 1]) + self.lag
+        regions = {f"the region {name!r}": place for name, place in self.places.items()}
+        warn_if_blurred(run, regions, water_areas(run), BLUR_OF_SINKS)
+        warn_of_gaps(
+            run,
+            unseen,
+            lambda i: f"the water in {list(regions)[i % count]} at step {self.starts[i // count]}",
+            "It is missing from `share` and `remaining`, which are NaN if it is all the water.",
+        )
+
+    def _unseen(self, run: Run) -> np.ndarray:
+        """The share of each source that meets a box without tracks, shaped (start, source)."""
+        if not has_gaps(run):
+            return np.broadcast_to(0.0, (len(self.starts), len(self.places)))
+
+        def shares(steps: range) -> np.ndarray:
+            regions, areas = _sinks(list(self.places.values()), steps.start), water_areas(run)
+            lag = range(steps.start, steps.start + self.lag)
+            unseen, water = bound_for_gaps(run, np.zeros(run.dim), lag), regions @ areas
+            return regions @ (unseen * areas) / np.where(water > 0, water, 1)
+
+        starts = [range(start, start + 1) for start in self.starts.tolist()]
+        return np.array(list(run.map(shares, starts, "Gaps")))
 
     def _tasks(self, run: Run, starts: np.ndarray) -> list[range]:
         """Pass i carries batch `i % batches` from start `i // batches`."""
@@ -163,7 +191,7 @@ class _Connections:
 
     def _passes(self, run: Run, starts: np.ndarray, passes: range) -> np.ndarray:
         """The shares in each sink and then in all states, shaped (pass, source, sink + 1)."""
-        places, areas = list(self.places.values()), box_areas(run)
+        places, areas = list(self.places.values()), water_areas(run)
         first, last = (int(starts[i // self.batches]) for i in (passes[0], passes[-1]))
         near = at_hand(run, range(first, last + self.lag))
         found = np.full((len(passes), self.width, len(places) + 1), np.nan)

@@ -12,8 +12,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from streamosel._engine.run import Run
 from streamosel._transport.places import Place
 
+# Shares of a region's water that its cut boxes may misplace without a warning. Connectivity is
+# wrong by about that share, whereas the nested regions remove most of the error of a journey.
+BLUR_OF_SINKS, BLUR_OF_JOURNEYS = 0.05, 0.25
 _MOST_LEVELS = 4  # between 0 and 1, for one region: as many as a rectangle has sides
 _STATES_AT_ALL_LEVELS = 1_000_000  # each level costs a pass, so a large grid gets fewer
 _ROUNDS = 20  # of Lloyd's algorithm, which has long settled by then
@@ -61,7 +65,17 @@ def mean_where_inside(
     return np.einsum("ls,lsc->sc", inside / inside.sum(axis=0), X[:, states])
 
 
-def blurred_share(place: Place, areas: np.ndarray) -> float:
-    """The share of a region's water that lands outside it, merely by being spread over its boxes."""
-    water = place.rows.data * areas[place.rows.indices]
-    return float(water @ (1 - place.rows.data) / water.sum())
+def warn_if_blurred(run: Run, places: dict[str, Place], areas: np.ndarray, most: float) -> None:
+    """If over `most` of a place's water is outside it, once it is spread over its boxes."""
+    blurred = {}
+    for what, place in places.items():
+        water = place.rows.data * areas[place.rows.indices]
+        blurred[what] = water @ (1 - place.rows.data) / water.sum()
+    worst = max(blurred, key=blurred.__getitem__)
+    if run.grid and blurred[worst] > most:
+        run.warn(
+            f"Much of {worst} lies in boxes that its edge cuts. The matrices do not know where in "
+            f"a box the water is, so {blurred[worst]:.0%} of its water is mistaken for water "
+            "outside, and the answer may be wrong by as much. Draw it along the sides of the "
+            "boxes, or use smaller boxes."
+        )

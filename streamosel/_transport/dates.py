@@ -1,5 +1,6 @@
 """Steps of a cocycle, from the numbers, dates and durations that users give."""
 
+import datetime
 import numbers
 import re
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from streamosel._steps import check_steps, parse_steps, step_array
 from streamosel._store.description import Description
 
 _ON_A_STEP = 1e-4  # of a step: times are stored to a millisecond, or as floats
+_TIME_ZONE = re.compile(r"[T ]\d\d?:[\d:.]+ ?([+-]\d\d(:?\d\d)?|(?!UTC)[A-Z]{3,4})$")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,11 @@ class Timeline:
         """Of a date, or of a time if the cocycle has no dates, in steps."""
         own = self.description
         if own.epoch:
+            if zone := _TIME_ZONE.search(str(time).strip().removesuffix("+00:00")):
+                raise InputError(
+                    f"{what} {time} is in the time zone {zone[1]}. Give the time in UTC, as the "
+                    "data do, and without a zone."
+                )
             return (self._clock.moment(what, time) - self._seconds(0)) / (own.dt * DAY)
         if not isinstance(time, numbers.Real):
             raise InputError(
@@ -58,6 +65,8 @@ class Timeline:
     def step(self, when: Any, what: str = "step") -> int:
         """A step, counted from the end if negative; or the step nearest to a date."""
         when = _plain(when)
+        if isinstance(when, np.timedelta64 | datetime.timedelta):
+            raise InputError(f"{what} is the duration {when}. Give a step or a date.")
         if isinstance(when, numbers.Real):
             return whole_number(what, when, -self.length - 1, self.length) % (self.length + 1)
         position = self.position(when, what)
@@ -70,17 +79,28 @@ class Timeline:
             self.notes.append(f"{when} lies between two steps, so {self.name(step)} is used.")
         return step
 
-    def steps(self, steps: Any, within: range) -> np.ndarray:
-        """Ascending. A slice is cut to those `within`, and includes a date at which it ends."""
+    def steps(self, steps: Any, within: range, last: int | None = None) -> np.ndarray:
+        """Ascending. A slice is cut to those `within`, and includes a date at which it ends.
+
+        Negative steps count back from the end, where -1 is the `last`, by default of the data.
+        """
+        count = 1 + (self.length if last is None else last)
+
+        def end_of_slice(end: Any, after: int) -> Any:
+            if _is_number(end):
+                return max(end + count, 0) if end < 0 else end
+            return None if end is None else self.step(end, "steps") + after
+
+        def listed(when: Any) -> int:
+            if _is_number(when := _plain(when)) and when < 0:
+                when = count + whole_number("Each of steps", when, -count, self.length)
+            return self.step(when, "Each of steps")
+
         if isinstance(steps, slice):
-            start, stop = (
-                end if _is_step(end) else self.step(end, "steps") + after
-                for end, after in ((steps.start, 0), (steps.stop, 1))
-            )
-            steps = slice(start, stop, steps.step)
+            steps = slice(end_of_slice(steps.start, 0), end_of_slice(steps.stop, 1), steps.step)
         elif steps is not None and not isinstance(steps, range):
-            listed = steps if np.iterable(steps) and not isinstance(steps, str) else [steps]
-            steps = [self.step(when, "Each of steps") for when in listed]
+            is_several = np.iterable(steps) and not isinstance(steps, str)
+            steps = [listed(when) for when in (steps if is_several else [steps])]
         chosen = step_array(check_steps(steps, self.length))
         inside = (within.start <= chosen) & (chosen < within.stop)
         if not (inside.any() if steps is None or isinstance(steps, slice) else inside.all()):
@@ -92,7 +112,7 @@ class Timeline:
 
     def lag(self, lag: Any) -> int:
         """A number of steps, or a duration such as "28d"."""
-        if not isinstance(lag := _plain(lag), numbers.Real) or isinstance(lag, np.timedelta64):
+        if not _is_number(lag := _plain(lag)):
             if not self.description.epoch:
                 raise InputError(
                     f"lag is {lag!r}, but this cocycle has no dates. Give a number of steps."
@@ -119,8 +139,9 @@ def _plain(when: Any) -> Any:
     return int(when) if isinstance(when, str) and re.fullmatch(r"\s*-?\d+\s*", when) else when
 
 
-def _is_step(end: Any) -> bool:
-    return end is None or isinstance(end, numbers.Real)
+def _is_number(when: Any) -> bool:
+    """NumPy counts its durations among the integers."""
+    return isinstance(when, numbers.Real) and not isinstance(when, np.timedelta64)
 
 
 def parse_dated_steps(text: str | None) -> slice | list[Any] | None:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # More than this share of the water still on its way may well hold much of the time.
 NOTABLE_SHARE = 0.01
 FEWEST_STEPS = 3  # of a mean time that the steps resolve to about a tenth
-_WORKING_BYTES = 8 * 42  # for each state: six copies of a block, and the regions
+_WORKING_BYTES = 8 * 48  # for each state: six copies of a block, and the regions
 _LEVEL_BYTES = 8 * 3 * len(COLUMNS)  # and for each further level of a region that cuts boxes
 
 

@@ -15,6 +15,8 @@ that it then spends inside is how fast time_n grows with the chance that a look 
 
     returned_n   = A_n^T (k returned + [k = 0] (time - dt / 2))_{n+1}
 
+Where a box holds no track, its water counts as `unseen`, and not as lost.
+
 All of them have the same linear part, which `periodic.py` inverts.
 """
 
@@ -25,8 +27,9 @@ import numpy as np
 
 from streamosel._engine.run import Run
 from streamosel._engine.walks import apply
+from streamosel._transport.gaps import gaps_at, has_gaps
 
-COLUMNS = UNFINISHED, LOST, ARRIVED, TIME, RETURNED = range(5)
+COLUMNS = UNFINISHED, LOST, ARRIVED, TIME, RETURNED, UNSEEN = range(6)
 _ROUNDING = 1e-13  # of a column's sum, which is no loss
 
 Shares = Callable[[int], np.ndarray]
@@ -56,6 +59,9 @@ class Journey:
                 Z[:, RETURNED] += (goes_on == 0) * (X[:, TIME] - half).clip(0)
             product = step_back(run, Z, n)
             X, lacking = product[:, :-1], 1 - product[:, -1]
+            if has_gaps(run):
+                gaps = gaps_at(run, n)
+                X[gaps, UNSEEN], lacking[gaps] = 1, 0
             X[:, LOST] += np.where(lacking > _ROUNDING, lacking, 0)
             X[:, TIME] += half if self.times_all_water else run.dt * X[:, ARRIVED]
         return np.ascontiguousarray(X)

@@ -13,12 +13,18 @@ from streamosel._engine.run import Run
 from streamosel._engine.walks import apply
 from streamosel._errors import InputError
 from streamosel._filesystems.location import PathLike
-from streamosel._sets.transfer import box_areas
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
-from streamosel._transport.cut_boxes import mean_where_inside, nested
+from streamosel._transport.coasts import water_areas
+from streamosel._transport.cut_boxes import (
+    BLUR_OF_JOURNEYS,
+    mean_where_inside,
+    nested,
+    warn_if_blurred,
+)
 from streamosel._transport.fates import FEWEST_STEPS, NOTABLE_SHARE, Plan, answer_by_plan
-from streamosel._transport.journeys import ARRIVED, LOST, TIME, UNFINISHED, Journey
+from streamosel._transport.gaps import ALL, warn_of_gaps
+from streamosel._transport.journeys import ARRIVED, LOST, TIME, UNFINISHED, UNSEEN, Journey
 from streamosel._transport.periodic import Period
 from streamosel._transport.places import Place, released
 from streamosel._transport.question import Question, check_matrices, label_times, time_units
@@ -158,7 +164,7 @@ class _Paths:
     plan: Plan
 
     def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
-        plan, areas = self.plan, box_areas(run)
+        plan, areas = self.plan, water_areas(run)
         journeys = [
             Journey(level.between, level.target.shares, times_all_water=False)
             for level in self.levels
@@ -186,7 +192,8 @@ class _Paths:
                 run.write(array, chunk, rows)
 
         observe = partial(self._observe, areas, floor)
-        arriving, times, unfinished = plan.sweep_back(run, journeys, ends, observe, keep).T.copy()
+        summaries = plan.sweep_back(run, journeys, ends, observe, keep)
+        arriving, times, unfinished, unseen, unseen_of_source = summaries.T.copy()
         result.put("arriving", ("time",), arriving)
         result.put("mean_transit_time", ("time",), times, **time_units(result))
         result.put("mean_unfinished", ("time",), unfinished)
@@ -196,6 +203,17 @@ class _Paths:
         self._warn(run, arriving, times, unfinished)
         if run.grid:  # the states of any other chain have nothing between them
             self._warn_if_narrow(run, areas)
+        places = {"the source": self.ends.source, "the target": self.ends.target}
+        warn_if_blurred(run, places, areas, BLUR_OF_JOURNEYS)
+        where = "outside the target"
+        if np.nan_to_num(unseen_of_source).max() > np.nan_to_num(unseen).max():
+            unseen, where = unseen_of_source, "in the source"
+        warn_of_gaps(
+            run,
+            unseen,
+            lambda at: f"the water {where} at {plan.timeline.name(plan.steps[at])}",
+            "So committors are too small, and NaN where that befalls all of a box's water.",
+        )
 
     def _observe(self, areas: np.ndarray, floor: float, X: np.ndarray, step: int) -> Observation:
         """The first field is by level, and lacks its factor: the share from the source."""
@@ -204,6 +222,8 @@ class _Paths:
         for weight, level, columns in zip(self.weights, self.levels, X, strict=True):
             committor += weight * level.target.shares(step)
             between += weight * level.between(step)[:, None] * columns
+        unseen = between[:, UNSEEN].copy()
+        between[unseen >= ALL] = np.nan
         committor += between[:, ARRIVED]
         transit = _ratio(between[:, TIME], committor, floor)
         fates = between[:, UNFINISHED].copy(), between[:, LOST].copy()
@@ -213,7 +233,8 @@ class _Paths:
         means = _ratio(water @ inside, water.sum(), 0.0)
         summary = means[ARRIVED], _ratio(means[TIME], means[ARRIVED], floor), means[UNFINISHED]
         fields = [X[:, :, ARRIVED].copy(), committor, transit, *fates, source > 0, target > 0]
-        return Observation(fields, np.array(summary))
+        all_unseen = _ratio(unseen @ areas + water @ inside[:, UNSEEN], (1 - target) @ areas)
+        return Observation(fields, np.array([*summary, all_unseen, means[UNSEEN]]))
 
     def _from_source(self, run: Run, starts: list[np.ndarray], areas: np.ndarray) -> Table:
         """The share of each box that is between the regions, and was last in the source.

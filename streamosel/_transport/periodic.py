@@ -32,6 +32,7 @@ from streamosel._transport.journeys import (
     RETURNED,
     TIME,
     UNFINISHED,
+    UNSEEN,
     Journey,
     step_back,
 )
@@ -168,7 +169,8 @@ class Period:
     def _find_free(self) -> np.ndarray:
         inside = self._inside
         X = self.lap(self.journey.to_any_exit().back, np.zeros((self.run.dim, len(COLUMNS))))
-        leaks = (X[inside, ARRIVED] > 0) | (X[inside, LOST] > _LEAST_LOSS * self.run.length)
+        leaks = X[inside, ARRIVED] + X[inside, UNSEEN] > 0
+        leaks |= X[inside, LOST] > _LEAST_LOSS * self.run.length
         if leaks.all() or not leaks.any():
             return inside[leaks]
         if (matrix := self._matrix) is not None:
@@ -248,7 +250,7 @@ class Period:
         """
         X, floors = np.zeros((self.run.dim, len(COLUMNS))), {}
         X[np.setdiff1d(self._inside, self._free), UNFINISHED] = 1
-        for columns in ((UNFINISHED, LOST, ARRIVED), (TIME,)):  # the time depends on the others
+        for columns in ((UNFINISHED, LOST, ARRIVED, UNSEEN), (TIME,)):  # the time needs the others
             forcing = self.lap(self.journey.back, X)
             for column in columns:
                 found, floors[column] = self.solve(forcing[:, column])

@@ -14,10 +14,13 @@ import scipy.sparse as sp
 import shapely
 import xarray as xr
 
-from streamosel._cocycle.cocycle import Cocycle
+from streamosel._cocycle.cocycle import Cocycle, description_of
 from streamosel._errors import InputError, whole_number
 from streamosel._readers.regions import is_geometry, numbers_in, read_features
 from streamosel._steps import parse_steps
+from streamosel._store.grid import Grid
+from streamosel._store.shore import Shore
+from streamosel._transport.bare_arrays import in_order_of_states
 from streamosel._transport.dates import Timeline
 from streamosel._transport.shapes import Locator
 from streamosel._transport.tracks import Census, is_census, require_steps, track_in
@@ -29,7 +32,7 @@ _MOST_COORDINATES = 6  # of a box in three dimensions
 
 @dataclass(frozen=True)
 class Place:
-    """The share of each state's box that is in a region; or if `is_mass`, the mass in each."""
+    """The share of each state's water that is in a region; or if `is_mass`, the mass in each."""
 
     rows: sp.csr_array  # one, or if it moves, one for each step that is needed
     is_mass: bool = False
@@ -118,7 +121,7 @@ class PlaceReader:
     def _is_list_of_places(self, given: Any) -> bool:
         if isinstance(given, np.ndarray):
             grid = self.cocycle.grid
-            return given.ndim == 2 and not (grid and given.shape == grid.mask.shape)
+            return given.ndim == 2 and not (grid and _is_like_mask(given, grid))
         if not isinstance(given, list | tuple):
             return False
         return not given or not all(map(_is_number, given))
@@ -177,7 +180,7 @@ class PlaceReader:
                 f"with a value for each of its {self.cocycle.dim} states, the number of one state, "
                 f'or several as "{STATES}0:10" or "{STATES}3,5".'
             )
-        return Locator(grid, what)
+        return Locator(grid, what, Shore.of(description_of(self.cocycle)))
 
     def _geometry(self, given: Any, what: str) -> Place:
         locator = self._locator(what)
@@ -211,6 +214,7 @@ class PlaceReader:
                         "Interpolate it to those of a result from `to_grid`."
                     )
             given = given.transpose(..., *(axis.name for axis in grid.axes[::-1]))
+        given = in_order_of_states(given, self.cocycle, what)
         if "time" not in given.dims:
             return self._array(given.values, what)
         steps = np.arange(given.sizes["time"])
@@ -228,6 +232,12 @@ class PlaceReader:
         grid, dim = self.cocycle.grid, self.cocycle.dim
         if grid and values.shape == grid.mask.shape:
             values = values[grid.mask]
+        if grid and values.ndim > 1 and values.shape == grid.mask.shape[::-1]:
+            order = ", ".join(axis.name for axis in grid.axes[::-1])
+            raise InputError(
+                f"{what} has the shape {values.shape}, but an array on this grid is by ({order}), "
+                f"with the shape {grid.mask.shape}. Transpose it."
+            )
         if values.shape != (dim,) or values.dtype.kind not in "biuf":
             raise InputError(
                 f"{what} is an array of {values.dtype} with the shape {values.shape}. It needs a "
@@ -257,6 +267,13 @@ def _features(given: Any, what: str, splits: bool) -> Iterator[tuple[str | None,
         groups.setdefault(number if name is None and splits else name, []).append(shape)
     for key, shapes in groups.items():
         yield key if isinstance(key, str) else None, shapely.GeometryCollection(shapes)
+
+
+def _is_like_mask(given: np.ndarray, grid: Grid) -> bool:
+    """If it is transposed, it is refused as such, unless its rows can be places."""
+    is_transposed = given.shape == grid.mask.shape[::-1] and given.shape[1] != grid.dim
+    may_be_coordinates = given.dtype != bool and given.shape[1] <= _MOST_COORDINATES
+    return given.shape == grid.mask.shape or (is_transposed and not may_be_coordinates)
 
 
 def _is_number(given: Any) -> bool:

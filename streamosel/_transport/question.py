@@ -11,6 +11,7 @@ from streamosel._cocycle.inputs import as_cocycle
 from streamosel._engine.execution.budget import BYTES_PER_STEP, Needs
 from streamosel._engine.job import Program, Setting, compute
 from streamosel._engine.run import Run
+from streamosel._engine.walks import apply
 from streamosel._sets.transfer import check_transfer
 from streamosel._store.outputs.guard import spare_inputs
 from streamosel._store.results.arrays import Array
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _GRID_BYTES = 80  # for each state, while its centre and its area are worked out
+_SAME_SUMS = 1e-3  # as a share of a sum, or of the spread of others, this is mere rounding
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,20 @@ def check_matrices(run: Run, steps: range) -> None:
             range(max(s.start, steps.start), min(s.stop, steps.stop)) for s in run.segments(1)
         )
         run.each(partial(check_transfer, run), [s for s in segments if s], "Checking")
+        if steps and not run.stream.source.description.transfer:
+            first = run.part(steps[:1])
+            run.once(lambda: _warn_if_transposed(first))
+
+
+def _warn_if_transposed(run: Run) -> None:
+    """Shares that all lose alike, as to mortality, have equal sums along the way that they add."""
+    rows, columns = (apply(way, np.ones((run.dim, 1)), range(1)) for way in (run, run.adjoint()))
+    if np.ptp(rows) < _SAME_SUMS * np.ptp(columns) and np.ptp(columns) > _SAME_SUMS:
+        run.warn(
+            f"Every row of the matrix sums to {rows.mean():.4g}, but its columns differ. A[i, j] "
+            "must be the share of state j that lands in state i. If the rows are such shares, "
+            "transpose the matrices (`streamosel import --transpose`)."
+        )
 
 
 def places_request(places: dict[Name, Place]) -> list[list[Any]]:

@@ -10,10 +10,11 @@ from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._engine.walks import apply
 from streamosel._filesystems.location import PathLike
-from streamosel._sets.transfer import box_areas
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
+from streamosel._transport.coasts import water_areas
 from streamosel._transport.dates import steps_request
+from streamosel._transport.gaps import bound_for_gaps, come_from_gaps, has_gaps, warn_of_gaps
 from streamosel._transport.places import Name, Place, released
 from streamosel._transport.question import (
     Question,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 # The block at the start of a segment and at the last step that was kept, and a product's two.
 _BLOCKS = 4
+_GAP_STEPS = 256  # between checkpoints, of the search for boxes without tracks
 
 
 def transport(
@@ -124,7 +126,7 @@ class _Release:
     rows: int
 
     def __call__(self, run: Run, result: Result, previous: dict[str, Array]) -> None:
-        places, steps, areas = list(self.places.values()), self.steps, box_areas(run)
+        places, steps, areas = list(self.places.values()), self.steps, water_areas(run)
         shape = len(steps), len(places), run.dim
         mass = result.declare("mass", ("time", "source", "state"), shape, self.rows)
 
@@ -157,6 +159,26 @@ class _Release:
         label_times(result, steps)
         label_places(result, "source", self.places)
         result.attributes.update(backward=int(self.backward), source_step=self.first)
+        if has_gaps(run):
+            self._warn_of_gaps(run, areas)
+
+    def _warn_of_gaps(self, run: Run, areas: np.ndarray) -> None:
+        steps = range(min(self.steps[0], self.first), max(self.steps[-1], self.first))
+        segments = [steps[at : at + _GAP_STEPS] for at in range(0, len(steps), _GAP_STEPS)]
+        if not segments:
+            return
+        none = np.zeros(run.dim)
+        if self.backward:
+            unseen = run.fold(partial(come_from_gaps, run, areas), none, segments, "Gaps") / areas
+        else:
+            unseen = run.fold(partial(bound_for_gaps, run), none, segments[::-1], "Gaps")
+        X, names = released(list(self.places.values()), 0, areas), list(self.places)
+        warn_of_gaps(
+            run,
+            unseen @ X / X.sum(axis=0),
+            lambda j: f"the water of {names[j]!r}" if len(names) > 1 else "the source's water",
+            "It is missing from `mass` and `remaining`, although it may still be in the boxes.",
+        )
 
     def _extend(self, run: Run, sweep: Sweep, previous: dict[str, Array], known: int) -> np.ndarray:
         """Copy the earlier result's `known` times, and sweep on from the last of them."""

@@ -10,13 +10,19 @@ from streamosel._cocycle.cocycle import description_of
 from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._filesystems.location import PathLike
-from streamosel._sets.transfer import box_areas
 from streamosel._store.description import Description
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
-from streamosel._transport.cut_boxes import mean_where_inside, nested
+from streamosel._transport.coasts import water_areas
+from streamosel._transport.cut_boxes import (
+    BLUR_OF_JOURNEYS,
+    mean_where_inside,
+    nested,
+    warn_if_blurred,
+)
 from streamosel._transport.fates import FEWEST_STEPS, NOTABLE_SHARE, Plan, answer_by_plan
-from streamosel._transport.journeys import LOST, RETURNED, TIME, UNFINISHED, Journey
+from streamosel._transport.gaps import ALL, warn_of_gaps
+from streamosel._transport.journeys import LOST, RETURNED, TIME, UNFINISHED, UNSEEN, Journey
 from streamosel._transport.places import Place
 from streamosel._transport.question import Question, check_matrices, label_times, time_units
 from streamosel._transport.sweeping import Observation
@@ -128,7 +134,7 @@ class _Residence:
     plan: Plan
 
     def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
-        plan, region, areas = self.plan, self.region, box_areas(run)
+        plan, region, areas = self.plan, self.region, water_areas(run)
         journeys = [
             Journey(
                 level.shares,
@@ -154,11 +160,14 @@ class _Residence:
                 inside[:, TIME] -= excess
             if plan.period:
                 inside[inside[:, UNFINISHED] > 0, TIME] = np.inf
+            known = inside[:, UNSEEN] < ALL
+            unseen = water @ inside[:, UNSEEN] / water.sum() if len(states) else 0.0
+            inside[~known] = np.nan
             fields = np.zeros((len(_FIELDS), run.dim))
             fields[:, states] = values = inside[:, list(_FIELDS.values())].T
-            values = np.vstack([values, excess])
-            means = values @ water / water.sum() if len(states) else np.full(len(values), np.nan)
-            return Observation(list(fields), means)
+            values, water = np.vstack([values, excess])[:, known], water[known]
+            means = values @ water / water.sum() if known.any() else np.full(len(values), np.nan)
+            return Observation(list(fields), np.append(means, unseen))
 
         def keep(chunk: range, fields: list[np.ndarray]) -> None:
             for array, rows in zip(arrays, fields, strict=True):
@@ -167,7 +176,7 @@ class _Residence:
         check_matrices(run, range(run.length))
         periods = (plan.solved_period(run, journey) for journey in journeys)
         ends = [run.once(period.fates)[0] for period in periods if period]
-        *means, excess = plan.sweep_back(run, journeys, ends, observe, keep).T
+        *means, excess, unseen = plan.sweep_back(run, journeys, ends, observe, keep).T
         for name, values in zip(_FIELDS, means, strict=True):
             result.put(f"mean_{name}", ("time",), values.copy(), **units[name])
         result.put("mean_correction", ("time",), excess * self.corrects, **time_units(result))
@@ -176,6 +185,13 @@ class _Residence:
             result.attributes["period_steps"] = plan.period
         self._warn(run, means[0], means[1])
         self._warn_if_returning(run, means[0], means[1], excess)
+        warn_if_blurred(run, {"the region": region}, areas, BLUR_OF_JOURNEYS)
+        warn_of_gaps(
+            run,
+            unseen,
+            lambda at: f"the water in the region at {plan.timeline.name(plan.steps[at])}",
+            "So the times are too short, and they are NaN where that befalls all of a box's water.",
+        )
 
     def _warn(self, run: Run, times: np.ndarray, unfinished: np.ndarray) -> None:
         plan, first = self.plan, np.argmax(~np.isnan(times))

@@ -10,6 +10,8 @@ from streamosel._errors import InputError
 from streamosel._readers.box_shares import box_shares, period_of
 from streamosel._readers.regions import read_region, read_shape, read_shape_on_sphere
 from streamosel._store.grid import Axis, Grid
+from streamosel._store.shore import Shore
+from streamosel._transport.coasts import shares_of_water
 
 _SWAPPED = " With its coordinates swapped it would hold water: {} comes first, and then {}."
 _ASHORE = "lies on land, or where there is no data."
@@ -22,6 +24,7 @@ class Locator:
 
     grid: Grid
     what: str
+    shore: Shore | None = None
 
     def numbers(self, numbers: tuple[float, ...]) -> np.ndarray:
         """A point, or the two ends of a box along each axis. Without z it is the whole column."""
@@ -40,7 +43,14 @@ class Locator:
         shape = self._box(numbers[:4])
         shares = self._plane_shares(shape)
         if numbers[4:]:
-            shares = shares * _interval_shares(axes[2], *sorted(numbers[4:]))[:, None, None]
+            z, (lower, upper) = axes[2], sorted(numbers[4:])
+            if not (layers := _interval_shares(z, lower, upper)).any():
+                is_flipped = _interval_shares(z, -upper, -lower).any()
+                raise InputError(
+                    f"{self.what} has {z.name} from {lower:g} to {upper:g}, but the grid has it "
+                    f"from {z.lower:g} to {z.upper:g}.{' Change the sign.' * bool(is_flipped)}"
+                )
+            shares = shares * layers[:, None, None]
         return self._states(shares, _BOX_ORDER, shape)
 
     def polygons(self, geometry: Any) -> np.ndarray:
@@ -111,7 +121,11 @@ class Locator:
 
     def _states(self, shares: np.ndarray, order: str, shape: Any = None) -> np.ndarray:
         mask = self.grid.mask
-        if (found := np.broadcast_to(shares, mask.shape)[mask]).any():
+        found = np.broadcast_to(shares, mask.shape)[mask]
+        if self.shore and shape is not None:
+            periods = [self._period(0), self._period(1)]
+            found = shares_of_water(found, shape, self.grid, self.shore, periods)
+        if found.any():
             return found
         if shape is not None and not (self._plane_shares(shape) * mask).any():
             swapped = shapely.transform(shape, lambda corners: corners[:, ::-1])

@@ -46,3 +46,9 @@ def test_it_extends_after_an_append(tmp_path):
 def test_a_bad_lag_is_refused(lag, cause):
     with pytest.raises(so.InputError, match=cause):
         so.connectivity(eastward_drift(sea_grid(), 5), (10, 14, -40, -35), lag)
+
+
+def test_negative_steps_count_from_the_last_possible_start():
+    c = [np.eye(2)] * 6
+    assert so.connectivity(c, 0, 2, steps=[-1]).step.values.tolist() == [4]
+    assert so.connectivity(c, 0, 2, steps=slice(-2, None)).step.values.tolist() == [3, 4]

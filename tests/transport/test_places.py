@@ -196,3 +196,28 @@ def test_a_track_is_a_region_that_moves(census):
     xr.testing.assert_allclose(so.residence_time(SEA, by_hand), so.residence_time(SEA, (census, 9)))
     with pytest.raises(so.InputError, match="nothing for step 7"):
         so.residence_time(eastward_drift(GRID, 8), (census, 5))
+
+
+def test_an_array_over_the_states_is_read_by_its_coordinates():
+    mass = so.transport(SEA, (12.5, 15, -39, -36.2)).mass[0, 0]
+    shuffled = mass.isel(state=np.random.default_rng(0).permutation(SEA.dim))
+    numbered = mass.reset_coords(drop=True).assign_coords(state=np.arange(SEA.dim))[::-1]
+    for given in (shuffled, shuffled.assign_coords(lon=shuffled.lon - 360), numbered):
+        assert so.transport(SEA, given).mass.values[0, 0].tolist() == mass.values.tolist()
+        np.testing.assert_array_equal(so.to_grid(given, SEA), so.to_grid(mass.values, SEA))
+    for wrong in (shuffled.drop_vars("lat"), mass.assign_coords(lon=mass.lon + 0.5)):
+        with pytest.raises(so.InputError, match="other values of lon"):
+            so.transport(SEA, wrong)
+
+
+def test_a_transposed_mask_is_refused_as_such():
+    with pytest.raises(so.InputError, match=r"by \(lat, lon\).*Transpose it"):
+        so.transport(SEA, SEA.grid.mask.T)
+
+
+def test_a_depth_of_the_wrong_sign_is_refused_as_such():
+    grid = Grid(
+        (Axis("x", 0, 2, 2), Axis("y", 0, 2, 2), Axis("z", 0, 50, 2)), np.ones((2,) * 3, bool)
+    )
+    with pytest.raises(so.InputError, match=r"z from -20 to -10, .* Change the sign\.$"):
+        so.transport(on_grid([np.eye(8)], grid), (0, 1, 0, 1, -10, -20))

@@ -2,9 +2,10 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import xarray as xr
-from chains import random_matrices
+from chains import eastward_drift, random_matrices, sea_grid
 from crashes import until_it_finishes
 from distributed import Client
 
@@ -47,3 +48,19 @@ def test_it_runs_on_a_cluster_and_follows_an_append(name, tmp_path, client):
     ask(so.write_cocycle(store, MATRICES[:9]), out=out)
     grown = ask(so.append_cocycle(store, MATRICES[9:]), out=out, client=client)
     xr.testing.assert_allclose(grown.compute(scheduler="synchronous"), ask(MATRICES))
+
+
+def test_equal_row_sums_hint_at_a_transposed_matrix():
+    A = np.array([[0.5, 0.3], [0.4, 0.4]])
+    with pytest.warns(so.StreamoselWarning, match="Every row .* sums to 0.8.*transpose"):
+        so.transport([A], 0)
+    assert "warnings" not in so.transport([A.T], 0).attrs
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [(np.timedelta64(7, "D"), "is the duration"), ("2002-01-08T02:00+02:00", r"zone \+02:00")],
+)
+def test_a_duration_or_a_time_zone_is_refused_as_such(step, message):
+    with pytest.raises(so.InputError, match=message):
+        so.transport(eastward_drift(sea_grid(), 3), (12.5, -35.5), step=step)

@@ -35,6 +35,7 @@ _COLOUR_PERCENTILE = 99  # so that a few extreme boxes do not leave the others a
 _SCALE_FRAMES = 8
 _OUTLINE_COLOURS = {"source": "#111111", "region": "#111111", "target": "#d01c8b"}
 _HATCH, _HATCH_COLOUR, _INFINITE = "////", "0.6", "#d01c8b"
+_NEAR_SIDE = 0.49  # of a box, from its centre
 _TITLE_LINE = 0.2  # inches, for the second line of a title
 
 
@@ -256,6 +257,12 @@ def _in_view(maps: Maps, inside: np.ndarray) -> Iterator[tuple[np.ndarray, np.nd
 
 def _outline(maps: Maps, axes: Axes, inside: np.ndarray, colour: str) -> None:
     for x, y, values in _in_view(maps, inside):
+        # A contour through the centres would cut the corners, so each value is put near the sides.
+        x, y = (
+            np.add.outer(centres, side * np.array([-_NEAR_SIDE, _NEAR_SIDE])).ravel()
+            for centres, side in zip((x, y), maps.view.sides, strict=True)
+        )
+        values = values.repeat(2, axis=0).repeat(2, axis=1)
         axes.contour(x, y, values, [0.5], colors=colour, linewidths=0.9, zorder=2.5)
 
 

@@ -15,7 +15,7 @@ from streamosel._plots.selection import frame_positions, positions_of_steps
 from streamosel._plots.style import PLAIN, new_figure, time_titles
 from streamosel._transport.summaries import lag_text, mean_over_time, printable
 
-_LEAST_SHARE = 1e-4  # that has a colour
+_LEAST_SHARE = 1e-4  # that has a colour of its own; any less has the palest
 _MOST_WRITTEN, _MOST_NAMED = 12, 50  # regions, up to which each cell has its figure, or its name
 _LONGEST_NAME = 30
 _DARK_SHARE = 0.03  # from which a cell needs white figures
@@ -52,9 +52,8 @@ def _figure(result: xr.Dataset) -> Figure:
     axes = figure.add_subplot(facecolor=PALE_GREY)
     # Zero is white, so that grey is left for a track that does not exist.
     colours = colormaps["YlGnBu"].with_extremes(under="white")
-    image = axes.imshow(
-        shares.clip(_LEAST_SHARE / 2), colours, LogNorm(_LEAST_SHARE, 1), interpolation="nearest"
-    )
+    shown = np.where(shares <= 0, _LEAST_SHARE / 2, shares.clip(_LEAST_SHARE))
+    image = axes.imshow(shown, colours, LogNorm(_LEAST_SHARE, 1), interpolation="nearest")
     for axis, name, turn in ((axes.yaxis, "source", 0), (axes.xaxis, "sink", 45)):
         names = result[name].values
         ticks = np.arange(0, len(names), -(-len(names) // _MOST_NAMED))
@@ -63,12 +62,13 @@ def _figure(result: xr.Dataset) -> Figure:
         axis.set_ticks(ticks, labels, ha="right", rotation_mode="anchor", **style)
     axes.set(ylabel="from", xlabel="to")
     if max(shares.shape) <= _MOST_WRITTEN:
-        for row, column in np.argwhere(shares >= _LEAST_SHARE):
+        for row, column in np.argwhere(shares > 0):
             share = shares[row, column]
             ink = "white" if share > _DARK_SHARE else "black"
-            text = f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
+            text = _percent(share) if share >= _LEAST_SHARE else f"<{_percent(_LEAST_SHARE)}"
             axes.text(column, row, text, ha="center", va="center", color=ink, fontsize=8)
     bar = figure.colorbar(image, extend="min", shrink=0.85, aspect=24, pad=0.03)
+    bar.set_ticks(decades := np.geomspace(_LEAST_SHARE, 1, 5), labels=list(map(_percent, decades)))
     bar.set_label("share of the water", fontsize=9)
     bar.ax.tick_params(labelsize=8)
     count = result.sizes["time"]
@@ -77,6 +77,10 @@ def _figure(result: xr.Dataset) -> Figure:
     figure.suptitle(f"Connectivity after {lag_text(result)}", fontsize=11)
     axes.set_title(starts, fontsize=8)
     return figure
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"
 
 
 def _shortened(name: Any) -> str:

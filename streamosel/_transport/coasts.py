@@ -1,0 +1,55 @@
+"""A coastal box counts by its water, and not by its whole area."""
+
+import itertools
+import math
+
+import numpy as np
+import shapely
+
+from streamosel._engine.run import Run
+from streamosel._sets.transfer import box_areas
+from streamosel._store.grid import Axis, Grid
+from streamosel._store.shore import Shore
+
+_SLIVER = 1e-9  # of a box's water, which rounding alone may leave on either side of an edge
+
+
+def water_areas(run: Run) -> np.ndarray:
+    areas = box_areas(run)
+    if shore := Shore.of(run.stream.source.description):
+        areas[shore.states] *= shore.wet.mean(axis=(1, 2))
+    return areas
+
+
+def shares_of_water(
+    shares: np.ndarray, shape: shapely.Geometry, grid: Grid, shore: Shore, periods: list[float]
+) -> np.ndarray:
+    """From the share of each state's box that is in a shape, the share of its water."""
+    is_cut = (shares[shore.states] > 0) & (shares[shore.states] < 1)
+    if not is_cut.any():
+        return shares
+    states, (owner, j, i) = shore.states[is_cut], np.nonzero(shore.wet[is_cut])
+    sides = np.array([axis.width for axis in grid.axes])
+    cell = sides / shore.wet.shape[1]
+    corners = grid.centres[states][owner] - sides / 2 + cell * np.column_stack([i, j])
+    turns = map(_turns, grid.axes, periods, shape.bounds[:2], shape.bounds[2:])
+    inside = np.zeros(len(owner))
+    shapely.prepare(shape)
+    for shift in itertools.product(*turns):
+        cells = shapely.box(*(corners + shift).T, *(corners + shift + cell).T)
+        whole = shapely.covers(shape, cells)
+        cut = ~whole & shapely.intersects(shape, cells)
+        inside[whole] = 1
+        inside[cut] += shapely.area(shapely.intersection(cells[cut], shape)) / cell.prod()
+    found = np.bincount(owner, inside.clip(max=1)) / np.bincount(owner)
+    shares = shares.copy()
+    shares[states] = np.select([found < _SLIVER, found > 1 - _SLIVER], [0, 1], found)
+    return shares
+
+
+def _turns(axis: Axis, period: float, lower: float, upper: float) -> np.ndarray:
+    """The whole periods that bring some of the axis onto a span."""
+    if not period:
+        return np.zeros(1)
+    least, most = (lower - axis.upper) / period, (upper - axis.lower) / period
+    return period * np.arange(math.floor(least) + 1, math.ceil(most))
