@@ -84,7 +84,8 @@ def transport(
     -------
     xarray.Dataset
         `mass(time, source, state)`, in ascending time, and its total, `remaining(time, source)`.
-        The rest was lost to open edges and coasts, or with `backward` had yet to come in.
+        Going forward, the rest was lost to open edges and coasts. With `backward` the total is
+        under 1 if water had yet to come in or the currents diverge, and over 1 if they converge.
         `in_source(source, state)` marks where the water is at `step`.
 
     Examples

@@ -67,9 +67,9 @@ def _figure(result: xr.Dataset) -> Figure:
             ink = "white" if share > _DARK_SHARE else "black"
             text = _percent(share) if share >= _LEAST_SHARE else f"<{_percent(_LEAST_SHARE)}"
             axes.text(column, row, text, ha="center", va="center", color=ink, fontsize=8)
-    bar = figure.colorbar(image, extend="min", shrink=0.85, aspect=24, pad=0.03)
+    bar = figure.colorbar(image, shrink=0.85, aspect=24, pad=0.03)
     bar.set_ticks(decades := np.geomspace(_LEAST_SHARE, 1, 5), labels=list(map(_percent, decades)))
-    bar.set_label("share of the water", fontsize=9)
+    bar.set_label("share of the water (white is none)", fontsize=9)
     bar.ax.tick_params(labelsize=8)
     count = result.sizes["time"]
     first, last = time_titles(result.isel(time=[0, -1]))
