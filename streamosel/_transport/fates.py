@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 NOTABLE_SHARE = 0.01
 FEWEST_STEPS = 3  # of a mean time that the steps resolve to about a tenth
 _WORKING_BYTES = 8 * 48  # for each state: six copies of a block, and the regions
-_LEVEL_BYTES = 8 * 3 * len(COLUMNS)  # and for each further level of a region that cuts boxes
+_BLOCK_BYTES = 8 * len(COLUMNS)
+_LEVEL_BYTES = 3 * _BLOCK_BYTES  # and for each further level of a region that cuts boxes
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,10 @@ def answer_by_plan(
     rows = chunk_rows(row // fields, len(kept))
     task = (_WORKING_BYTES + (levels - 1) * _LEVEL_BYTES) * cocycle.dim + 3 * rows * row
     needs = question.needs(len(COLUMNS), task, len(kept) * row, len(kept), 64 * len(kept))
-    plan = Plan(kept, rows, period, spare_memory(needs, question.setting.memory), question.timeline)
+    # The levels are solved one at a time, and meanwhile only the answers of the others are held.
+    idle = (levels - 1) * (_LEVEL_BYTES - _BLOCK_BYTES) * cocycle.dim
+    spare = spare_memory(replace(needs, task=task - idle), question.setting.memory)
+    plan = Plan(kept, rows, period, spare, question.timeline)
     if period:  # the factors take the place of most of these vectors
         needs = replace(needs, caller=needs.caller + KRYLOV_BYTES * cocycle.dim)
     request = {**request, "periodic": periodic, "steps": steps_request(steps, kept)}

@@ -40,7 +40,7 @@ class Journey:
     goes_on: Shares
     goal: Shares
     times_all_water: bool
-    times_returns: bool = False
+    returns_to: Shares | None = None  # the region, if the time after a return to it is wanted
 
     def to_any_exit(self) -> "Journey":
         return replace(self, goal=lambda step: 1 - self.goes_on(step))
@@ -54,9 +54,10 @@ class Journey:
             Z[:, ARRIVED] += self.goal(first + n + 1)
             if self.times_all_water:
                 Z[:, TIME] += half * goes_on
-            if self.times_returns:
+            if self.returns_to:
                 # A box that is partly inside would count water that never left the box.
-                Z[:, RETURNED] += (goes_on == 0) * (X[:, TIME] - half).clip(0)
+                is_outside = self.returns_to(first + n + 1) == 0
+                Z[:, RETURNED] += is_outside * (X[:, TIME] - half).clip(0)
             product = step_back(run, Z, n)
             X, lacking = product[:, :-1], 1 - product[:, -1]
             if has_gaps(run):

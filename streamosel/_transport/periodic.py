@@ -255,7 +255,7 @@ class Period:
             for column in columns:
                 found, floors[column] = self.solve(forcing[:, column])
                 X[:, column] += found
-        if self.journey.times_returns:
+        if self.journey.returns_to:
             X[:, TIME] = self.lap(self.journey.back, X)[:, TIME]  # outside the region too
             X[:, RETURNED] = self.solve(self.lap(self.journey.back, X)[:, RETURNED])[0]
         given_up = _SHIFT**2 * self._invert(self._invert(np.ones(self.run.dim))[0])[0]

@@ -140,7 +140,8 @@ class _Residence:
                 level.shares,
                 lambda step: np.zeros(1),
                 times_all_water=True,
-                times_returns=run.grid is not None,  # other chains have nothing between their steps
+                # Chains without a grid have nothing between their steps.
+                returns_to=region.shares if run.grid else None,
             )
             for level in self.levels
         ]
