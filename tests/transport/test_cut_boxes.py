@@ -11,6 +11,7 @@ from streamosel._transport.cut_boxes import _rounded
 GRID = Grid((Axis("x", 0, 30, 30), Axis("y", 0, 10, 10)), np.ones((10, 30), bool))
 
 
+@pytest.mark.filterwarnings("ignore:.*in the source leaves it within a step")
 @pytest.mark.parametrize("length", [1, 25])
 @pytest.mark.parametrize("sides", [(2.5, 6.5), (2.2, 5.9)])
 def test_no_water_leaks_through_an_edge_along_the_flow(length, sides):
