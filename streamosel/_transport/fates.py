@@ -96,6 +96,7 @@ def answer_by_plan(
     needs = question.needs(len(COLUMNS), task, len(kept) * row, len(kept), 64 * len(kept))
     # The levels are solved one at a time before any row is made, and only their answers are held.
     idle = (levels - 1) * (_LEVEL_BYTES - _BLOCK_BYTES) * cocycle.dim + 3 * rows * row
+    idle += len(kept) * row if question.setting.out is None else 0
     spare = spare_memory(replace(needs, task=task - idle), question.setting.memory)
     plan = Plan(kept, rows, period, spare, question.timeline)
     if period:  # the factors take the place of most of these vectors

@@ -68,7 +68,8 @@ def _figure(result: xr.Dataset) -> Figure:
             text = _percent(share) if share >= _LEAST_SHARE else f"<{_percent(_LEAST_SHARE)}"
             axes.text(column, row, text, ha="center", va="center", color=ink, fontsize=8)
     bar = figure.colorbar(image, shrink=0.85, aspect=24, pad=0.03)
-    bar.set_ticks(decades := np.geomspace(_LEAST_SHARE, 1, 5), labels=list(map(_percent, decades)))
+    decades = np.geomspace(_LEAST_SHARE, 1, 5).tolist()
+    bar.set_ticks(decades, labels=list(map(_percent, decades)))
     bar.set_label("share of the water (white is none)", fontsize=9)
     bar.ax.tick_params(labelsize=8)
     count = result.sizes["time"]
