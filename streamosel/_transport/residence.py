@@ -10,14 +10,21 @@ from streamosel._cocycle.cocycle import description_of
 from streamosel._engine.job import Setting
 from streamosel._engine.run import Run
 from streamosel._filesystems.location import PathLike
-from streamosel._sets.transfer import box_areas
 from streamosel._store.description import Description
 from streamosel._store.results.arrays import Array
 from streamosel._store.results.result import Result
+from streamosel._transport.coasts import water_areas
+from streamosel._transport.cut_boxes import (
+    BLUR_OF_JOURNEYS,
+    mean_where_inside,
+    nested,
+    warn_if_blurred,
+)
 from streamosel._transport.fates import FEWEST_STEPS, NOTABLE_SHARE, Plan, answer_by_plan
-from streamosel._transport.journeys import LOST, RETURNED, TIME, UNFINISHED, Journey
+from streamosel._transport.gaps import ALL, warn_of_gaps
+from streamosel._transport.journeys import LOST, RETURNED, TIME, UNFINISHED, UNSEEN, Journey
 from streamosel._transport.places import Place
-from streamosel._transport.question import Question, label_times, time_units
+from streamosel._transport.question import Question, check_matrices, label_times, time_units
 from streamosel._transport.sweeping import Observation
 
 if TYPE_CHECKING:
@@ -93,8 +100,12 @@ def residence_time(
     question = Question.about(c, region, Setting(out, overwrite, memory, client, seed, progress))
     place = question.reader().one(region, "The region")
     request = {"kind": "residence", "region": place.digest()}
-    program = partial(_Residence, place, _is_from_velocities(description_of(question.cocycle)))
-    return answer_by_plan(question, request, program, len(_FIELDS), steps, periodic, place.moves)
+    weights, levels = nested([place])
+    corrects = _is_from_velocities(description_of(question.cocycle))
+    program = partial(_Residence, place, weights, [whole for (whole,) in levels], corrects)
+    return answer_by_plan(
+        question, request, program, len(_FIELDS), len(levels), steps, periodic, place.moves
+    )
 
 
 def _is_from_velocities(description: Description) -> bool:
@@ -117,17 +128,23 @@ def _excess(times: np.ndarray, returned: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True)
 class _Residence:
     region: Place
+    weights: np.ndarray
+    levels: list[Place]  # the region in whole boxes
     corrects: bool
     plan: Plan
 
     def __call__(self, run: Run, result: Result, _previous: dict[str, Array]) -> None:
-        plan, region, areas = self.plan, self.region, box_areas(run)
-        journey = Journey(
-            region.shares,
-            lambda step: np.zeros(1),
-            times_all_water=True,
-            times_returns=run.grid is not None,  # other chains have nothing between their steps
-        )
+        plan, region, areas = self.plan, self.region, water_areas(run)
+        journeys = [
+            Journey(
+                level.shares,
+                lambda step: np.zeros(1),
+                times_all_water=True,
+                # Chains without a grid have nothing between their steps.
+                returns_to=region.shares if run.grid else None,
+            )
+            for level in self.levels
+        ]
         units = {name: time_units(result) if name == "residence_time" else {} for name in _FIELDS}
         shape = len(plan.steps), run.dim
         arrays = [
@@ -137,25 +154,30 @@ class _Residence:
 
         def observe(X: np.ndarray, step: int) -> Observation:
             states, shares = region.entries(step)
-            inside, water = X[states], shares * areas[states]
+            inside = mean_where_inside(self.weights, self.levels, X, step, states)
+            water = shares * areas[states]
             excess = _excess(inside[:, TIME], inside[:, RETURNED])
             if self.corrects:
                 inside[:, TIME] -= excess
             if plan.period:
                 inside[inside[:, UNFINISHED] > 0, TIME] = np.inf
+            known = inside[:, UNSEEN] < ALL
+            unseen = water @ inside[:, UNSEEN] / water.sum() if len(states) else 0.0
+            inside[~known] = np.nan
             fields = np.zeros((len(_FIELDS), run.dim))
             fields[:, states] = values = inside[:, list(_FIELDS.values())].T
-            values = np.vstack([values, excess])
-            means = values @ water / water.sum() if len(states) else np.full(len(values), np.nan)
-            return Observation(list(fields), means)
+            values, water = np.vstack([values, excess])[:, known], water[known]
+            means = values @ water / water.sum() if known.any() else np.full(len(values), np.nan)
+            return Observation(list(fields), np.append(means, unseen))
 
         def keep(chunk: range, fields: list[np.ndarray]) -> None:
             for array, rows in zip(arrays, fields, strict=True):
                 run.write(array, chunk, rows)
 
-        period = plan.solved_period(run, journey)
-        end = run.once(period.fates)[0] if period else None
-        *means, excess = plan.sweep_back(run, journey, end, observe, keep).T
+        check_matrices(run, range(run.length))
+        periods = (plan.solved_period(run, journey) for journey in journeys)
+        ends = [run.once(period.fates)[0] for period in periods if period]
+        *means, excess, unseen = plan.sweep_back(run, journeys, ends, observe, keep).T
         for name, values in zip(_FIELDS, means, strict=True):
             result.put(f"mean_{name}", ("time",), values.copy(), **units[name])
         result.put("mean_correction", ("time",), excess * self.corrects, **time_units(result))
@@ -164,6 +186,13 @@ class _Residence:
             result.attributes["period_steps"] = plan.period
         self._warn(run, means[0], means[1])
         self._warn_if_returning(run, means[0], means[1], excess)
+        warn_if_blurred(run, {"the region": region}, areas, BLUR_OF_JOURNEYS)
+        warn_of_gaps(
+            run,
+            unseen,
+            lambda at: f"the water in the region at {plan.timeline.name(plan.steps[at])}",
+            "So the times are too short, and they are NaN where that befalls all of a box's water.",
+        )
 
     def _warn(self, run: Run, times: np.ndarray, unfinished: np.ndarray) -> None:
         plan, first = self.plan, np.argmax(~np.isnan(times))
