@@ -145,7 +145,7 @@ def _described_like(like: Any, own: Description) -> Description:
     if not isinstance(like, Cocycle | str | os.PathLike):
         raise InputError(f"like must be a cocycle or its path, not {type(like).__name__}.")
     model = description_of(as_cocycle(like))
-    names = "metres", "warnings", "period"
+    names = "metres", "warnings", "period", "shore"
     kept = {key: value for key, value in model.origin.items() if key in names}
     sampling = Sampling(occupied=model.sampling.occupied)
     return replace(model, provenance=own.errors | kept, sampling=sampling)

@@ -102,9 +102,18 @@ PLACE_HELP = (
 )
 
 
+def _name_and_place(text: str) -> tuple[str, str, str]:
+    """A name may hold "=", and so may a file: split at the last, unless a file follows another."""
+    for at in (at for at, character in enumerate(text) if character == "="):
+        place = text[at + 1 :]
+        if "://" in place or os.path.exists(place) or os.path.exists(place.rpartition(":")[0]):
+            return text[:at], "=", place
+    return text.rpartition("=")
+
+
 def named_places(_context: click.Context, _flag: click.Parameter, texts: tuple[str, ...]) -> Any:
     """Each PLACE as it is, and each NAME=PLACE as a dictionary."""
-    parts = [(text, *text.partition("=")) for text in texts]
+    parts = [(text, *_name_and_place(text)) for text in texts]
     return [
         {name: place} if equals and not os.path.exists(text) else text
         for text, name, equals, place in parts

@@ -50,7 +50,7 @@ class Description:
     @property
     def inherited(self) -> dict[str, Any]:
         """The part of the provenance that stays true of a copy."""
-        kept = (*_ERRORS, "diffusion", "metres")
+        kept = (*_ERRORS, "diffusion", "metres", "shore")
         return {key: value for key, value in self.origin.items() if key in kept}
 
     @property

@@ -84,3 +84,11 @@ def test_the_shipped_pipeline_passes_its_check(command, tmp_path):
     shipped = Path(__file__).parents[2] / "pipelines" / "transport.toml"
     ended = command("run", shipped, shipped, "--check", "-o", tmp_path / "o", "--json")
     assert {"transport", "origin", "connectivity"} < set(json.loads(ended.stdout)["stages"])
+
+
+def test_a_name_and_a_file_may_both_hold_an_equals_sign(tmp_path):
+    from streamosel._cli.options import named_places
+
+    (file := tmp_path / "r=1.geojson").touch()
+    found = named_places(None, None, ("a=b=1,2", f"a=b={file}", str(file), "1,2"))
+    assert found == [{"a=b": "1,2"}, {"a=b": str(file)}, str(file), "1,2"]

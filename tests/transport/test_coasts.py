@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import xarray as xr
 from chains import eastward_drift, sea_grid
 
 import streamosel as so
@@ -44,3 +45,18 @@ def test_an_edge_that_meets_the_coast_still_cuts_the_box(turn):
 def test_the_land_in_a_coastal_box_is_no_place():
     with pytest.raises(so.InputError, match="lies on land"):
         so.transport(CHANNEL, (2, 10, 0, 0.7))
+
+
+@pytest.mark.filterwarnings("ignore::streamosel.StreamoselWarning")
+def test_ulam_records_the_coast_and_copies_keep_it(tmp_path):
+    x, y = np.arange(0, 101, 5.0), np.arange(0, 141, 5.0)
+    u = np.where((y >= 50) & (y <= 90), 0.12, np.nan)[:, None] + 0 * x
+    currents = xr.Dataset(
+        {"u": (("y", "x"), u, {"units": "m/s"}), "v": (("y", "x"), 0 * u, {"units": "m/s"})},
+        {"x": ("x", x, {"units": "km"}), "y": ("y", y, {"units": "km"})},
+    )
+    c = so.ulam(currents, tmp_path / "c.zarr", boxes="10x14", dt="1d")
+    copy = so.write_cocycle(tmp_path / "copy.zarr", [c[0]], like=c)
+    for each in (c, c.repeat(2), copy, so.climatology(c, 1, tmp_path / "mean.zarr")):
+        mass = so.transport(each, (20, 30, 47.5, 92.5)).mass.values[0, 0]
+        assert 45 * mass[mass > 0] == pytest.approx([2.5, 10, 10, 10, 10, 2.5])

@@ -17,7 +17,8 @@ def command(store: str, shared: Shared) -> None:
     if shared.json:
         print_json(about)
     elif about["kind"] == "cocycle":
-        made = ", ".join(f"{key} = {value}" for key, value in about["provenance"].items())
+        readable = (item for item in about["provenance"].items() if item[0] != "shore")
+        made = ", ".join(f"{key} = {value}" for key, value in readable)
         click.echo("\n".join([*cocycle_lines(about), f"Provenance: {made[:500]}"]))
     else:
         variables = about.pop("variables")

@@ -12,6 +12,7 @@ from streamosel._errors import InputError, whole_number
 from streamosel._readers.cf import units
 from streamosel._readers.cf.clock import Clock
 from streamosel._store.grid import Axis, Grid
+from streamosel._store.shore import Shore
 
 Boxes = str | int | Sequence[int]
 
@@ -94,6 +95,18 @@ def water_boxes(whole: Grid, samples: int, afloat: Callable[[np.ndarray], np.nda
         boxes = np.arange(first, min(first + band, mask.size))
         mask[boxes] = afloat(seed_points(whole, samples, boxes)).reshape(-1, seeds).any(axis=1)
     return Grid(whole.axes, mask.reshape(whole.mask.shape), whole.spherical)
+
+
+def shore_of(grid: Grid, samples: int, afloat: Callable[[np.ndarray], np.ndarray]) -> Shore:
+    """The states of a plane grid that have only some of their seeds afloat."""
+    boxes, states, wet = np.flatnonzero(grid.mask), [], []
+    for first in range(0, len(boxes), band := max(1, BAND_POINTS // samples**2)):
+        seeds = afloat(seed_points(grid, samples, boxes[first : first + band]))
+        seeds = seeds.reshape(-1, samples, samples)
+        is_coastal = seeds.any(axis=(1, 2)) & ~seeds.all(axis=(1, 2))
+        states.append(first + np.flatnonzero(is_coastal))
+        wet.append(seeds[is_coastal])
+    return Shore(np.concatenate(states), np.concatenate(wet))
 
 
 def seeding_bytes(axes: Sequence[Axis], samples: int) -> int:

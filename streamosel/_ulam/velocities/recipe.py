@@ -16,7 +16,7 @@ from streamosel._store.description import Description
 from streamosel._ulam.advection.curved_flow import CurvedFlow
 from streamosel._ulam.advection.gridded_flow import GriddedFlow, slice_range
 from streamosel._ulam.appending import STEADY, GrowingStore
-from streamosel._ulam.builder.boxes import recorded_lengths, seeding_bytes
+from streamosel._ulam.builder.boxes import recorded_lengths, seeding_bytes, shore_of
 from streamosel._ulam.components.points import GRID_FILE, Points, refuse_grid
 from streamosel._ulam.files import identities
 from streamosel._ulam.grids.choose_mesh import choose_mesh
@@ -110,7 +110,8 @@ def _recipe(
         steps.length,
         extra_bytes=slice_bytes,
         provenance=options.provenance("velocities", paths, read)
-        | recorded_lengths(flow.grid, clock),
+        | recorded_lengths(flow.grid, clock)
+        | shore_of(flow.grid, flow.samples, flow.afloat).record(flow.grid.dim),
         **steps.described(),
     )
     _compare_diffusivities(options.diffusion, recipe.description)
