@@ -54,6 +54,7 @@ class Workspace:
         self.progress: dict[str, Any] = dict(journal.progress) if journal else {}
         self._remove_spill: Callable[[], object] = lambda: None
         self._cache: dict[str, tuple[Any, int]] = {}  # each record with its size
+        self._written: set[str] = set()  # the cached records that are in files too
         self._cached_bytes = 0
         self._unsynced: list[Location] = []
         self._garbage: list[str] = []
@@ -111,12 +112,17 @@ class Workspace:
 
     def flush(self) -> None:
         """Make every record, and every file that was noted, durable."""
+        small = {name: size for name, (_, size) in self._cache.items() if size <= _SMALL_BYTES}
         # A server gets small records many at a time. Each is copied as it is sent.
         if self.folder:
-            small = [name for name, (_, size) in self._cache.items() if size <= _SMALL_BYTES]
-            self.folder.together(self._write_cached, small)
+            self.folder.together(self._write_cached, sorted(small.keys() - self._written))
+        # Reading them back from a server would take a round trip each.
+        keeps = self.folder and not self.folder.is_local and sum(small.values()) <= self._room // 2
         for name in list(self._cache):
-            self._write_cached(name)
+            if name not in self._written:
+                self._write_cached(name)
+            if not (keeps and name in small):
+                self._uncache(name)
         if self.folder:
             type(self.folder)(os.path.dirname(self.folder.path)).sync(self._unsynced)
         self._unsynced = []
@@ -143,10 +149,10 @@ class Workspace:
 
     def _write_cached(self, name: str) -> None:
         self._write(name, self._cache[name][0])
-        with self._lock:
-            self._uncache(name)
+        self._written.add(name)
 
     def _uncache(self, name: str) -> None:
+        self._written.discard(name)
         self._cached_bytes -= self._cache.pop(name, (None, 0))[1]
 
     def _file(self, name: str) -> Location:
