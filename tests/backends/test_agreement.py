@@ -26,8 +26,10 @@ def assert_alike(found, known, where):
         if name == "orbit":
             assert np.array_equal(found[name], known[name]), where
         elif not any(word in name for word in UNSTEADY):
-            # An error estimate may itself measure rounding, or what an iteration left.
-            rtol, atol = (1e-2, 1e-9) if "error" in name else (1e-8, 1e-9)
+            # An error estimate may itself measure rounding.
+            rtol, atol = (1e-3, 1e-9) if "error" in name else (1e-8, 1e-9)
+            if "sets" in where and name == "subspace_error":  # it comes from a rough solve
+                rtol = 1e-2
             np.testing.assert_allclose(
                 found[name], known[name], rtol, atol, True, f"{where} {name}"
             )
