@@ -9,7 +9,7 @@ import streamosel as so
 
 # Imported before any test shrinks a size, or they would copy the shrunken one for good.
 from streamosel._building import build, writer
-from streamosel._cocycle import sources
+from streamosel._cocycle import held, stored
 from streamosel._engine import stream
 from streamosel._engine.execution.clusters import WORKER_VARIABLES
 from streamosel._store.matrices import blocks, slabs
@@ -46,7 +46,7 @@ def tiny_pieces(monkeypatch):
     """Makes small cocycles cross the boundaries of slabs, blocks and segments, as large ones do."""
 
     def shrink(slab=3000, block=20_000, segment=6000):
-        for module in (slabs, sources, stream, build, writer):
+        for module in (slabs, held, stored, stream, build, writer):
             monkeypatch.setattr(module, "SLAB_BYTES", slab)
         monkeypatch.setattr(blocks, "BLOCK_BYTES", block)
         monkeypatch.setattr(stream, "SEGMENT_BYTES", segment)

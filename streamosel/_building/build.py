@@ -12,7 +12,7 @@ from streamosel._building.recipe import Recipe
 from streamosel._building.writer import Writer
 from streamosel._cocycle.cocycle import Cocycle
 from streamosel._cocycle.inputs import open_cocycle
-from streamosel._cocycle.sources import StoredMatrices
+from streamosel._cocycle.stored import StoredMatrices
 from streamosel._engine.execution import budget
 from streamosel._engine.execution.executors import worker_threads
 from streamosel._engine.execution.interruptions import handling_interruptions

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamosel._cocycle.cocycle import Cocycle
+from streamosel._cocycle.held import HeldMatrices, Operators
 from streamosel._cocycle.identity import hashed_key
-from streamosel._cocycle.sources import HeldMatrices, Operators, StoredMatrices
+from streamosel._cocycle.stored import StoredMatrices
 from streamosel._errors import InputError, real_number, whole_number
 from streamosel._filesystems.location import PathLike
 from streamosel._filesystems.paths import locate

@@ -1,41 +1,23 @@
-"""What stands behind a cocycle: a store, matrices in memory, or operators."""
+"""What every source of a cocycle offers, whether a store, a sequence or a model is behind it."""
 
-import bisect
-import contextlib
 import copy
-import itertools
-import random
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from streamosel._cocycle.identity import Evidence
-from streamosel._errors import DamageError, InputError
+from streamosel._errors import InputError
 from streamosel._filesystems.location import Location
-from streamosel._forks import Turns
-from streamosel._store import layout
 from streamosel._store.description import Description
-from streamosel._store.grid import Grid
-from streamosel._store.matrices import blocks
 from streamosel._store.matrices.csr_kernels import digest
 from streamosel._store.matrices.slabs import (
-    SLAB_BYTES,
     Narrow,
     Slab,
-    concatenated,
-    csr_bytes,
-    dense_slab,
-    describe_step,
-    to_slabs,
 )
-from streamosel._store.matrices.validation import check_real, check_shape, dense_matrix
-from streamosel._store.matrices.vorticity import Checksums, read_turning
-from streamosel._store.sampling import Sampling
+from streamosel._store.matrices.validation import check_real
 
-_MARKS = 12
+MARKS = 12
 
 Map = Callable[[Callable[[Any], Any], Any], Iterable[Any]]
 
@@ -107,7 +89,7 @@ class Source(Protocol):
 
     def marks(self, steps: range) -> dict[str, str]:
         """By name, hashes of a few steps. With `evidence`, they stand in for a fingerprint."""
-        spread = np.linspace(0, 1, _MARKS) ** 1.1  # uneven, so as not to follow a period
+        spread = np.linspace(0, 1, MARKS) ** 1.1  # uneven, so as not to follow a period
         tried = {*steps[:3], *(steps[round(share * (len(steps) - 1))] for share in spread)}
         return {f"step {n}": str(self.fingerprint(range(n, n + 1))) for n in sorted(tried)}
 
@@ -168,7 +150,7 @@ class Source(Protocol):
             # A copy, since the user's function may work in place.
             Y = np.asarray((operator.rmatmat if transposed else operator.matmat)(X.copy()))
         except (NotImplementedError, TypeError):
-            if not transposed or _has_adjoint(operator):
+            if not transposed or can_transpose(operator):
                 raise
             raise InputError(
                 f"{where} has no adjoint, and this computation needs one. Give it an `rmatvec`, "
@@ -180,251 +162,7 @@ class Source(Protocol):
         return Y
 
 
-class StoredMatrices(Source):
-    location: Location
-
-    def __init__(self, location: Location) -> None:
-        record = layout.read_record(location)
-        if record["kind"] == "orbit":
-            raise InputError(
-                f"{location} holds an orbit, and never the model's code. To get its cocycle, call "
-                "tangent_cocycle as before, with this store as out. If generate made it, call "
-                "generate again, or give the command --model FILE."
-            )
-        if record["kind"] != "cocycle":
-            raise InputError(f"{location} holds a result ({record['kind']}). Give a cocycle store.")
-        self.location, self.record = location, record
-        self.dim: int = record["dim"]
-        self.length: int = record["length"]
-        self.blocks = [blocks.Block(*line) for line in record.pop("blocks")]
-        self.turnings: Checksums = record.pop("turnings", {})
-        # The step from which appends may have joined blocks.
-        self.joined_from: int = record.get("joined_from", self.length)
-        described = dict(record["description"])
-        if grid := described.pop("grid"):
-            mask = layout.read_checked(location / "mask" / mask_chunk(len(grid["axes"]))).view(bool)
-            grid = Grid.from_record(grid, mask.reshape([a["count"] for a in grid["axes"][::-1]]))
-        sampling = Sampling.from_record(record.get("sampling", {}))
-        self.description = Description(grid=grid, sampling=sampling, **described)
-
-    @cached_property
-    def entries_per_step(self) -> int:
-        return sum(block.entries for block in self.blocks) // self.length
-
-    @property
-    def total(self) -> float:
-        return sum(block.total for block in self.blocks)
-
-    def is_at_hand(self, steps: range) -> bool:
-        # At random, since asking about a page brings it into the cache.
-        row = random.Random().choice(steps or [0]) * self.dim
-        block = self.blocks[bisect.bisect_right(self.blocks, row, key=lambda b: b.first_row) - 1]
-        return (self.location / f"blocks/{block.name}/data/c.0").is_at_hand()
-
-    @property
-    def _closure(self) -> dict[str, Any]:
-        """What is on record of the orbit behind the matrices, unless more have been appended."""
-        closure = self.description.provenance.get("closure", {})
-        return closure if closure.get("length") == self.length else {}
-
-    @property
-    def period_length(self) -> int:
-        return self._closure.get("period", self.length)
-
-    def mismatch(self, period: range) -> Mismatch | None:
-        if not self._closure or len(period) % self.period_length:
-            return None
-        return Mismatch(*(self._closure[name] for name in Mismatch._fields))
-
-    def steps_of(self, rows: range) -> range:
-        return range(rows.start // self.dim, -(-rows.stop // self.dim))
-
-    def _blocks_of(self, steps: range) -> list[blocks.Block]:
-        start, stop = steps.start * self.dim, steps.stop * self.dim
-        first = bisect.bisect_right(self.blocks, start, key=lambda block: block.first_row) - 1
-        last = bisect.bisect_left(self.blocks, stop, key=lambda block: block.first_row)
-        return self.blocks[first:last]
-
-    def has_vorticity(self, steps: range) -> bool:
-        return bool(self.turnings) and all(b.name in self.turnings for b in self._blocks_of(steps))
-
-    def vorticity(self, steps: range) -> np.ndarray:
-        found = super().vorticity(steps)
-        values, start = found.reshape(-1), steps.start * self.dim
-        for block in self._blocks_of(steps):
-            if block.name in self.turnings:
-                first = block.first_row - start
-                part = self._turning(block)[max(-first, 0) : len(values) - first]
-                values[max(first, 0) :][: len(part)] = part
-        return found / np.float32(self.description.dt)
-
-    def _turning(self, block: blocks.Block) -> np.ndarray:
-        """The block's own; or if an append has since joined it, its part of the joined block's."""
-        try:
-            return read_turning(self.location, block, self.turnings[block.name])
-        except DamageError as error:
-            steps = self.steps_of(block.extent)
-            with contextlib.suppress(InputError):
-                now = StoredMatrices(self.location)
-                if now.length > self.length and block not in now.blocks:
-                    joined = now._blocks_of(steps)[0]
-                    whole = read_turning(self.location, joined, now.turnings.get(joined.name, 0))
-                    part = whole[block.first_row - joined.first_row :][: block.rows]
-                    if layout.crc(part) == self.turnings[block.name]:
-                        return part
-            raise DamageError(
-                f"The cocycle's vorticity is damaged at {name_steps(steps)}: {error} "
-                "`streamosel verify` lists all the damage; restore the store or make it again."
-            ) from None
-
-    def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
-        start, stop = steps.start * self.dim, steps.stop * self.dim
-        order = -1 if backward else 1
-        wanted = self._blocks_of(steps)[::order]
-        for block, reader in blocks.readers(self.location, wanted, self.dim):
-            if isinstance(reader, DamageError):
-                yield Unread(
-                    block.extent, block.nbytes, partial(self._moved, block, block.extent, reader)
-                )
-                continue
-            for slabs in list(reader.reads(range(start, stop), SLAB_BYTES))[::order]:
-                read = partial(self._read, reader, slabs)
-                yield Unread(reader.rows(slabs), reader.nbytes(slabs), read)
-
-    def _read(self, reader: blocks.BlockReader, slabs: range) -> Slab | Narrow:
-        try:
-            return reader.read(slabs)
-        except DamageError as error:
-            return self._moved(reader.block, reader.rows(slabs), error)
-
-    def _moved(self, block: blocks.Block, rows: range, error: DamageError) -> Slab:
-        """Rows of a block that cannot be read: damage, unless an append has since joined it."""
-        with contextlib.suppress(InputError):
-            now = StoredMatrices(self.location)
-            grown = now.dim == self.dim and now.length > self.length
-            if grown and block.may_join(self.dim) and block not in now.blocks:
-                whole = concatenated(list(now._parts(block.extent)))
-                if int(digest(*whole)) == block.digest:
-                    return whole.part(rows)
-        raise DamageError(
-            f"The cocycle is damaged at {name_steps(self.steps_of(rows))}: {error}. "
-            "`streamosel verify` lists all the damage; restore the store or make it again."
-        ) from None
-
-    def _parts(self, rows: range) -> Iterator[Slab]:
-        """Just these rows, which are those of whole matrices."""
-        return (unread.read().part(rows) for unread in self.slabs(self.steps_of(rows)))
-
-    def fingerprint(self, steps: range) -> int:
-        """Of the blocks up to `steps.stop`, so that appending does not change it."""
-        stop = steps.stop * self.dim
-        *before, last = (block for block in self.blocks if block.first_row < stop)
-        rest = last.digest
-        if steps.stop > self.joined_from and last.extent.stop > stop:  # where it ends may change
-            rest = sum(int(digest(*slab)) for slab in self._parts(range(last.first_row, stop)))
-        return (sum(block.digest for block in before) + rest) % 2**64
-
-
-def mask_chunk(dimensions: int) -> str:
-    return "c" + ".0" * dimensions
-
-
-def _of_function(at: Callable[[int], Any], length: int, key: str | None) -> Evidence | None:
-    """Nothing for a sequence, or for a few steps: each step is then looked at."""
-    if getattr(at, "__name__", "") == "__getitem__" or length <= 2 * _MARKS:
-        return None
-    return Evidence.of({"function": at}, [partial(at, 1), partial(at, 2)], key)
-
-
-class HeldMatrices(Source):
-    """A user's own sequence, converted a slab at a time. Dense matrices stay dense."""
-
-    copies, entries_per_step = 3, 0
-
-    def __init__(self, at: Callable[[int], Any], length: int, description: Description) -> None:
-        self.at, self.length, self.description = at, length, description
-        # Anything else may use one buffer for all its matrices. So they are copied, and threads
-        # take turns to ask for them.
-        self._is_in_memory = type(getattr(at, "__self__", None)) in (list, tuple, np.ndarray)
-        self._turns = Turns()
-        first = list(to_slabs([at(0)], 0, None))
-        self.dim: int = first[0][1]
-        entries = sum(len(slab.data) for slab, _ in first)
-        self.entries_per_step = entries if sp.issparse(at(0)) else self.dim**2
-
-    def evidence(self) -> Evidence | None:
-        return _of_function(self.at, self.length, self.key)
-
-    def slabs(self, steps: range, backward: bool = False) -> Iterator[Unread]:
-        count = max(1, SLAB_BYTES // csr_bytes(self.dim, self.entries_per_step))
-        for start in steps[::count][:: -1 if backward else 1]:
-            with contextlib.nullcontext() if self._is_in_memory else self._turns.lock:
-                found = list(self._slabs(range(start, min(start + count, steps.stop))))
-            yield from found[:: -1 if backward else 1]
-
-    def _slabs(self, steps: range) -> Iterator[Unread]:
-        d, step = self.dim, steps.start
-        for is_dense, alike in itertools.groupby(map(self.at, steps), _is_dense):
-            if not is_dense:
-                for slab, _ in to_slabs(alike, step, d):
-                    yield Unread.held(slab)
-                step = slab.rows.stop // d
-                continue
-            arrays = list(map(self._array, alike, itertools.count(step)))
-            rows = range(step * d, (step + len(arrays)) * d)
-            yield Unread(rows, 8 * d * len(rows), partial(dense_slab, arrays, step))
-            step += len(arrays)
-
-    def _array(self, matrix: Any, step: int) -> np.ndarray:
-        is_clean = type(matrix) is np.ndarray and matrix.dtype == np.float64
-        if self._is_in_memory and is_clean and matrix.shape == (self.dim, self.dim):
-            return matrix
-        return dense_matrix(matrix, self.dim, describe_step(step))
-
-
-def _is_dense(matrix: Any) -> bool:
-    return isinstance(matrix, np.ndarray) or not sp.issparse(matrix)
-
-
-class Operators(Source):
-    """A matrix-free cocycle."""
-
-    has_matrices = False
-
-    def __init__(self, at: Callable[[int], Any], length: int, description: Description) -> None:
-        self.at, self.length, self.description = at, length, description
-        self.dim: int = self._checked(0, None).shape[0]
-
-    def _checked(self, step: int, dim: int | None) -> Any:
-        from scipy.sparse.linalg import aslinearoperator
-
-        operator, where = self.at(step), describe_step(step)
-        if not hasattr(operator, "matvec"):
-            slabs = list(to_slabs([operator], step, dim))
-            operator = sp.vstack([slab.matrix(slab.rows, d) for slab, d in slabs])
-        check_shape(tuple(operator.shape), dim, where)
-        return aslinearoperator(operator)
-
-    def operator(self, step: int) -> Any:
-        return self._checked(step, self.dim)
-
-    @cached_property
-    def has_adjoint(self) -> bool:
-        return _has_adjoint(self.operator(0))
-
-    def evidence(self) -> Evidence | None:
-        return _of_function(self.at, self.length, self.key)
-
-    def fingerprint(self, steps: range) -> int:
-        """Operators are known only by what they do, so each is shown one fixed vector."""
-        probe = np.random.default_rng(0).standard_normal((self.dim, 1))
-        total = 0
-        for step in steps:
-            total = layout.crc(self.apply(step, probe, False), total)
-        return total
-
-
-def _has_adjoint(operator: Any) -> bool:
+def can_transpose(operator: Any) -> bool:
     try:
         operator.rmatmat(np.zeros((operator.shape[0], 1)))
     except (NotImplementedError, TypeError):  # SciPy raises either

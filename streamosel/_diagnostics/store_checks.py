@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamosel._cocycle.cocycle import Cocycle
-from streamosel._cocycle.sources import StoredMatrices
+from streamosel._cocycle.stored import StoredMatrices
 from streamosel._engine.factors.origin import tell_of_lost_cocycle
 from streamosel._errors import DamageError
 from streamosel._filesystems.location import Location, PathLike

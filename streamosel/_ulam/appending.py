@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from streamosel._building.continuation import check_continuation
 from streamosel._building.recipe import Recipe
-from streamosel._cocycle.sources import StoredMatrices
+from streamosel._cocycle.stored import StoredMatrices
 from streamosel._errors import InputError, inform
 from streamosel._filesystems.location import Location
 from streamosel._readers.cf.clock import Clock, Schedule, schedule

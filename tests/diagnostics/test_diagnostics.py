@@ -15,7 +15,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
 from streamosel._cocycle.cocycle import Cocycle
-from streamosel._cocycle.sources import HeldMatrices
+from streamosel._cocycle.held import HeldMatrices
 from streamosel._store.description import Description
 from streamosel._store.grid import Axis, Grid
 

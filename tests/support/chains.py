@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from streamosel._cocycle.cocycle import Cocycle
-from streamosel._cocycle.sources import HeldMatrices
+from streamosel._cocycle.held import HeldMatrices
 from streamosel._store.description import Description
 from streamosel._store.grid import Axis, Grid
 

@@ -11,7 +11,7 @@ from processes import MEASURE, Processes
 from scipy.sparse.linalg import aslinearoperator
 
 import streamosel as so
-from streamosel._cocycle import sources
+from streamosel._cocycle.held import Operators
 
 pytestmark = pytest.mark.filterwarnings("ignore:The sweep has not", "ignore:The data drifts")
 
@@ -194,7 +194,7 @@ def test_a_function_that_changed_at_one_step_is_noticed(wrap, tmp_path):
 def test_a_result_that_knows_its_function_by_every_step_is_still_recognised(tmp_path, monkeypatch):
     at, out = operators(set(), np.full(120, 2.0)), tmp_path / "out.zarr"
     with monkeypatch.context() as earlier:
-        earlier.setattr(sources.Operators, "evidence", lambda self: None)
+        earlier.setattr(Operators, "evidence", lambda self: None)
         first = solved(at, out, 100)
     assert solved(at, out, 100).equals(first)
     assert solved(at, out, 120).extended_from == 100
